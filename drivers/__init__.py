@@ -1,0 +1,1 @@
+"""Links to rigs: each protocol's client and server, side by side."""

@@ -1,0 +1,1 @@
+"""Modbus TCP and RTU. No other package imports pymodbus."""

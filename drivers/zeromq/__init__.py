@@ -1,0 +1,1 @@
+"""A rig in another process or on another computer, over ZeroMQ."""

@@ -1,0 +1,1 @@
+"""Tune process controllers by experiment."""

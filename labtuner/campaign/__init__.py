@@ -1,0 +1,1 @@
+"""A study being run: propose, run, score, log, repeat."""

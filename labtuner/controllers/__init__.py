@@ -1,0 +1,1 @@
+"""The controllers that labtuner can host and simulate."""

@@ -1,0 +1,1 @@
+"""A log as files for other programs and for people."""

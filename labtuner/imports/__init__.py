@@ -1,0 +1,1 @@
+"""Earlier trials and recorded traces, brought into a log."""

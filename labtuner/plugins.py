@@ -1,0 +1,43 @@
+"""Finds drivers, plants, controllers and strategies by entry point: ours and a third party's alike."""
+
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Literal
+
+from labtuner.errors import StudyError, suggestion
+
+Group = Literal["rigs", "tags", "servers", "plants", "controllers", "strategies", "tools"]
+
+_EXTRA_BY_PACKAGE = {"asyncua": "opcua", "tclab": "tclab", "dask": "dask", "distributed": "dask"}
+
+
+@cache
+def _installed(group: Group) -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group=f"labtuner.{group}")}
+
+
+def names(group: Group) -> list[str]:
+    return sorted(_installed(group))
+
+
+def require(group: Group, name: str, key: str, also: tuple[str, ...] = ()) -> None:
+    """Refuse a name that is not installed, without importing anything. `key` is where the user wrote it."""
+    known = [*also, *names(group)]
+    if name not in known:
+        raise StudyError(key, f"'{name}' is not known; {suggestion(name, known)}")
+
+
+def load(group: Group, name: str, key: str = "") -> Any:
+    require(group, name, key)
+    try:
+        return _installed(group)[name].load()
+    except ModuleNotFoundError as error:
+        raise StudyError(key, f"'{name}' {missing_package(error)}") from error
+
+
+def missing_package(error: ModuleNotFoundError) -> str:
+    """What to install, as the end of a sentence."""
+    package = (error.name or "").partition(".")[0]
+    extra = _EXTRA_BY_PACKAGE.get(package)
+    remedy = f'in labtuner\'s folder, run: pip install ".[{extra}]"' if extra else "install it with pip"
+    return f"needs the package {package}, which is not installed; {remedy}"

@@ -1,0 +1,143 @@
+"""What a campaign learns: samples, traces, scores, trials, and what the search makes of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+Tuning = dict[str, float]
+"""One number for each parameter. `narx` of size 14 is `narx_0` to `narx_13`; a named choice is its index."""
+
+Status = Literal["pending", "interrupted", "completed", "tripped"]
+Origin = Literal["search", "present", "operator", "validation", "imported"]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The outputs measured at one step, and the inputs applied from there to the next."""
+
+    step: int
+    time_s: float
+    values: dict[str, float]
+    late: bool = False
+    solve_failed: bool = False
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The samples of one experiment. `time_s` and each column are [samples]."""
+
+    time_s: Array
+    columns: dict[str, Array]
+
+    @classmethod
+    def of(cls, samples: Sequence[Sample]) -> "Trace":
+        names = samples[0].values if samples else ()
+        return cls(
+            np.array([sample.time_s for sample in samples], float),
+            {name: np.array([sample.values[name] for sample in samples], float) for name in names},
+        )
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+
+@dataclass(frozen=True)
+class Score:
+    objective: float | None
+    """The mean over replicates, in the study's own sign and unit. None after a trip."""
+    feasible: bool
+    margins: dict[str, float] = field(default_factory=dict)
+    """By constraint: the least distance to a limit in any replicate, in its own unit. Negative is beyond."""
+    chances: dict[str, float] = field(default_factory=dict)
+    """By constraint, the paper's c: the share of replicates within the limits, less 1 - risk."""
+    objectives: list[float] = field(default_factory=list)
+    """The objective of each replicate."""
+    side_margins: dict[str, list[float]] = field(default_factory=dict)
+    """By limit (`temperature.high`): the margin of each replicate. A side may be absent from an import."""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What the search expects of a tuning."""
+
+    objective: float
+    objective_sd: float
+    feasible_probability: float
+    trace: dict[str, list[float]] | None = None
+    """Each signal at each step, where a twin simulated it."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    number: int
+    tuning: Tuning
+    """The values that the rig really took, once it has answered."""
+    status: Status
+    origin: Origin = "search"
+    score: Score | None = None
+    traces: Sequence[Trace] = ()
+    """One for each replicate. Empty where they were not asked for, and for an import without them."""
+    prediction: Prediction | None = None
+    trip: str = ""
+    late_samples: int = 0
+    failed_solves: int = 0
+    excluded: bool = False
+    note: str = ""
+    started_at: str = ""
+    finished_at: str = ""
+
+    @property
+    def finished(self) -> bool:
+        return self.status in ("completed", "tripped")
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """The trial that the model holds best among those likely to keep the limits."""
+
+    trial: int
+    prediction: Prediction
+
+
+@dataclass(frozen=True)
+class Proposal:
+    tuning: Tuning
+    prediction: Prediction | None = None
+
+
+@dataclass(frozen=True)
+class Advice:
+    """The search's answer to all the evidence so far."""
+
+    strategy: str
+    proposal: Proposal | None = None
+    recommendation: Recommendation | None = None
+    assessed: bool = True
+    """False while first trials are drawn without a model, when no recommendation means "not yet"."""
+    notes: list[str] = field(default_factory=list)
+    """Sentences for the operator: which strategy `auto` took and why, or that a fit failed."""
+    twin_errors: dict[str, float] = field(default_factory=dict)
+    """By signal: the twin's root mean square error on traces that it had not seen."""
+    memo: dict[str, Any] = field(default_factory=dict)
+    """JSON that the log hands back with the next evidence, to start fits from. It may be lost or stale."""
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The model along one parameter, with the others held at the tuning that is being explained."""
+
+    values: list[float]
+    predictions: list[Prediction]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    around: Tuning
+    slices: dict[str, Slice]
+    importance: dict[str, float]
+    """By parameter: its share of the modelled objective's variation. The shares add up to 1."""

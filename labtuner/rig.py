@@ -1,0 +1,154 @@
+"""The two protocols that carry everything: a rig runs experiments, and tags read and write named values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from threading import Event
+from typing import Literal, Protocol, runtime_checkable
+
+from labtuner import plugins
+from labtuner.records import Sample, Tuning
+from labtuner.study import Study
+
+Settings = dict[str, float]
+"""All that a campaign changes and must put back: the tuning and the set-points."""
+
+Phase = Literal["idle", "resetting", "running", "completed", "tripped"]
+
+
+@dataclass(frozen=True)
+class RigInfo:
+    description: str
+    simulated: bool
+    watchdog: bool
+    """Whether the rig goes safe by itself when `poll` is no longer called."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One experiment. A rig never starts the same `id` twice; `seed` serves a simulated plant."""
+
+    id: str
+    seed: int
+
+
+@dataclass(frozen=True)
+class Write:
+    """A value that the rig wrote of its own accord: a set-point, a reset value or a safe input."""
+
+    name: str
+    value: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The present phase, and what is new since the last poll. An ending phase comes with the last samples."""
+
+    phase: Phase
+    samples: list[Sample] = field(default_factory=list)
+    writes: list[Write] = field(default_factory=list)
+    trip: str = ""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One line of `labtuner check`."""
+
+    name: str
+    value: float | None
+    raw: str = ""
+    round_trip_s: float = 0.0
+    problem: str = ""
+    """What looks wrong, and its likely cause."""
+
+
+class Rig(Protocol):
+    """Takes a tuning, runs an experiment, returns a trace. Built from a study, without touching the network.
+
+    One thread calls it. Any call may raise LinkError, after which the caller starts again from `connect`,
+    or RigError, which is final. A campaign calls:
+
+        connect, claim, read, then for each trial: write, (start, poll...) for each replicate, restore; close
+    """
+
+    def connect(self) -> RigInfo:
+        """Open the link, or open it anew, and check that the far side fits the study. Writes nothing."""
+
+    def inspect(self) -> list[Reading]:
+        """Read all that can be read, for commissioning. Needs no claim and writes nothing."""
+
+    def claim(self) -> None:
+        """Take sole control and arm the watchdog. Refuses while another campaign has control."""
+
+    def read(self) -> Settings:
+        """The present settings. A hosted controller that has no present tuning leaves its parameters out."""
+
+    def write(self, tuning: Tuning) -> Tuning:
+        """Take a tuning, and return it as read back. Refuses one outside the study's bounds."""
+
+    def start(self, run: Run) -> None:
+        """Begin an experiment and return at once."""
+
+    def poll(self, timeout_s: float) -> Progress:
+        """Wait up to `timeout_s` for news. This is also the heartbeat, so it is called while idle too."""
+
+    def stop(self) -> None:
+        """End any experiment, and put the inputs that we drive at their safe values."""
+
+    def restore(self, settings: Settings) -> Settings:
+        """Stop, make `settings` the ones that stand when we are gone, and return them as read back.
+
+        Raises RigError if the rig holds anything else, rounding aside.
+        """
+
+    def close(self) -> None:
+        """Give up control and the link. Never raises."""
+
+
+class Tags(Protocol):
+    """Named values in a device. Built from a study, without touching the network; one caller at a time."""
+
+    description: str
+    simulated: bool
+
+    def open(self) -> None:
+        """Open the link, or open it anew. Writes nothing."""
+
+    def read(self, names: Sequence[str]) -> dict[str, float]:
+        """A value that the device marks as bad is NaN."""
+
+    def write(self, values: Mapping[str, float]) -> None: ...
+
+    def nearest(self, name: str, value: float, low: float, high: float) -> float:
+        """The value that the tag can hold nearest to `value`, without rounding out of [low, high]."""
+
+    def inspect(self, names: Sequence[str]) -> list[Reading]: ...
+
+    def close(self) -> None:
+        """Never raises."""
+
+
+@runtime_checkable
+class SteppedTags(Tags, Protocol):
+    """Tags of a simulation in this process, whose time moves only when it is told to."""
+
+    def begin(self, seed: int) -> None:
+        """Go back to the initial state, with noise drawn from `seed`."""
+
+    def advance(self, seconds: float) -> None: ...
+
+
+class Server(Protocol):
+    """Offers a rig to other processes. Built as `Server(study, rig, url)`, which binds the address."""
+
+    url: str
+    """Where it listens, with the real port where 0 was asked for."""
+    warnings: list[str]
+
+    def serve(self, stop: Event) -> None:
+        """Answer until `stop` is set, then leave the rig safe and close."""
+
+
+def make_rig(study: Study) -> Rig:
+    rig: Rig = plugins.load("rigs", study.rig.driver, "rig.driver")(study)
+    return rig

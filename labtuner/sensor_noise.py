@@ -1,0 +1,74 @@
+"""A limit applies to the true value, which has to be estimated from what a noisy sensor reports."""
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+
+from labtuner.records import Array, Trace
+from labtuner.study import Study
+
+# Below this share of a signal's range, an estimate cannot be told from dynamics that the regression misses.
+_LEAST_DETECTABLE = 0.005
+_FEWEST_SAMPLES = 20
+
+
+def noise_sd(study: Study, trace: Trace, name: str) -> float:
+    """The sensor's stated noise, else an estimate from this trace, which is 0 where none can be seen."""
+    signal = study.signals[name]
+    if signal.noise is not None:
+        return signal.noise
+    measured = trace.columns[name]
+    if name not in study.outputs or len(trace) < _FEWEST_SAMPLES or not np.isfinite(measured).all():
+        return 0.0
+    estimate = _estimate_noise(
+        measured, [trace.columns[each] for each in study.inputs if each in trace.columns]
+    )
+    return estimate if estimate > _LEAST_DETECTABLE * (signal.range[1] - signal.range[0]) else 0.0
+
+
+def true_columns(study: Study, trace: Trace) -> dict[str, Array]:
+    """The trace, with each noisy signal that a constraint reads replaced by an estimate of its true value."""
+    constrained = {name for constraint in study.constraints.values() for name in constraint.formula.names}
+    return {
+        name: smooth(values, noise_sd(study, trace, name))[0] if name in constrained else values
+        for name, values in trace.columns.items()
+    }
+
+
+def smooth(measured: Array, sd: float) -> tuple[Array, float]:
+    """The likeliest true values [samples] and their typical error, given white noise of size `sd`.
+
+    The true signal is taken to have random second differences (a Whittaker smoother), of the size
+    that makes the measurements likeliest.
+    """
+    count = len(measured)
+    if sd == 0 or count < 5 or not np.isfinite(measured).all():
+        return measured, sd
+    roughness = np.zeros((3, count))
+    roughness[0, 2:] = 1
+    roughness[1, 1:] = np.convolve(np.ones(count - 2), [-2, -2])
+    roughness[2] = np.convolve(np.ones(count - 2), [1, 4, 1])
+    centred = measured - measured.mean()
+
+    def fit(stiffness: float) -> tuple[float, Array, Array]:
+        factor = cholesky_banded(stiffness * roughness + [[0], [0], [1]])
+        values = cho_solve_banded((factor, False), centred)
+        misfit = centred @ (centred - values) / sd**2
+        return misfit + 2 * np.log(factor[2]).sum() - (count - 2) * np.log(stiffness), values, factor
+
+    _, values, factor = min(map(fit, np.logspace(-3, 8, 34)), key=lambda fitted: fitted[0])
+    middle = np.arange(count) == count // 2
+    variance = cho_solve_banded((factor, False), middle.astype(float))[count // 2]
+    return values + measured.mean(), sd * float(np.sqrt(variance))
+
+
+def _estimate_noise(measured: Array, inputs: list[Array]) -> float:
+    """From third differences, once the jumps that the inputs explain have been regressed out."""
+    differences = np.diff(measured, 3)
+    level = (measured - measured.mean())[:-1]
+    moves = [each[:-1] - each[:-1].mean() for each in inputs if np.isfinite(each).all()]
+    drives = [drive for move in moves for drive in (move, move * level, np.r_[move[0], move[:-1]])]
+    if drives:
+        design = np.diff(drives, 2).T
+        differences = differences - design @ np.linalg.lstsq(design, differences, rcond=None)[0]
+    # White noise grows by sqrt(20) in a third difference; the median resists a few real kinks.
+    return float(np.median(np.abs(differences)) / 0.6745 / np.sqrt(20))

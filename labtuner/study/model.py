@@ -1,0 +1,182 @@
+"""A whole study, with the checks that span its sections. Checking never runs a user's code."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from labtuner import limits
+from labtuner.errors import InputError, suggestion
+from labtuner.expression import Expression, parse
+from labtuner.study.fields import Name, ProblemAt, Section, Whole
+from labtuner.study.rig_section import RigSection
+from labtuner.study.sections import (
+    Constraint,
+    ControllerSection,
+    Experiment,
+    Objective,
+    Parameter,
+    Safety,
+    Search,
+    Signal,
+)
+from labtuner.study.space import Space
+
+FORMAT = 1
+
+
+class Study(Section):
+    format: Whole
+    name: str = "Untitled study"
+    rig: RigSection
+    experiment: Experiment
+    signals: dict[Name, Signal]
+    controller: ControllerSection | None = None
+    parameters: dict[Name, Parameter]
+    objective: Objective
+    constraints: dict[Name, Constraint] = Field(default_factory=dict)
+    search: Search = Field(default_factory=Search)
+    safety: Safety = Field(default_factory=Safety)
+
+    _text: str = PrivateAttr("")
+    _folder: Path = PrivateAttr(Path())
+    _source: str = PrivateAttr("")
+
+    @property
+    def text(self) -> str:
+        """The TOML, with its comments and with every override written in."""
+        return self._text
+
+    @property
+    def folder(self) -> Path:
+        """Where the files that the study names are looked for."""
+        return self._folder
+
+    @property
+    def source(self) -> str:
+        """What to call the study in a message."""
+        return self._source
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.parameters)
+
+    @property
+    def hosted(self) -> bool:
+        """Whether labtuner runs the controller. A simulator also stands in for the PLC's own loop."""
+        return self.controller is not None and (
+            self.controller.runs_in == "labtuner" or self.rig.driver == "sim"
+        )
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for name, signal in self.signals.items() if signal.input]
+
+    @property
+    def setpoints(self) -> list[str]:
+        """What the experiment itself writes: scheduled values and reset values, other than inputs."""
+        reset = self.experiment.reset.set if self.experiment.reset else {}
+        return [name for name in {**self.experiment.setpoints, **reset} if name not in self.inputs]
+
+    @property
+    def outputs(self) -> list[str]:
+        """The measured signals, reference sensors among them."""
+        return [name for name in self.signals if name not in self.inputs and name not in self.setpoints]
+
+    @property
+    def code_files(self) -> list[Path]:
+        """The Python files that running this study would execute."""
+        named = [self.rig.plant if self.rig.driver == "sim" else None]
+        named += self.controller.options.values() if self.controller else []
+        return [
+            self.folder / name for name in named if isinstance(name, str) and name.lower().endswith(".py")
+        ]
+
+    def constraint_unit(self, name: str) -> str:
+        constraint = self.constraints[name]
+        signal = self.signals.get(constraint.formula.text)
+        return constraint.unit or (signal.unit if signal else "")
+
+    def without_rig(self) -> "Study":
+        blind = self.model_copy(update={"rig": RigSection(driver="hidden")})
+        blind._text = ""
+        return blind
+
+    @field_validator("format")
+    @classmethod
+    def _format_is_known(cls, number: int) -> int:
+        if number != FORMAT:
+            raise ValueError(f"this labtuner reads format {FORMAT}, not {number}; a newer one may read it")
+        return number
+
+    @model_validator(mode="after")
+    def _sizes_are_within_limits(self) -> Self:
+        for key, count, most in (
+            ("parameters", sum(each.size or 1 for each in self.parameters.values()), limits.PARAMETERS),
+            ("signals", len(self.signals), limits.SIGNALS),
+            ("constraints", len(self.constraints), limits.CONSTRAINTS),
+        ):
+            if count > most:
+                raise ProblemAt(key, f"there are {count}, and the limit is {most}")
+        if not self.space.free:
+            raise ProblemAt("parameters", "there is nothing to tune; add a parameter that is not fixed")
+        return self
+
+    @model_validator(mode="after")
+    def _names_are_defined_once(self) -> Self:
+        seen = set(self.signals)
+        for dimension in self.space.dimensions:
+            if dimension.name in seen:
+                raise ProblemAt(f"parameters.{dimension.group}", f"'{dimension.name}' is taken; rename one")
+            seen.add(dimension.name)
+        for name, signal in self.signals.items():
+            others = [other for other in self.outputs if other != name]
+            if signal.reference_for is not None and signal.reference_for not in others:
+                problem = f"is not another measured signal; {suggestion(signal.reference_for, others)}"
+                raise ProblemAt(f"signals.{name}.reference_for", problem)
+            if signal.input and signal.safe is None and self.hosted:
+                raise ProblemAt(f"signals.{name}.safe", "give the value that leaves the plant safe")
+        return self
+
+    @model_validator(mode="after")
+    def _formulae_read_signals(self) -> Self:
+        formulae: dict[str, Expression] = {f"objective.{self.objective.key}": self.objective.formula}
+        for name, constraint in self.constraints.items():
+            formulae[f"constraints.{name}.{'signal' if constraint.signal else 'expression'}"] = (
+                constraint.formula
+            )
+        if self.experiment.reset and self.experiment.reset.until:
+            formulae["experiment.reset.until"] = until = parse(self.experiment.reset.until)
+            if until.uses_measures:
+                raise ProblemAt("experiment.reset.until", "is tested on single samples; remove the measure")
+        for key, formula in formulae.items():
+            try:
+                formula.require_names(self.signals)
+            except InputError as error:
+                raise ProblemAt(key, str(error)) from None
+        return self
+
+    @model_validator(mode="after")
+    def _written_values_are_in_range(self) -> Self:
+        written = [
+            (f"experiment.setpoints.{name}", name, value)
+            for name, schedule in self.experiment.setpoints.items()
+            for _, value in schedule
+        ]
+        if self.experiment.reset:
+            written += [(f"experiment.reset.set.{n}", n, v) for n, v in self.experiment.reset.set.items()]
+        for key, name, value in written:
+            if name not in self.signals:
+                raise ProblemAt(key, f"is not in [signals]; {suggestion(name, self.signals)}")
+            low, high = self.signals[name].range
+            if not low <= value <= high:
+                raise ProblemAt(key, f"{value:g} is outside the signal's range, {low:g} to {high:g}")
+        for name in self.experiment.setpoints:
+            if name in self.inputs:
+                raise ProblemAt(f"experiment.setpoints.{name}", "is an input, which the controller drives")
+            if self.hosted and name not in self.experiment.setpoints_at(0):
+                raise ProblemAt(
+                    f"experiment.setpoints.{name}", "has no value at time 0; begin with [0, value]"
+                )
+        return self

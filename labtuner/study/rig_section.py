@@ -1,0 +1,80 @@
+"""The [rig] section. It holds every driver's keys, so that one study runs simulated, served or for real."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from labtuner.study.fields import Lower, Name, NotNegative, Number, Positive, ProblemAt, Section, Upper, Whole
+
+ByteOrder = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
+TagType = Literal["bool", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+
+
+class Tag(Section):
+    """Where a value lives: `address` for Modbus, `node` for OPC UA. The value is raw × scale + offset."""
+
+    address: Annotated[Whole, Field(ge=0)] | None = None
+    table: Annotated[Literal["holding", "input", "coil", "discrete"], Lower] | None = None
+    type: Annotated[TagType, Lower] | None = None
+    scale: Number = 1.0
+    offset: Number = 0.0
+    byte_order: ByteOrder | None = None
+    node: str | None = None
+
+    @model_validator(mode="after")
+    def _scale_can_be_undone(self) -> Self:
+        if self.scale == 0:
+            raise ProblemAt("scale", "must not be 0; leave it out for 1")
+        return self
+
+
+class RigSection(Section):
+    driver: Annotated[str, Lower] = "sim"
+    url: str | None = None
+    speed: float | Literal["max"] = 1.0
+    timeout_s: Annotated[Positive, Field(le=60)] = 1.0
+    tags: dict[Name, Tag] = Field(default_factory=dict)
+    heartbeat: Name | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    # A simulated plant
+    plant: str | None = None
+    constants: dict[str, Number] = Field(default_factory=dict)
+    noise: dict[str, NotNegative] = Field(default_factory=dict)
+    process_noise: dict[str, NotNegative] = Field(default_factory=dict)
+    initial: dict[str, Number] = Field(default_factory=dict)
+    initial_spread: dict[str, NotNegative] = Field(default_factory=dict)
+
+    # Modbus
+    unit_id: Annotated[Whole, Field(ge=0, le=255)] = 1
+    numbering: Annotated[Literal["zero_based", "one_based", "modicon"], Lower] = "zero_based"
+    byte_order: ByteOrder = "ABCD"
+    block_size: Annotated[Whole, Field(ge=1, le=125)] = 120
+    base_address: Annotated[Whole, Field(ge=0, le=65535)] = 0
+
+    # ZeroMQ with CURVE, and OPC UA
+    secret_key: str | None = None
+    server_key: str | None = None
+    allowed_clients: str | None = None
+    certificate: str | None = None
+    username: str | None = None
+    password_env: str | None = None
+
+    @field_validator("speed", mode="before")
+    @classmethod
+    def _speed(cls, speed: Any) -> Any:
+        if isinstance(speed, str) and speed.strip().lower() == "max":
+            return "max"
+        if type(speed) not in (int, float) or not 0 < speed < 1e100:
+            raise ValueError(f'should be a multiple of real time above 0, or "max", not {speed!r}')
+        return speed
+
+    @property
+    def speed_factor(self) -> float:
+        """Seconds of plant time in one second of ours: infinite when unpaced."""
+        return math.inf if self.speed == "max" else self.speed
+
+    @property
+    def scheme(self) -> str:
+        return (self.url or "").partition("://")[0].lower()

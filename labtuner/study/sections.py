@@ -1,0 +1,205 @@
+"""The sections of a study other than [rig], each with the checks that need no other section."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from labtuner import limits
+from labtuner.expression import Expression, parse
+from labtuner.study.fields import (
+    Formula,
+    Interval,
+    Lower,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    ProblemAt,
+    Section,
+    Whole,
+)
+
+Probability = Annotated[Number, Field(gt=0, lt=1)]
+
+
+def _require_order(low: float | None, high: float | None) -> None:
+    if low is not None and high is not None and low >= high:
+        relation = "above" if low > high else "equal to"
+        raise ValueError(f"low ({low:g}) is {relation} high ({high:g}); low must be the smaller")
+
+
+class Reset(Section):
+    """How the plant is brought to its starting point before each experiment."""
+
+    set: dict[Name, Number] = Field(default_factory=dict)
+    until: Formula | None = None
+    hold_s: NotNegative = 0.0
+    timeout_s: Positive = 3600.0
+
+    @model_validator(mode="after")
+    def _can_succeed(self) -> Self:
+        if self.hold_s >= self.timeout_s:
+            raise ProblemAt("timeout_s", f"must be longer than hold_s ({self.hold_s:g})")
+        return self
+
+
+class Experiment(Section):
+    sample_time_s: Annotated[Number, Field(ge=1e-4, le=1e6)]
+    steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)]
+    replicates: Annotated[Whole, Field(ge=1, le=limits.REPLICATES)] = 1
+    setpoints: dict[Name, list[tuple[NotNegative, Number]]] = Field(default_factory=dict)
+    reset: Reset | None = None
+
+    @model_validator(mode="after")
+    def _schedules_run_forward(self) -> Self:
+        for name, schedule in self.setpoints.items():
+            times = [time_s for time_s, _ in schedule]
+            if not times or any(later <= earlier for earlier, later in pairwise(times)):
+                raise ProblemAt(f"setpoints.{name}", "write [[time in s, value], ...] with rising times")
+        return self
+
+    def setpoints_at(self, time_s: float) -> dict[str, float]:
+        """Before its schedule begins a set-point has its reset value, if it has one."""
+        values = dict(self.reset.set) if self.reset else {}
+        values = {name: value for name, value in values.items() if name in self.setpoints}
+        for name, schedule in self.setpoints.items():
+            for begins_s, value in schedule:
+                if begins_s <= time_s + 1e-9:
+                    values[name] = value
+        return values
+
+
+class Signal(Section):
+    unit: str = ""
+    range: Interval
+    trip: Interval | None = None
+    input: bool = False
+    safe: Number | None = None
+    noise: NotNegative | None = None
+    stale_s: Positive | None = None
+    reference_for: Name | None = None
+
+    @model_validator(mode="after")
+    def _safe_is_in_range(self) -> Self:
+        if self.safe is not None and not self.input:
+            raise ProblemAt("safe", "only an input has a safe value; add input = true or remove it")
+        if self.safe is not None and not self.range[0] <= self.safe <= self.range[1]:
+            raise ProblemAt("safe", f"{self.safe:g} must lie in the range {list(self.range)}")
+        return self
+
+
+class ControllerSection(Section):
+    """Keys other than these two belong to the kind of controller, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: Annotated[str, Lower]
+    runs_in: Annotated[Literal["labtuner", "plc"], Lower] = "labtuner"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Parameter(Section):
+    low: Number | None = None
+    high: Number | None = None
+    scale: Annotated[Literal["linear", "log"], Lower] = "linear"
+    type: Annotated[Literal["real", "integer", "choice"], Lower] = "real"
+    choices: list[Any] | None = None
+    size: Annotated[Whole, Field(ge=1, le=limits.PARAMETERS)] | None = None
+    present: Any = None
+    fixed: Any = None
+    unit: str = ""
+
+    @field_validator("choices")
+    @classmethod
+    def _choices_are_alike(cls, choices: list[Any]) -> list[Any]:
+        named = all(isinstance(choice, str) for choice in choices)
+        numeric = all(type(choice) in (int, float) and abs(choice) < 1e100 for choice in choices)
+        distinct = {str(choice).strip().lower() if named else repr(choice) for choice in choices}
+        if not (named or numeric) or len(distinct) != len(choices) or len(choices) < 2:
+            raise ValueError("list two or more different choices, all names or all numbers")
+        return [choice.strip() for choice in choices] if named else choices
+
+    @model_validator(mode="after")
+    def _bounds_fit_the_type(self) -> Self:
+        if self.choices is not None or self.type == "choice":
+            if self.choices is None or self.low is not None or self.high is not None:
+                raise ValueError("a choice takes choices = [...], and no low or high")
+        elif self.low is None or self.high is None:
+            if self.fixed is None or isinstance(self.fixed, bool) or (self.low, self.high) != (None, None):
+                raise ValueError("give both low and high, or choices, or a fixed value")
+        elif self.scale == "log" and self.low <= 0:
+            raise ProblemAt("low", f"must be above 0 on a log scale, not {self.low:g}")
+        elif self.type == "integer" and not (self.low.is_integer() and self.high.is_integer()):
+            raise ValueError("the bounds of an integer must be whole numbers")
+        _require_order(self.low, self.high)
+        return self
+
+
+class Objective(Section):
+    maximize: Formula | None = None
+    minimize: Formula | None = None
+    unit: str = ""
+
+    @model_validator(mode="after")
+    def _is_one_number(self) -> Self:
+        if (self.maximize is None) == (self.minimize is None):
+            raise ValueError("give either maximize or minimize")
+        if self.formula.per_sample or not self.formula.uses_measures:
+            raise ProblemAt(
+                self.key, "must give one number for a trace; wrap it in integral(...) or the like"
+            )
+        return self
+
+    @property
+    def key(self) -> str:
+        return "minimize" if self.maximize is None else "maximize"
+
+    @property
+    def formula(self) -> Expression:
+        return parse(self.maximize or self.minimize or "")
+
+    @property
+    def sign(self) -> float:
+        """The objective times this is a cost, to be made small."""
+        return 1.0 if self.maximize is None else -1.0
+
+
+class Constraint(Section):
+    signal: Formula | None = None
+    expression: Formula | None = None
+    low: Number | None = None
+    high: Number | None = None
+    risk: Probability = 0.05
+    scope: Annotated[Literal["each_step", "joint"], Lower] = "joint"
+    unit: str = ""
+
+    @model_validator(mode="after")
+    def _limits_something(self) -> Self:
+        if (self.signal is None) == (self.expression is None):
+            raise ValueError("give either signal or expression")
+        if self.low is None and self.high is None:
+            raise ValueError("give low, high or both")
+        _require_order(self.low, self.high)
+        return self
+
+    @property
+    def formula(self) -> Expression:
+        return parse(self.signal or self.expression or "")
+
+
+class Search(Section):
+    strategy: Annotated[str, Lower] = "auto"
+    budget: Annotated[Whole, Field(ge=1, le=limits.BUDGET)] = 40
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    initial: Annotated[Whole, Field(ge=1, le=limits.BUDGET)] | None = None
+    beta: Probability = 0.05
+
+
+class Safety(Section):
+    trips_to_pause: Annotated[Whole, Field(ge=1)] = 3
+    watchdog_s: Annotated[Number, Field(ge=0.5, le=3600)] = 5.0
+    retry_s: Annotated[NotNegative, Field(le=86400)] = 5.0

@@ -1,0 +1,1 @@
+"""A model of the plant, learnt from logged traces."""
