@@ -1,0 +1,44 @@
+"""Strategy `paper`: expected improvement times the probability of feasibility, over the whole box.
+
+One Gaussian process models the mean cost and one each chance constraint c, the share of runs within the
+limits less 1 - risk. Each has a squared-exponential kernel and a learnt noise level.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from labtuner.records import Advice, Prediction, Tuning
+from labtuner.strategies import cube
+from labtuner.strategies.acquisition import maximise, proposal_at
+from labtuner.strategies.first_trials import generator
+from labtuner.strategies.gaussian_process import Assumptions
+from labtuner.strategies.observations import observe
+from labtuner.strategies.surrogate import Style, Surrogate
+from labtuner.strategy import Evidence
+
+_STYLE = Style(
+    Assumptions("SquaredExponential", length=0.25, roughness=0.0), compress=False, as_in_paper=True
+)
+_STARTS = 2000
+
+
+class Paper:
+    def advise(self, evidence: Evidence, propose: bool) -> Advice:
+        observations = observe(evidence)
+        # With few replicates c is little more than yes or no, and a noisy model of it is never sure of any
+        # tuning. So the recommendation, which the paper leaves open, rests on margins as in other strategies.
+        recommendation = Surrogate(observations).recommendation()
+        if not propose:
+            return Advice("paper", None, recommendation)
+        space, random = evidence.study.space, generator(evidence, stream=1)
+        surrogate = Surrogate(observations, style=_STYLE)
+        size = len(space.free)
+        starts = cube.all_points(space)
+        if starts is None:
+            starts = random.random((_STARTS, size))
+        point = maximise(surrogate, starts, np.zeros(size), np.ones(size), random)
+        return Advice("paper", proposal_at(surrogate, point), recommendation)
+
+    def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
+        return Surrogate(observe(evidence), style=_STYLE).predict_tunings(tunings)

@@ -1,0 +1,18 @@
+"""Strategy `random`: the baseline that any search has to beat. Only its recommendation uses a model."""
+
+from collections.abc import Sequence
+
+from labtuner.records import Advice, Prediction, Proposal, Tuning
+from labtuner.strategies.first_trials import random_tuning
+from labtuner.strategies.observations import observe
+from labtuner.strategies.surrogate import Surrogate
+from labtuner.strategy import Evidence
+
+
+class RandomSearch:
+    def advise(self, evidence: Evidence, propose: bool) -> Advice:
+        proposal = Proposal(random_tuning(evidence)) if propose else None
+        return Advice("random", proposal, Surrogate(observe(evidence)).recommendation())
+
+    def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
+        return Surrogate(observe(evidence)).predict_tunings(tunings)
