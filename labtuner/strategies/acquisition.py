@@ -21,7 +21,7 @@ _CHILDREN = 200
 def log_improvement(
     surrogate: Surrogate, points: Array, prior: Prior | None = None, caution: float = 1.0
 ) -> Array:
-    """[points]: log EI plus `caution` times the log probability of feasibility; that alone with no incumbent."""
+    """[points]: log EI + `caution` × log P(feasible), or log P(feasible) alone with no incumbent."""
     belief = surrogate.believe(points, prior)
     if surrogate.incumbent is None:
         # With nothing to keep to and nothing to improve on, the least known point teaches most.

@@ -16,7 +16,7 @@ _BASE_POINTS = 24
 def explain_model(
     space: Space, around: Tuning, predict: Callable[[Sequence[Tuning]], list[Prediction]]
 ) -> Explanation:
-    """Importance is Jansen's total effect over the box: the mean squared change when one parameter is redrawn."""
+    """Importance is a total effect over the box: the mean squared change when one parameter alone moves."""
     values = {
         each.name: sorted(each.levels or {each.from_unit(at) for at in np.linspace(0, 1, _SLICE_POINTS)})
         for each in space.free
@@ -24,7 +24,7 @@ def explain_model(
     tunings = [{**around, name: value} for name, along in values.items() for value in along]
     random = np.random.default_rng(0)
     size = len(space.free)
-    # Each parameter covers its range evenly, and is redrawn half a range away.
+    # Each parameter covers its range evenly, and moves half a range.
     bases = (random.random((size, _BASE_POINTS)).argsort().T + 0.5) / _BASE_POINTS
     moves = np.vstack([np.zeros(size), 0.5 * np.eye(size)])
     tunings += [space.from_unit((base + move) % 1) for move in moves for base in bases]

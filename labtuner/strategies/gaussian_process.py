@@ -18,6 +18,7 @@ Kernel = Literal["Matern52", "SquaredExponential"]
 
 # Standard deviations, of standardised values. The floor keeps the covariance positive definite.
 _NOISE_FLOOR = 1e-3
+_LARGEST = 10.0
 _MOST_FITTED = 80
 _ITERATIONS = 30
 _SIGNAL, _ROUGHNESS, _NOISE = range(3)
@@ -32,9 +33,9 @@ class Assumptions:
     length: float = 0.4
     """The typical length scale, for each square root of the number of features."""
     length_spread: float = 0.7
-    """How far the logarithms of the length scales may differ from one another."""
+    """How far the logarithms of the length scales may differ from one another. 0 makes them one."""
     roughness: float = 0.1
-    """What differs between neighbouring tunings but repeats at the same one. 0 leaves it out."""
+    """What differs between neighbouring tunings but repeats at the same one. 0 holds it at the floor."""
     noise: float = 0.1
     """What differs between runs of one tuning. 0 holds it at the floor."""
     noise_spread: float = 1.5
@@ -83,28 +84,29 @@ class GaussianProcess(trieste.models.TrainableProbabilisticModel):  # type: igno
             tf.constant(np.asarray(each)[:_MOST_FITTED])
             for each in (dataset.query_points, dataset.observations, self._replication.weights)
         ]
-        centre, precision, bounds = self._prior(data[0].shape[1] - 2)
+        centre, spread, bounds = self._prior(data[0].shape[1] - 2)
         repeats = self._replication
 
-        def loss(logs: Array) -> tuple[float, Array]:
+        def loss(steps: Array) -> tuple[float, Array]:
+            logs = centre + spread @ steps
             misfit = self._graphs.misfit(tf.constant(logs), *data).numpy()
-            pull = precision @ (logs - centre)
+            value, gradient = misfit[0], misfit[1:]
             scatter = repeats.variance * np.exp(-2 * logs[_NOISE])
-            value = misfit[0] + pull @ (logs - centre) / 2
             value += repeats.degrees_of_freedom * (logs[_NOISE] + scatter / 2)
-            gradient = misfit[1:] + pull
             gradient[_NOISE] += repeats.degrees_of_freedom * (1 - scatter)
-            return value, gradient
+            return value + steps @ steps / 2, gradient @ spread + steps
 
         options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-4}
-        found = minimize(loss, centre, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        found = minimize(
+            loss, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         if not np.isfinite(found.fun):
             raise FloatingPointError("the likelihood of the trials is not finite")
-        self._logs = found.x
+        self._logs = centre + spread @ found.x
         self.update(dataset)
 
     def predict(self, query_points: Any) -> tuple[Any, Any]:
-        """The mean and variance [points, 1] of the noise-free value, at query points [points, features + 2]."""
+        """The mean and variance [points, 1] of the noise-free value, at [points, features + 2]."""
         mean, variance = self._graphs.posterior(*self._given, self._factor, tf.constant(query_points))
         return mean, variance
 
@@ -117,20 +119,20 @@ class GaussianProcess(trieste.models.TrainableProbabilisticModel):  # type: igno
         """trieste's hook for TensorBoard, which labtuner does not use."""
 
     def _prior(self, features: int) -> tuple[Array, Array, Array]:
-        """The mean, precision and bounds of the hyperparameters' logarithms."""
+        """The hyperparameters' logarithms are centre + spread @ steps, for standard normal steps in bounds.
+
+        The last step stretches all length scales together.
+        """
         given = self._assumptions
-        noise = max(given.noise, _NOISE_FLOOR)
-        roughness = max(given.roughness, _NOISE_FLOOR / 10)
-        centre = np.log([1.0, roughness, noise, *[given.length * np.sqrt(features)] * features])
-        covariance = np.diag([0.7**2, 1.5**2, given.noise_spread**2, *[given.length_spread**2] * features])
-        covariance[_LENGTHS, _LENGTHS] += 0.7**2
-        bounds = np.log(
-            [(0.05, 20.0), (_NOISE_FLOOR, 3.0), (_NOISE_FLOOR, 10.0), *[(0.02, 100.0)] * features]
-        )
+        sizes = np.clip([1.0, given.roughness, given.noise], _NOISE_FLOOR, _LARGEST)
+        centre = np.log([*sizes, *[given.length * np.sqrt(features)] * features])
+        own = np.array([0.7, 1.5, given.noise_spread, *[given.length_spread] * features])
+        bounds = np.tile([-4.0, 4.0], (len(own) + 1, 1))
         for index, size in ((_ROUGHNESS, given.roughness), (_NOISE, given.noise)):
-            if not size:
-                bounds[index] = centre[index]
-        return np.clip(centre, *bounds.T), np.linalg.inv(covariance), bounds
+            bounds[index] = (
+                np.log(np.array([_NOISE_FLOOR, _LARGEST]) / sizes[index]) / own[index] if size else 0
+            )
+        return centre, np.column_stack([np.diag(own), [0, 0, 0, *[0.7] * features]]), bounds
 
 
 class _Graphs:

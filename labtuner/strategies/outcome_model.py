@@ -74,7 +74,7 @@ class OutcomeModel:
                 degrees + _POOLED_DEGREES
             )
         if sensor_scatter and assumptions.noise:
-            # The loop feeds sensor noise back into the plant, so runs differ by more than the sensor explains.
+            # The loop feeds sensor noise back into the plant, so runs differ by more than that alone.
             guess = 1.5 * sensor_scatter * float(np.median(slopes))
             assumptions = replace(assumptions, noise=guess, noise_spread=0.7)
         replication = Replication(self.relative_noise[rows] / counts, pooled, float(degrees.sum()))

@@ -1,7 +1,7 @@
 """Strategy `paper`: expected improvement times the probability of feasibility, over the whole box.
 
 One Gaussian process models the mean cost and one each chance constraint c, the share of runs within the
-limits less 1 - risk. Each has a squared-exponential kernel and a learnt noise level.
+limits less 1 - risk. Each has a squared-exponential kernel with one length scale, and a learnt noise level.
 """
 
 from collections.abc import Sequence
@@ -17,9 +17,8 @@ from labtuner.strategies.observations import observe
 from labtuner.strategies.surrogate import Style, Surrogate
 from labtuner.strategy import Evidence
 
-_STYLE = Style(
-    Assumptions("SquaredExponential", length=0.25, roughness=0.0), compress=False, as_in_paper=True
-)
+_KERNEL = Assumptions("SquaredExponential", length=0.25, length_spread=0.0, roughness=0.0)
+_STYLE = Style(_KERNEL, compress=False, as_in_paper=True)
 _STARTS = 2000
 
 

@@ -41,6 +41,8 @@ with _native_errors_hidden():
         tf.config.set_visible_devices([], "GPU")
         tf.config.threading.set_intra_op_parallelism_threads(1)
         tf.config.threading.set_inter_op_parallelism_threads(1)
+    # Our graphs have no loops, and this optimiser warns, at any log level, of the assertions that it skips.
+    tf.config.optimizer.set_experimental_options({"loop_optimization": False})
     tf.get_logger().setLevel(logging.ERROR)
 
     import gpflow
