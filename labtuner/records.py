@@ -90,6 +90,8 @@ class Trial:
     note: str = ""
     started_at: str = ""
     finished_at: str = ""
+    repeats: int | None = None
+    """The trial that a validation run repeats."""
 
     @property
     def finished(self) -> bool:
@@ -141,3 +143,17 @@ class Explanation:
     slices: dict[str, Slice]
     importance: dict[str, float]
     """By parameter: its share of the modelled objective's variation. The shares add up to 1."""
+
+
+Level = Literal["info", "warning", "alarm"]
+
+
+@dataclass(frozen=True)
+class LogEvent:
+    """A line of the campaign's record. An alarm (trip, link fault, failed restore) needs acknowledging."""
+
+    level: Level
+    kind: str
+    text: str
+    trial: int | None = None
+    time: str = ""

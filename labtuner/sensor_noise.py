@@ -1,7 +1,6 @@
 """A limit applies to the true value, which has to be estimated from what a noisy sensor reports."""
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from labtuner.records import Array, Trace
 from labtuner.study import Study
@@ -43,6 +42,8 @@ def smooth(measured: Array, sd: float) -> tuple[Array, float]:
     count = len(measured)
     if sd == 0 or count < 5 or not np.isfinite(measured).all():
         return measured, sd
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
     roughness = np.zeros((3, count))
     roughness[0, 2:] = 1
     roughness[1, 1:] = np.convolve(np.ones(count - 2), [-2, -2])

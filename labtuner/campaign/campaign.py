@@ -1,0 +1,303 @@
+"""The campaign that the window, the command line and the API all drive."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from os import PathLike
+from threading import Lock
+from typing import Any, Self
+
+from labtuner import limits
+from labtuner.campaign import questions
+from labtuner.campaign.custody import Custody
+from labtuner.campaign.operator import Operator
+from labtuner.campaign.search_loop import SearchLoop, Wishes, current_advice
+from labtuner.campaign.search_process import SearchProcess
+from labtuner.campaign.states import State
+from labtuner.campaign.status import Halt, Status
+from labtuner.errors import InputError, LabtunerError, RigError, StudyError
+from labtuner.log import LogWriter
+from labtuner.preflight import code_notice, preflight
+from labtuner.records import LogEvent, Trial, Tuning
+from labtuner.rig import Rig, RigInfo, Settings
+from labtuner.study import Study
+from labtuner.study.revision import revised
+from labtuner.summary import recommended_trial
+
+
+class Campaign:
+    """Owns a log until it is closed.
+
+    `run`, `run_tuning`, `validate`, `apply`, `restore`, `assess` and `revise` block, and go one at a time.
+    Each takes the rig if it needs it and gives it back restored, so a paused campaign holds nothing: call
+    `run` again to go on. They raise LabtunerError for a failure, after restoring the plant.
+    `stop`, `pause`, `queue`, `approve`, `reject` and `review` may be used from any thread.
+    """
+
+    def __init__(self, log: LogWriter, operator: Operator, rig: Rig | None = None) -> None:
+        self.log = log
+        self.search = SearchProcess(log.path)
+        self.outcome = ""
+        """Why the last piece of work ended, in a sentence."""
+        self.halted = False
+        """Whether that was before it was done: by a stop, a pause, or no to the question."""
+        self._operator, self._rig, self._new = operator, rig, rig is not None
+        self._status = Status(log, operator)
+        self._wishes = Wishes()
+        self._busy = Lock()
+        self._agreed: str | None = None
+
+    @classmethod
+    def create(cls, study: Study, log: str | PathLike[str], operator: Operator) -> Self:
+        """Checks the study, which runs any code that it names, and makes a new log. Sends nothing."""
+        rig = _checked_rig(study, operator)
+        return cls(LogWriter.create(log, study), operator, rig)
+
+    @classmethod
+    def open(cls, log: str | PathLike[str], operator: Operator) -> Self:
+        """Runs no code, sends nothing and changes nothing yet."""
+        return cls(LogWriter.open(log), operator)
+
+    def close(self) -> None:
+        """A new log is removed if the rig was never reached, so that its name is free for the next try."""
+        self.search.close()
+        empty = False
+        with suppress(LabtunerError):
+            empty = (
+                self._new and self.log.original is None and not (self.log.trials() or self.log.recordings())
+            )
+        if empty:
+            self.log.discard()
+        else:
+            self.log.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def state(self) -> State:
+        return self._status.state
+
+    def run(self) -> State:
+        """Run trials until the budget is spent, and recommend one."""
+        with self._work(State.FINISHED, "The budget is spent.") as custody:
+            if self.log.budget_used() < self.log.study.search.budget or not self._wishes.tunings.empty():
+                self._loop(custody).spend_budget()
+            elif custody.changed:
+                self._put_back(custody)
+            custody.let_go()
+            self._assess()
+        return self.state
+
+    def run_tuning(self, tuning: Tuning) -> None:
+        """Run one tuning of the operator's own, and no more."""
+        self._require_writable(tuning)
+        with self._work(None, "The tuning was run.") as custody:
+            self._loop(custody).repeat(tuning, 1, "operator")
+            custody.let_go()
+            self._assess()
+
+    def validate(self, runs: int, number: int | None = None) -> int:
+        """Run a trial's tuning again, by default the recommended one. Returns that trial's number."""
+        if not 1 <= runs <= limits.BUDGET:
+            raise InputError(f"the number of runs must be 1 to {limits.BUDGET}, not {runs}")
+        trial = self._chosen(number)
+        with self._work(None, "The validation runs are done.") as custody:
+            self._loop(custody).repeat(trial.tuning, runs, "validation", trial.repeats or trial.number)
+            custody.let_go()
+            self._assess()
+        return trial.repeats or trial.number
+
+    def apply(self, number: int | None = None) -> None:
+        """Leave a trial's tuning in the rig, by default the recommended one."""
+        trial = self._chosen(number)
+        study = self.log.study
+        purpose = f"This is the tuning of trial {trial.number}. It STAYS in the rig."
+        if trial.score is None or not trial.score.feasible:
+            purpose += " WARNING: that trial did not keep the limits."
+        if study.hosted:
+            purpose += " labtuner hosts this controller and runs it only during experiments."
+        with self._work(None, f"The rig holds the tuning of trial {trial.number}.") as custody:
+            info = self._ask(
+                custody, lambda i, now: questions.before_change(study, i, now, trial.tuning, purpose)
+            )
+            custody.take(info)
+            custody.leave(trial.number, trial.tuning)
+            self._status.event(
+                "info", "apply", f"Applied {questions.listed(study, trial.tuning)}.", trial.number
+            )
+
+    def restore(self) -> None:
+        """Put the logged original settings back: after a crash, a failed restore or `apply`."""
+        if self.log.original is None:
+            raise InputError(
+                f"{self.log.path}: nothing was ever written to the rig, so there is nothing to restore"
+            )
+        with self._work(None, "The original settings are back in the rig.") as custody:
+            self._put_back(custody)
+
+    def assess(self) -> None:
+        """Bring the recommendation up to date with the log. Needs no rig, but may run the study's code."""
+        with self._alone():
+            if not self.log.advice_is_current():
+                _announce_code(self.log.study, self._operator)
+            with suppress(Halt):
+                current_advice(self.log, self.search, self._status, False, self._status.heed_stop)
+
+    def revise(self, overrides: Mapping[str, Any]) -> None:
+        """Change the budget, the bounds, the search or the link, and keep the data."""
+        with self._alone():
+            old = self.log.study
+            new = revised(old, overrides)
+            if self.log.unrestored and "sim" in {old.rig.driver} ^ {new.rig.driver}:
+                raise StudyError(
+                    "rig.driver", "cannot change before the plant is restored; run labtuner restore"
+                )
+            if new.text != old.text:
+                self._rig = _checked_rig(new, self._operator)
+                self.log.revise(new)
+                changes = ", ".join(f"{key} = {value}" for key, value in overrides.items())
+                self._status.event("info", "study", f"The study was changed: {changes}.")
+
+    def stop(self) -> None:
+        """End the work in hand, or else the next, at once. Safe in a signal handler."""
+        self._status.stop_wanted = True
+
+    def pause(self) -> None:
+        """End the work in hand after the present trial."""
+        self._status.pause_wanted = True
+
+    def queue(self, tuning: Tuning) -> None:
+        """Have `run` take a tuning of the operator's own before its next proposal."""
+        self._require_writable(tuning)
+        self._wishes.tunings.put(dict(tuning))
+
+    @property
+    def review(self) -> bool:
+        """Whether each proposal waits for `approve` or `reject`."""
+        return self._wishes.review
+
+    @review.setter
+    def review(self, wanted: bool) -> None:
+        self._wishes.review = wanted
+
+    def approve(self, edited: Tuning | None = None) -> None:
+        if edited is not None:
+            self._require_writable(edited)
+        self._wishes.decisions.put(True if edited is None else dict(edited))
+
+    def reject(self) -> None:
+        self._wishes.decisions.put(False)
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        if not self._busy.acquire(blocking=False):
+            raise LabtunerError("the campaign is busy; pause it first")
+        try:
+            yield
+        finally:
+            self._status.stop_wanted = self._status.pause_wanted = False
+            self._busy.release()
+
+    @contextmanager
+    def _work(self, done: State | None, outcome: str) -> Iterator[Custody]:
+        """Whatever happens inside, the plant is restored and the state comes to rest.
+
+        Work that is beside the search passes None, and leaves the campaign in the state that it had.
+        """
+        with self._alone():
+            status = self._status
+            before = State.STOPPED if status.state == State.CRASHED else status.state
+            self._rig = self._rig or _checked_rig(self.log.study, self._operator)
+            custody = Custody(self._rig, self.log, status)
+            end, failure, self.halted = done or before, None, False
+            status.enter(State.CONNECTING, "Connecting to the rig")
+            try:
+                yield custody
+            except Halt as halt:
+                end, outcome, self.halted = halt.state if done else before, str(halt), True
+            except BaseException as error:
+                end, outcome, failure = State.FAILED if done else before, str(error) or repr(error), error
+            status.enter(
+                State.RESTORING, "Restoring the plant" if custody.changed else "Letting go of the rig"
+            )
+            warning = custody.release(failure)
+            with suppress(LabtunerError):
+                self.log.mark_interrupted()
+            self.outcome = outcome
+            status.event("alarm" if failure else "info", "failure" if failure else "end", outcome)
+            if warning:
+                status.event("alarm", "restore_failed", warning)
+            status.enter(State.FAILED if warning and end == State.FINISHED else end, outcome)
+            if warning and (failure is None or isinstance(failure, LabtunerError)):
+                raise RigError(
+                    warning if outcome in warning or not (failure or self.halted) else f"{outcome}\n{warning}"
+                )
+            if failure is not None:
+                raise failure
+
+    def _ask(
+        self, custody: Custody, question: Callable[[RigInfo, Settings], str], once: bool = False
+    ) -> RigInfo:
+        """With `once`, a yes holds for as long as the study and the rig's settings stay the same."""
+        info, present = custody.look()
+        self._status.heed_stop()
+        words = question(info, present)
+        if self.log.study.rig.driver != "sim" and not (once and words == self._agreed):
+            if not self._operator.confirm(words):
+                raise Halt(State.STOPPED, "Nothing was written, since the operator did not agree.")
+            self._agreed = words
+        self._status.heed_stop()
+        return info
+
+    def _loop(self, custody: Custody) -> SearchLoop:
+        study = self.log.study
+        custody.take(
+            self._ask(custody, lambda i, now: questions.before_experiments(study, i, now), once=True)
+        )
+        self.log.record_versions()
+        self.log.mark_interrupted()
+        return SearchLoop(self.log, custody, self.search, self._status, self._wishes)
+
+    def _put_back(self, custody: Custody) -> None:
+        study, purpose = self.log.study, "These are the settings that the rig had before."
+        info = self._ask(
+            custody, lambda i, now: questions.before_change(study, i, now, custody.original, purpose)
+        )
+        custody.take(info, put_back=True)
+
+    def _assess(self) -> None:
+        self._status.seconds_left = None
+        self._status.enter(State.PROPOSING, "Choosing the tuning to recommend")
+        current_advice(self.log, self.search, self._status, False, self._status.heed_stop)
+
+    def _chosen(self, number: int | None) -> Trial:
+        if number is None:
+            self.assess()
+            trial = recommended_trial(self.log)
+            if trial is None:
+                raise LabtunerError(
+                    "no tuning is likely to keep the limits, so none is recommended; run more trials"
+                )
+        else:
+            trial = self.log.trial(number, traces=False)
+            if not trial.finished:
+                raise InputError(f"trial {number} did not finish; choose one that did")
+        self._require_writable(trial.tuning)
+        return trial
+
+    def _require_writable(self, tuning: Tuning) -> None:
+        if problem := self.log.study.space.problem(tuning):
+            raise InputError(f"this tuning may not be written: {problem}")
+
+
+def _announce_code(study: Study, operator: Operator) -> None:
+    if notice := code_notice(study):
+        operator.notify(LogEvent("warning", "code", notice))
+
+
+def _checked_rig(study: Study, operator: Operator) -> Rig:
+    _announce_code(study, operator)
+    return preflight(study)

@@ -1,0 +1,73 @@
+"""The words in which an operator is asked before a write, and told when the plant could not be put back."""
+
+from collections.abc import Mapping
+
+from labtuner.rig import RigInfo, Settings
+from labtuner.study import Study
+
+
+def shown_values(study: Study, values: Mapping[str, float]) -> dict[str, str]:
+    """Seven digits, which is enough to enter a float32 by hand."""
+    return {
+        name: value if isinstance(value, str) else f"{value:.7g}"
+        for name, value in study.space.shown(values).items()
+    }
+
+
+def listed(study: Study, values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in shown_values(study, values).items())
+
+
+def safe_settings(study: Study, original: Settings) -> str:
+    safe = {name: study.signals[name].safe or 0.0 for name in study.inputs if study.hosted}
+    return listed(study, {**original, **safe})
+
+
+def before_experiments(study: Study, info: RigInfo, present: Settings) -> str:
+    now = {name: f" (now {value})" for name, value in shown_values(study, present).items()}
+    lines = [_heading(info)]
+    for each in study.space.dimensions:
+        if each.fixed is not None:
+            allowed = f"held at {each.shown(each.fixed)}"
+        elif each.levels:
+            allowed = "one of " + ", ".join(str(each.shown(level)) for level in each.levels)
+        else:
+            allowed = f"{each.low:g} to {each.high:g} {each.unit}".strip()
+        lines.append(f"  {each.name}: {allowed}{now.get(each.name, '')}")
+    reset = study.experiment.reset.set if study.experiment.reset else {}
+    for name in study.setpoints:
+        values = [reset[name]] if name in reset else []
+        values += [value for _, value in study.experiment.setpoints.get(name, [])]
+        steps = ", then ".join(f"{value:g}" for value in values)
+        lines.append(f"  {name}: {steps} {study.signals[name].unit}".rstrip() + now.get(name, ""))
+    for name in study.inputs if study.hosted else []:
+        signal = study.signals[name]
+        span = f"{signal.range[0]:g} to {signal.range[1]:g} {signal.unit}".strip()
+        lines.append(f"  {name}: {span} at each sample, and {signal.safe:g} between experiments")
+    trips = [f"{name} {s.trip[0]:g} to {s.trip[1]:g}" for name, s in study.signals.items() if s.trip]
+    lines.append(f"Trip limits: {'; '.join(trips)}." if trips else "The study sets NO trip limits.")
+    if study.rig.driver == "tags" and not info.simulated and study.rig.speed != 1:
+        lines.append(f"Time runs {study.rig.speed} times too fast for a real plant (rig.speed).")
+    lines.append("The present values are logged first, and put back after each trial.")
+    if info.watchdog:
+        lines.append("The rig has a watchdog, to go safe by itself if labtuner dies.")
+    else:
+        lines.append(
+            "The rig has NO WATCHDOG: if labtuner dies, the last values stay until you restore them."
+        )
+    return "\n".join(lines)
+
+
+def before_change(study: Study, info: RigInfo, present: Settings, new: Settings, purpose: str) -> str:
+    old = shown_values(study, present)
+    changes = [
+        f"  {name}: {old.get(name, 'none')} -> {value}" for name, value in shown_values(study, new).items()
+    ]
+    changes += [
+        f"  {name}: its safe value, {study.signals[name].safe:g}" for name in study.inputs if study.hosted
+    ]
+    return "\n".join([_heading(info), *changes, purpose])
+
+
+def _heading(info: RigInfo) -> str:
+    return f"labtuner will write to {info.description} ({'SIMULATED' if info.simulated else 'REAL PLANT'}):"

@@ -1,0 +1,122 @@
+"""Asks the search process, and replaces it when it dies: an answer depends on the log alone."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from threading import Thread
+from typing import IO, Any
+
+from labtuner.errors import LabtunerError
+from labtuner.json_records import from_plain, to_json
+from labtuner.records import Advice, Explanation, Prediction, Tuning
+
+_MOST_DEATHS = 5
+
+Waiting = Callable[[], object]
+"""Called about twenty times a second until the answer comes. It may raise, to give up."""
+
+
+class SearchProcess:
+    """Starts with the first question. One thread asks at a time."""
+
+    def __init__(self, log: Path) -> None:
+        self._log = log.resolve()
+        self._process: subprocess.Popen[str] | None = None
+        self._replies: SimpleQueue[str] = SimpleQueue()
+        self._complaints: IO[bytes] | None = None
+        self.cpu_s = 0.0
+        """What the last answer cost."""
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process else None
+
+    def advise(self, propose: bool, waiting: Waiting = lambda: None) -> tuple[Advice, str]:
+        """The advice, and the digest of the evidence that it rests on."""
+        reply = self._ask({"ask": "advise", "propose": propose}, waiting)
+        return from_plain(Advice, reply["answer"]), reply["basis"]
+
+    def predict(self, tunings: Sequence[Tuning], waiting: Waiting = lambda: None) -> list[Prediction]:
+        return from_plain(
+            list[Prediction], self._ask({"ask": "predict", "tunings": tunings}, waiting)["answer"]
+        )
+
+    def explain(self, around: Tuning, waiting: Waiting = lambda: None) -> Explanation:
+        return from_plain(Explanation, self._ask({"ask": "explain", "around": around}, waiting)["answer"])
+
+    def close(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            process.kill()
+            process.wait()
+            for stream in (process.stdin, self._complaints):
+                with suppress(OSError):
+                    if stream is not None:
+                        stream.close()
+
+    def _ask(self, request: dict[str, Any], waiting: Waiting) -> dict[str, Any]:
+        last_words = ""
+        for _ in range(_MOST_DEATHS):
+            try:
+                line = self._exchange(to_json(request), waiting)
+            except BaseException:
+                # Its answer would be taken for the answer to the next question.
+                self.close()
+                raise
+            if line.endswith("\n"):
+                reply: dict[str, Any] = json.loads(line)
+                if "error" in reply:
+                    raise LabtunerError(f"the search failed: {reply['error']}")
+                self.cpu_s = reply["cpu_s"]
+                return reply
+            last_words = self._last_words()
+            self.close()
+        raise LabtunerError(f"the search process died {_MOST_DEATHS} times in a row. {last_words}")
+
+    def _exchange(self, request: str, waiting: Waiting) -> str:
+        process = self._process or self._start()
+        assert process.stdin is not None
+        with suppress(OSError):
+            process.stdin.write(request + "\n")
+            process.stdin.flush()
+        while True:
+            try:
+                return self._replies.get(timeout=0.05)
+            except Empty:
+                waiting()
+
+    def _start(self) -> subprocess.Popen[str]:
+        self._complaints = tempfile.TemporaryFile()  # noqa: SIM115
+        # In a group of its own, so that Ctrl-C reaches only the campaign, which ends it in order.
+        flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0) | getattr(
+            subprocess, "CREATE_NO_WINDOW", 0
+        )
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "labtuner.campaign.worker", str(self._log)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._complaints,
+            encoding="utf-8",
+            start_new_session=True,
+            creationflags=flags,
+        )
+        self._replies = SimpleQueue()
+        Thread(target=_relay, args=(self._process.stdout, self._replies), daemon=True).start()
+        return self._process
+
+    def _last_words(self) -> str:
+        assert self._complaints is not None
+        self._complaints.seek(0)
+        return " ".join(self._complaints.read()[-2000:].decode(errors="replace").splitlines()[-2:])
+
+
+def _relay(pipe: IO[str], replies: SimpleQueue[str]) -> None:
+    with pipe:
+        for line in pipe:
+            replies.put(line)
+    replies.put("")

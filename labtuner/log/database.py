@@ -1,0 +1,143 @@
+"""The log as a file: making it, recognising it, transactions, and SQLite's errors in an operator's words.
+
+It uses a rollback journal, not WAL: with WAL, a copy of the file taken after a crash lacks the last trials.
+"""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib.resources import files
+from pathlib import Path
+from threading import RLock
+from typing import Any
+from urllib.parse import quote
+
+from labtuner.errors import InputError, LabtunerError, LogError
+
+FORMAT = 1
+_APPLICATION_ID = int.from_bytes(b"LBTN")
+_BUSY_TIMEOUT_S = 10
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = RLock()
+        try:
+            # "rw" never creates a file, and falls back to reading where the file is read-only.
+            # SQLite takes no host in a URI, so a Windows share (//server/share) goes into the path.
+            location = quote(path.resolve().as_posix(), safe="/:")
+            self._connection = sqlite3.connect(
+                f"file://{'' if location.startswith('/') else '/'}{location}?mode=rw",
+                uri=True,
+                timeout=_BUSY_TIMEOUT_S,
+                isolation_level=None,
+                check_same_thread=False,
+            )
+        except sqlite3.Error as error:
+            raise InputError(f"{path}: cannot be opened: {error}") from None
+        self._connection.row_factory = sqlite3.Row
+
+    @classmethod
+    def create(cls, path: Path) -> "Database":
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch(exist_ok=False)
+        except OSError as error:
+            if path.exists():
+                remedy = "choose another name, or go on with it: labtuner resume"
+                raise InputError(f"{path} exists, and a log is never overwritten; {remedy}") from None
+            raise InputError(f"{path}: the log cannot be made there: {error.strerror}") from None
+        database = cls(path)
+        schema = files("labtuner.log").joinpath("schema.sql").read_text(encoding="utf-8")
+        marks = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT};"
+        try:
+            with database._explained():
+                database._connection.executescript(f"BEGIN; {marks}\n{schema}\nCOMMIT;")
+        except LabtunerError:
+            database.close()
+            path.unlink()
+            raise
+        return database
+
+    @classmethod
+    def open(cls, path: Path) -> "Database":
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such log")
+        database = cls(path)
+        try:
+            database._require_our_format()
+        except LabtunerError:
+            database.close()
+            raise
+        return database
+
+    def _require_our_format(self) -> None:
+        # Only SQLite may open the file: closing another handle on it would drop this process's POSIX locks.
+        # The first read also undoes a transaction that a crash left half done.
+        if self.query("PRAGMA application_id")[0][0] != _APPLICATION_ID:
+            raise _not_a_log(self.path)
+        if (found := self.query("PRAGMA user_version")[0][0]) > FORMAT:
+            raise InputError(
+                f"{self.path}: this log has format {found}, from a newer labtuner, and this one reads "
+                f"format {FORMAT}; upgrade labtuner. The log was left as it is"
+            )
+        pages, size = (self.query(f"PRAGMA {name}")[0][0] for name in ("page_count", "page_size"))
+        if self.path.stat().st_size < pages * size:
+            raise _damaged(self.path, "its end is missing")
+
+    def query(self, sql: str, parameters: Sequence[Any] = ()) -> list[sqlite3.Row]:
+        """All rows at once, so that a reader never keeps the campaign from writing for long."""
+        with self._lock, self._explained():
+            return self._connection.execute(sql, parameters).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """All of it reaches the disk or none does. One inside another joins it."""
+        with self._lock, self._explained():
+            if self._connection.in_transaction:
+                yield self._connection
+                return
+            self._connection.execute("BEGIN IMMEDIATE")
+            try:
+                yield self._connection
+                self._connection.execute("COMMIT")
+            except BaseException:
+                with suppress(sqlite3.Error):
+                    self._connection.execute("ROLLBACK")
+                raise
+
+    def require_intact(self) -> None:
+        """Reads every page, so it is for those about to write."""
+        verdict = self.query("PRAGMA quick_check(1)")[0][0]
+        if verdict != "ok":
+            raise _damaged(self.path, " ".join(verdict.split()))
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_NOTADB:
+                raise _not_a_log(self.path) from None
+            if code == sqlite3.SQLITE_CORRUPT:
+                raise _damaged(self.path, str(error)) from None
+            remedy = {
+                sqlite3.SQLITE_FULL: "free some space on the disk",
+                sqlite3.SQLITE_IOERR: "check that the disk is there and has room",
+                sqlite3.SQLITE_BUSY: "close the other program that has it open",
+            }.get(code, "check that the file is still there, and that it and its folder can be written")
+            raise LogError(f"{self.path}: the log cannot be used: {error}; {remedy}") from error
+
+
+def _damaged(path: Path, detail: str) -> InputError:
+    return InputError(f"{path}: the log is damaged or cut short ({detail}); it was left as it is; use a copy")
+
+
+def _not_a_log(path: Path) -> InputError:
+    return InputError(f"{path}: this is not a labtuner log; it was left as it is")

@@ -1,0 +1,241 @@
+"""Reading a log, also while a campaign writes it. Nothing here runs a study's code."""
+
+import hashlib
+import json
+import sqlite3
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from labtuner.campaign.states import State
+from labtuner.errors import InputError
+from labtuner.json_records import from_json, from_plain
+from labtuner.log.database import Database
+from labtuner.log.ownership import is_owned
+from labtuner.records import Advice, LogEvent, Prediction, Score, Trace, Trial, Tuning
+from labtuner.rig import RigInfo, Settings
+from labtuner.strategy import Evidence
+from labtuner.study import Study, parse_study
+
+PlantState = Literal["untouched", "changed", "restored", "restore_failed", "applied"]
+
+_TRIALS = """
+    SELECT trials.*, total(late_samples) AS late, total(failed_solves) AS failed
+    FROM trials LEFT JOIN runs ON runs.trial = number AND runs.status != 'abandoned'
+    WHERE ?1 IS NULL OR number = ?1 GROUP BY number ORDER BY number
+"""
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+@dataclass(frozen=True)
+class LoggedWrite:
+    time: str
+    trial: int | None
+    name: str
+    value: float | None
+    reason: str
+
+
+class Log:
+    """Any thread may use it. Excluding a trial and noting on it are allowed beside a running campaign."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.path = database.path
+        self._study: tuple[int, Study] | None = None
+
+    @classmethod
+    def open(cls, path: str | PathLike[str]) -> Self:
+        return cls(Database.open(Path(path)))
+
+    def close(self) -> None:
+        self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def study(self) -> Study:
+        """As it stands now, after any change of budget or bounds."""
+        rows = self._database.query("SELECT * FROM studies ORDER BY id DESC LIMIT 1")
+        if not rows:
+            raise InputError(f"{self.path}: the log holds no study, so it holds no trials either; start anew")
+        if self._study is None or self._study[0] != rows[0]["id"]:
+            self._study = (
+                rows[0]["id"],
+                parse_study(rows[0]["toml"], Path(rows[0]["folder"]), rows[0]["source"]),
+            )
+        return self._study[1]
+
+    @property
+    def state(self) -> State:
+        # Looking at the lock on both sides keeps a campaign that starts or ends just now from seeming dead.
+        owned = is_owned(self.path)
+        state = State(self._fact("state", State.READY))
+        return State.CRASHED if state.active and not owned and not is_owned(self.path) else state
+
+    @property
+    def plant(self) -> PlantState:
+        plant: PlantState = self._fact("plant", "untouched")
+        return plant
+
+    @property
+    def unrestored(self) -> bool:
+        """Whether the rig may hold something of ours that nobody chose to leave there."""
+        return self.plant in ("changed", "restore_failed")
+
+    @property
+    def original(self) -> Settings | None:
+        """The tuning and set-points that the rig had before they were changed."""
+        original: Settings | None = self._fact("original")
+        return original
+
+    @property
+    def applied(self) -> int | None:
+        """The trial whose tuning was last left in the rig."""
+        applied: int | None = self._fact("applied")
+        return applied
+
+    @property
+    def present(self) -> Tuning | None:
+        """The tuning that the plant ran before the campaign, where that is known."""
+        present: Tuning | None = self._fact("present")
+        return present or self.study.space.present
+
+    @property
+    def rig(self) -> RigInfo | None:
+        plain = self._fact("rig")
+        return None if plain is None else from_plain(RigInfo, plain)
+
+    def versions(self) -> dict[str, str]:
+        """Of the libraries that last wrote the log."""
+        rows = self._database.query("SELECT versions FROM versions ORDER BY id DESC LIMIT 1")
+        return dict(json.loads(rows[0][0])) if rows else {}
+
+    def trials(self, traces: bool = False) -> list[Trial]:
+        """All trials, unfinished and excluded ones too."""
+        return [self._trial(row, traces) for row in self._database.query(_TRIALS, [None])]
+
+    def trial(self, number: int, traces: bool = True) -> Trial:
+        rows = self._database.query(_TRIALS, [number]) if abs(number) < 2**63 else []
+        if not rows:
+            raise InputError(f"{self.path}: there is no trial {number}; the last is {self.next_number() - 1}")
+        return self._trial(rows[0], traces)
+
+    def traces(self, number: int) -> list[Trace]:
+        """One for each replicate; of a running trial, as far as it has come."""
+        runs = "SELECT * FROM runs WHERE trial = ? AND status != 'abandoned' ORDER BY replicate"
+        return [self._trace(run) for run in self._database.query(runs, [number])]
+
+    def recordings(self) -> list[tuple[str, Trace]]:
+        """Imported traces that have no tuning, each with the name of its source."""
+        runs = self._database.query("SELECT * FROM runs WHERE trial IS NULL ORDER BY id")
+        return [(run["source"], self._trace(run)) for run in runs]
+
+    def events(self) -> list[LogEvent]:
+        rows = self._database.query("SELECT level, kind, text, trial, time FROM events ORDER BY id")
+        return [LogEvent(*row) for row in rows]
+
+    def writes(self) -> list[LoggedWrite]:
+        rows = self._database.query("SELECT time, trial, name, value, reason FROM writes ORDER BY id")
+        return [LoggedWrite(*row) for row in rows]
+
+    def next_number(self) -> int:
+        return int(self._database.query("SELECT coalesce(max(number), 0) + 1 FROM trials")[0][0])
+
+    def unfinished(self) -> Trial | None:
+        """The trial that has to be run again. A broken-off validation run does not."""
+        waiting = "status IN ('pending', 'interrupted') AND origin != 'validation'"
+        number = self._database.query(f"SELECT min(number) FROM trials WHERE {waiting}")[0][0]
+        return None if number is None else self.trial(number, traces=False)
+
+    def budget_used(self) -> int:
+        """Excluded trials count, since they took reactor time; imports and validation runs do not."""
+        counted = "status IN ('completed', 'tripped') AND origin NOT IN ('imported', 'validation')"
+        return int(self._database.query(f"SELECT count(*) FROM trials WHERE {counted}")[0][0])
+
+    def advice(self) -> Advice | None:
+        rows = self._database.query("SELECT advice FROM advice ORDER BY id DESC LIMIT 1")
+        return from_json(Advice, rows[0][0]) if rows else None
+
+    def advice_is_current(self) -> bool:
+        rows = self._database.query("SELECT basis FROM advice ORDER BY id DESC LIMIT 1")
+        return bool(rows) and rows[0][0] == self.basis()
+
+    def basis(self) -> str:
+        """A digest of the evidence. A validation run that kept the limits is no reason to advise anew."""
+        counted = """
+            SELECT (SELECT max(id) FROM studies), (SELECT count(*) FROM rejections),
+                (SELECT count(*) FROM runs WHERE trial IS NULL),
+                (SELECT group_concat(number) FROM (
+                    SELECT number FROM trials WHERE status IN ('completed', 'tripped') AND NOT excluded
+                    AND NOT (origin = 'validation' AND json_extract(score, '$.feasible')) ORDER BY number))
+        """
+        return hashlib.sha256(repr(tuple(self._database.query(counted)[0])).encode()).hexdigest()
+
+    def evidence(self) -> Evidence:
+        unfinished = self.unfinished()
+        taught = [trial for trial in self.trials() if trial.finished and not trial.excluded]
+        return Evidence(
+            study=self.study.without_rig(),
+            trials=[replace(trial, traces=self.traces(trial.number)) for trial in taught],
+            number=unfinished.number if unfinished else self.next_number(),
+            present=self.present,
+            recordings=[trace for _, trace in self.recordings()],
+            rejected=[json.loads(row[0]) for row in self._database.query("SELECT tuning FROM rejections")],
+            memo=self._fact("memo", {}),
+        )
+
+    def exclude(self, number: int, excluded: bool = True) -> None:
+        """Hide a spoilt trial from the search, or bring it back. Its data stay."""
+        self._annotate(number, "excluded", excluded, "was excluded" if excluded else "was included again")
+
+    def set_note(self, number: int, note: str) -> None:
+        self._annotate(number, "note", note, f"has the note: {note}" if note else "had its note removed")
+
+    def add_event(self, event: LogEvent) -> None:
+        with self._database.transaction() as connection:
+            row = (event.time or now(), event.level, event.kind, event.text, event.trial)
+            connection.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?)", row)
+
+    def _annotate(self, number: int, column: str, value: bool | str, what: str) -> None:
+        self.trial(number, traces=False)
+        with self._database.transaction() as connection:
+            connection.execute(f"UPDATE trials SET {column} = ? WHERE number = ?", [value, number])
+            self.add_event(LogEvent("info", column, f"Trial {number} {what}", number))
+
+    def _fact(self, key: str, default: Any = None) -> Any:
+        rows = self._database.query("SELECT value FROM facts WHERE key = ?", [key])
+        return json.loads(rows[0][0]) if rows else default
+
+    def _trial(self, row: sqlite3.Row, traces: bool) -> Trial:
+        plain = ("number", "status", "origin", "trip", "note", "started_at", "finished_at", "repeats")
+        return Trial(
+            **{name: row[name] for name in plain},
+            tuning=json.loads(row["tuning"]),
+            score=from_json(Score, row["score"]),
+            traces=self.traces(row["number"]) if traces else (),
+            prediction=from_json(Prediction, row["prediction"]),
+            late_samples=int(row["late"]),
+            failed_solves=int(row["failed"]),
+            excluded=bool(row["excluded"]),
+        )
+
+    def _trace(self, run: sqlite3.Row) -> Trace:
+        names = json.loads(run["signals"])
+        rows = self._database.query(
+            "SELECT time_s, signals FROM samples WHERE run = ? ORDER BY step", [run["id"]]
+        )
+        table = np.frombuffer(b"".join(row[1] for row in rows), "<f8").reshape(len(rows), len(names))
+        columns = {name: table[:, index].astype(float) for index, name in enumerate(names)}
+        return Trace(np.array([row[0] for row in rows], float), columns)

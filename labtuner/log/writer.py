@@ -1,0 +1,230 @@
+"""Writing a log. Each method is one transaction, which is on disk when it returns."""
+
+import json
+import platform
+import sqlite3
+import struct
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from labtuner.campaign.states import State
+from labtuner.json_records import to_json
+from labtuner.log.database import Database
+from labtuner.log.ownership import Ownership
+from labtuner.log.reader import Log, PlantState, now
+from labtuner.records import Advice, Origin, Proposal, Sample, Score, Status, Trace, Tuning
+from labtuner.rig import RigInfo, Settings, Write
+from labtuner.study import Study
+
+_LIBRARIES = (
+    "labtuner",
+    "numpy",
+    "scipy",
+    "casadi",
+    "numba",
+    "trieste",
+    "gpflow",
+    "tensorflow",
+    "pyzmq",
+    "pymodbus",
+)
+
+
+class LogWriter(Log):
+    """Holds the log's lock from opening to closing."""
+
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        try:
+            database.require_intact()
+            self._ownership = Ownership(database.path)
+        except BaseException:
+            database.close()
+            raise
+
+    @classmethod
+    def create(cls, path: str | PathLike[str], study: Study) -> Self:
+        log = cls(Database.create(Path(path)))
+        try:
+            with log.transaction():
+                log.revise(study)
+                log.record_versions()
+        except BaseException:
+            log.discard()
+            raise
+        return log
+
+    def close(self) -> None:
+        super().close()
+        self._ownership.release()
+
+    def discard(self) -> None:
+        """Close and delete a log that holds nothing yet."""
+        self.close()
+        with suppress(OSError):
+            self.path.unlink()
+
+    def transaction(self) -> AbstractContextManager[object]:
+        """Joins several changes into one that happens wholly or not at all."""
+        return self._database.transaction()
+
+    def revise(self, study: Study) -> None:
+        self._execute(
+            "INSERT INTO studies VALUES (NULL, ?, ?, ?, ?)",
+            now(),
+            study.source,
+            str(study.folder),
+            study.text,
+        )
+
+    def record_versions(self) -> None:
+        versions = {"python": platform.python_version(), "system": platform.platform()}
+        versions["sqlite"] = sqlite3.sqlite_version
+        for library in _LIBRARIES:
+            with suppress(PackageNotFoundError):
+                versions[library] = version(library)
+        if versions != self.versions():
+            self._execute("INSERT INTO versions VALUES (NULL, ?, ?)", now(), json.dumps(versions))
+
+    @property
+    def stored_state(self) -> State:
+        """What `state` was for a reader before we took the lock, until we set it."""
+        state = State(self._fact("state", State.READY))
+        return State.CRASHED if state.active else state
+
+    def set_state(self, state: State) -> None:
+        self._set_fact("state", state)
+
+    def set_plant(self, plant: PlantState) -> None:
+        self._set_fact("plant", plant)
+
+    def set_applied(self, number: int) -> None:
+        with self.transaction():
+            self._set_fact("applied", number)
+            self.set_plant("applied")
+
+    def set_rig(self, info: RigInfo) -> None:
+        self._set_fact("rig", info)
+
+    def set_original(self, settings: Settings) -> None:
+        names = self.study.space.names
+        with self.transaction():
+            self._set_fact("original", settings)
+            if self._fact("present") is None and all(name in settings for name in names):
+                self._set_fact("present", {name: settings[name] for name in names})
+
+    def begin_trial(
+        self, number: int, proposal: Proposal, origin: Origin, repeats: int | None = None
+    ) -> None:
+        """Stores a tuning before it is sent, in place of an unfinished trial of that number if there is one."""
+        tuning = to_json(proposal.tuning)
+        with self.transaction():
+            self._execute("UPDATE runs SET status = 'abandoned' WHERE trial = ?", number)
+            self._execute(
+                "DELETE FROM trials WHERE number = ? AND status IN ('pending', 'interrupted')", number
+            )
+            self._execute(
+                "INSERT INTO trials (number, status, origin, repeats, requested, tuning, prediction, started_at) "
+                "VALUES (?, 'pending', ?, ?, ?, ?, ?, ?)",
+                *(number, origin, repeats, tuning, tuning, to_json(proposal.prediction), now()),
+            )
+
+    def set_taken(self, number: int, tuning: Tuning) -> None:
+        with self.transaction():
+            self._execute(
+                "UPDATE trials SET status = 'pending', tuning = ? WHERE number = ?", to_json(tuning), number
+            )
+            self.add_writes(number, [Write(name, value, "tuning") for name, value in tuning.items()])
+
+    def begin_run(self, number: int | None, replicate: int, signals: Iterable[str], source: str = "") -> int:
+        row = (number, replicate, json.dumps(list(signals)), source)
+        return self._execute(
+            "INSERT INTO runs (trial, replicate, signals, source, status) VALUES (?, ?, ?, ?, 'running')",
+            *row,
+        )
+
+    def add_samples(self, run: int, signals: Sequence[str], samples: Sequence[Sample]) -> None:
+        pack = struct.Struct(f"<{len(signals)}d").pack
+        rows = [
+            (run, s.step, s.time_s, s.late + 2 * s.solve_failed, pack(*(s.values[name] for name in signals)))
+            for s in samples
+        ]
+        with self._database.transaction() as connection:
+            connection.executemany("INSERT INTO samples VALUES (?, ?, ?, ?, ?)", rows)
+            connection.execute(
+                "UPDATE runs SET late_samples = late_samples + ?, failed_solves = failed_solves + ? WHERE id = ?",
+                [sum(s.late for s in samples), sum(s.solve_failed for s in samples), run],
+            )
+
+    def end_run(self, run: int, trip: str = "") -> None:
+        with self.transaction():
+            self._execute("UPDATE runs SET status = ? WHERE id = ?", "tripped" if trip else "completed", run)
+            if trip:
+                self._execute(
+                    "UPDATE trials SET trip = ? WHERE number = (SELECT trial FROM runs WHERE id = ?)",
+                    trip,
+                    run,
+                )
+
+    def finish_trial(self, number: int, status: Status, score: Score, trip: str = "") -> None:
+        finish = "UPDATE trials SET status = ?, score = ?, trip = ?, finished_at = ? WHERE number = ?"
+        self._execute(finish, status, to_json(score), trip, now(), number)
+
+    def mark_interrupted(self) -> None:
+        """Whatever was under way teaches nothing. Replicates that were complete are kept."""
+        with self.transaction():
+            self._execute("UPDATE runs SET status = 'abandoned' WHERE status = 'running'")
+            self._execute("UPDATE trials SET status = 'interrupted' WHERE status = 'pending'")
+
+    def add_writes(self, number: int | None, writes: Sequence[Write]) -> None:
+        if writes:
+            with self._database.transaction() as connection:
+                rows = [(now(), number, write.name, write.value, write.reason) for write in writes]
+                connection.executemany("INSERT INTO writes VALUES (NULL, ?, ?, ?, ?, ?)", rows)
+
+    def add_advice(self, advice: Advice, basis: str) -> None:
+        with self.transaction():
+            self._execute(
+                "INSERT INTO advice VALUES (NULL, ?, ?, ?)", now(), basis, to_json(replace(advice, memo={}))
+            )
+            self._set_fact("memo", advice.memo)
+
+    def add_rejection(self, tuning: Tuning) -> None:
+        self._execute("INSERT INTO rejections VALUES (NULL, ?, ?)", now(), to_json(tuning))
+
+    def import_trial(
+        self, tuning: Tuning, status: Status, score: Score, traces: Sequence[Trace] = (), trip: str = ""
+    ) -> int:
+        with self.transaction():
+            number = self.next_number()
+            self.begin_trial(number, Proposal(tuning), "imported")
+            for replicate, trace in enumerate(traces, 1):
+                self._add_trace(number, replicate, trace)
+            self.finish_trial(number, status, score, trip)
+        return number
+
+    def import_recording(self, trace: Trace, source: str) -> None:
+        self._add_trace(None, 1, trace, source)
+
+    def _add_trace(self, number: int | None, replicate: int, trace: Trace, source: str = "") -> None:
+        names = list(trace.columns)
+        rows = zip(trace.time_s.tolist(), *(trace.columns[name].tolist() for name in names), strict=True)
+        samples = [
+            Sample(step, row[0], dict(zip(names, row[1:], strict=True))) for step, row in enumerate(rows)
+        ]
+        with self.transaction():
+            run = self.begin_run(number, replicate, names, source)
+            self.add_samples(run, names, samples)
+            self.end_run(run)
+
+    def _set_fact(self, key: str, value: Any) -> None:
+        self._execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", key, to_json(value))
+
+    def _execute(self, sql: str, *parameters: Any) -> int:
+        with self._database.transaction() as connection:
+            return connection.execute(sql, parameters).lastrowid or 0

@@ -1,0 +1,37 @@
+"""Changing a study that already has trials: only in ways that leave their scores true."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from labtuner.errors import StudyError
+from labtuner.study.loading import parse_study
+from labtuner.study.model import Study
+
+
+def revised(study: Study, overrides: Mapping[str, Any]) -> Study:
+    new = parse_study(study.text, study.folder, study.source, overrides)
+    before, after = _meaning(study), _meaning(new)
+    for key in before:
+        if before[key] != after[key]:
+            raise StudyError(
+                key,
+                "cannot change, since the logged trials would no longer compare; start a new log from the "
+                "changed study, and bring the trials over with labtuner import",
+                study.source,
+            )
+    return new
+
+
+def _meaning(study: Study) -> dict[str, Any]:
+    free_to_change = {"trip", "stale_s", "unit", "safe"}
+    return {
+        "experiment": study.experiment.model_dump(exclude={"replicates", "reset"}),
+        "experiment.reset.set": study.experiment.reset.set if study.experiment.reset else {},
+        "signals": {
+            name: signal.model_dump(exclude=free_to_change) for name, signal in study.signals.items()
+        },
+        "controller": study.controller,
+        "parameters": {each.name: each.labels for each in study.space.dimensions},
+        "objective": study.objective.model_dump(exclude={"unit"}),
+        "constraints": {name: each.model_dump(exclude={"unit"}) for name, each in study.constraints.items()},
+    }

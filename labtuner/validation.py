@@ -1,0 +1,159 @@
+"""What repeated runs of one tuning show: its objective with an interval, and a bound on each constraint's risk.
+
+Only the repeats count. The trial that won the search was chosen for its result, so it would flatter.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from labtuner.log import Log
+from labtuner.records import Array, Trace
+from labtuner.scoring import limit_names, step_margins
+from labtuner.sensor_noise import noise_sd, true_columns
+from labtuner.study import Study
+
+CONFIDENCE = 0.95
+
+# A margin of this many standard deviations is beyond what noise alone does in a trace.
+_CLEAR_OF_NOISE = 3.0
+
+
+@dataclass(frozen=True)
+class RiskBound:
+    constraint: str
+    allowed_risk: float
+    violations: int
+    """Runs that were not seen to keep the limit; for `each_step`, at the worst step."""
+    upper_bound: float
+    verdict: Literal["shown", "not_shown", "broken", "too_noisy"]
+    more_runs: int | None
+    """How many more runs would show it, if all of them kept the limit."""
+    text: str
+
+
+@dataclass(frozen=True)
+class Validation:
+    trial: int
+    runs: int
+    tripped: int
+    confidence: float
+    objective: float | None
+    interval: tuple[float, float] | None
+    text: str
+    constraints: list[RiskBound]
+
+
+def validation_of(log: Log, number: int) -> Validation | None:
+    repeats = [t for t in log.trials() if t.repeats == number and t.finished and not t.excluded]
+    traces = [trace for t in repeats if t.status == "completed" for trace in log.traces(t.number)]
+    objectives = [value for t in repeats if t.score for value in t.score.objectives]
+    tripped = sum(t.status == "tripped" for t in repeats)
+    return validate(log.study, number, traces, objectives, tripped, log.traces(number)) if repeats else None
+
+
+def validate(
+    study: Study,
+    number: int,
+    traces: Sequence[Trace],
+    objectives: Sequence[float],
+    tripped: int = 0,
+    earlier: Sequence[Trace] = (),
+) -> Validation:
+    """`earlier` are the traces of the repeated trial itself. A tripped run breaks every constraint."""
+    from scipy.special import stdtrit
+
+    mean, interval = (float(np.mean(objectives)) if objectives else None), None
+    text = "no run was completed" if mean is None else f"{mean:.5g} {study.objective.unit}".strip()
+    if mean is not None and (count := len(objectives)) > 1:
+        half = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.std(objectives, ddof=1) / math.sqrt(count))
+        interval = (mean - half, mean + half)
+        text += f" ({CONFIDENCE:.0%} interval {interval[0]:.5g} to {interval[1]:.5g})"
+    elif mean is not None:
+        text += " (an interval needs two runs)"
+    bounds = [_risk_bound(study, name, traces, tripped, earlier) for name in study.constraints]
+    return Validation(number, len(traces) + tripped, tripped, CONFIDENCE, mean, interval, text, bounds)
+
+
+def upper_bound(violations: int, runs: int) -> float:
+    """The exact one-sided bound of Clopper and Pearson on a probability."""
+    from scipy.special import betaincinv
+
+    return 1.0 if violations >= runs else float(betaincinv(violations + 1, runs - violations, CONFIDENCE))
+
+
+def _risk_bound(
+    study: Study, name: str, traces: Sequence[Trace], tripped: int, earlier: Sequence[Trace]
+) -> RiskBound:
+    """Noise can hide a violation. So a run passes only with z standard deviations of measured margin: a true
+    violation is then seen with probability Φ(z) at least, and the bound is divided by that. z is set from
+    the earlier trial, before these runs are looked at.
+    """
+    constraint, runs = study.constraints[name], len(traces) + tripped
+    sd = _margin_noise(study, name, [*earlier, *traces])
+    z = 0.0
+    if sd > 0 and earlier:
+        room = min(float(_margins(study, name, trace, smoothed=True).min()) for trace in earlier) / sd
+        z = float(np.clip(np.nan_to_num(room) - _CLEAR_OF_NOISE - 1, 0, _CLEAR_OF_NOISE))
+    seen = 1.0 if sd == 0 else (1 + math.erf(z / math.sqrt(2))) / 2
+    measured = [_margins(study, name, trace) for trace in traces]
+
+    def runs_below(margin: float) -> int:
+        if not measured:
+            return tripped
+        below = ~(np.array(measured) >= margin)
+        return tripped + int(
+            below.any(axis=1).sum() if constraint.scope == "joint" else below.sum(axis=0).max()
+        )
+
+    violations = runs_below(z * sd)
+    bound = min(1.0, upper_bound(violations, runs) / seen)
+    known = f"the risk is at most {bound:.1%} with {CONFIDENCE:.0%} confidence, and {constraint.risk:.1%} is allowed"
+    tally = f"{violations} of {runs} runs did not keep the limit"
+    if bound <= constraint.risk:
+        return RiskBound(name, constraint.risk, violations, bound, "shown", 0, f"shown: {known}")
+    if 1 - upper_bound(runs - runs_below(-_CLEAR_OF_NOISE * sd), runs) > constraint.risk:
+        return RiskBound(name, constraint.risk, violations, bound, "broken", None, f"not kept: {tally}")
+    likely = (
+        np.median([_margins(study, name, trace, smoothed=True).min() for trace in traces]) if traces else 0
+    )
+    if sd > 0 and likely < 2 * sd:
+        noise = f"{sd:.3g} {study.constraint_unit(name)}".strip()
+        text = (
+            f"cannot be judged: the sensor noise ({noise}) is too large beside the margin ({likely:.3g}); "
+            "use a better sensor or a tuning with more margin"
+        )
+        return RiskBound(name, constraint.risk, violations, bound, "too_noisy", None, text)
+    more = _runs_needed(violations, runs, constraint.risk * seen) - runs
+    text = f"not shown: about {more} more runs needed; so far {tally}, so {known}"
+    return RiskBound(name, constraint.risk, violations, bound, "not_shown", more, text)
+
+
+def _runs_needed(violations: int, runs: int, risk: float) -> int:
+    return bisect_left(range(2**53), True, lo=runs, key=lambda total: upper_bound(violations, total) <= risk)
+
+
+def _margins(study: Study, name: str, trace: Trace, smoothed: bool = False) -> Array:
+    """The distance to the nearer limit at each step."""
+    margins = step_margins(study, trace.time_s, true_columns(study, trace) if smoothed else trace.columns)
+    return np.asarray(np.min([margins[side] for side in limit_names(study, name)], axis=0))
+
+
+def _margin_noise(study: Study, name: str, traces: Sequence[Trace]) -> float:
+    """The standard deviation that the sensors' noise gives the constrained quantity."""
+    formula = study.constraints[name].formula
+    signals = sorted(formula.names & set(study.signals))
+    if not traces:
+        return 0.0
+    sds = {
+        signal: float(np.median([noise_sd(study, trace, signal) for trace in traces])) for signal in signals
+    }
+    if formula.text in sds or not any(sds.values()):
+        return max(sds.values(), default=0.0)
+    trace, draws = traces[-1], np.random.default_rng(0)
+    shaken = {s: trace.columns[s] + sd * draws.standard_normal((200, len(trace))) for s, sd in sds.items()}
+    return float(np.nanmax(formula.evaluate({"t": trace.time_s, **shaken}).std(axis=0)))
