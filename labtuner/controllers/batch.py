@@ -1,0 +1,42 @@
+"""Controllers that run many tunings at once, so that a twin can try the very controller that the rig runs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labtuner.records import Array, Tuning
+
+
+class Batch(Protocol):
+    """One controller for each of B tunings. No answer depends on the other tunings or on their order."""
+
+    failed: NDArray[np.bool_]
+    """[B]: where the last step's solve failed."""
+
+    def step(self, measured: Mapping[str, Array]) -> dict[str, Array]:
+        """From outputs and set-points [B] in plant units to each input [B], safe where the solve failed."""
+
+
+@runtime_checkable
+class BatchController(Protocol):
+    input_ranges: dict[str, tuple[float, float]]
+    """What `Batch.step` returns: the study's inputs, or the output of a PLC's loop that is not logged."""
+
+    def batch(self, tunings: Sequence[Tuning]) -> Batch: ...
+
+
+class BatchOfOne(ABC):
+    """Gives a batch controller the `begin` and `step` of `labtuner.controller.Controller`."""
+
+    @abstractmethod
+    def batch(self, tunings: Sequence[Tuning]) -> Batch: ...
+
+    def begin(self, tuning: Tuning) -> None:
+        self._running = self.batch([tuning])
+
+    def step(self, measured: Mapping[str, float]) -> dict[str, float] | None:
+        inputs = self._running.step({name: np.array([value], float) for name, value in measured.items()})
+        return None if self._running.failed[0] else {name: float(each[0]) for name, each in inputs.items()}

@@ -1,0 +1,44 @@
+"""A whole experiment for many tunings at once, on any model of the plant."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from labtuner.controllers.batch import BatchController
+from labtuner.records import Array, Tuning
+from labtuner.study import Study
+
+
+class BatchPlant(Protocol):
+    def measure(self) -> Mapping[str, Array]:
+        """Each output [B], as its sensor reports it."""
+
+    def advance(self, inputs: Mapping[str, Array]) -> None:
+        """Hold the inputs [B] for one sample time."""
+
+
+def simulate(
+    study: Study, controller: BatchController, tunings: Sequence[Tuning], plant: BatchPlant
+) -> dict[str, Array]:
+    """Columns [B, steps + 1] of outputs, set-points and inputs. Neither the reset nor trips are simulated.
+
+    Row k holds the outputs at k and the input applied from k to k + 1; the last repeats the input before it.
+    """
+    experiment, batch = study.experiment, controller.batch(tunings)
+    held = experiment.reset.set if experiment.reset else {}
+    held = {name: held[name] for name in study.setpoints if name in held}
+    columns: dict[str, Array] = {}
+    inputs: dict[str, Array] = {}
+    for step in range(experiment.steps + 1):
+        setpoints = held | experiment.setpoints_at(step * experiment.sample_time_s)
+        measured = {**plant.measure(), **{name: np.full(len(tunings), at) for name, at in setpoints.items()}}
+        if step < experiment.steps:
+            inputs = batch.step(measured)
+        for name, values in (measured | inputs).items():
+            if step == 0:
+                columns[name] = np.empty((len(tunings), experiment.steps + 1))
+            columns[name][:, step] = values
+        if step < experiment.steps:
+            plant.advance(inputs)
+    return columns

@@ -1,0 +1,244 @@
+"""Turns CasADi expressions, and loops around them, into SIMD machine code with LLVM. No C compiler is needed.
+
+Each value is a vector with one lane for each problem. Lanes never meet, and no operation is fused or
+reordered, so a lane's answer depends neither on its neighbours nor on its position.
+"""
+
+import ctypes
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import casadi
+import numpy as np
+from llvmlite import binding, ir
+
+from labtuner.errors import InputError
+from labtuner.records import Array
+
+LANES = 16
+
+Values = list[Any]
+
+_DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_VECTOR, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INDEX, LANES)
+_OPERATIONS = {getattr(casadi, name): name[3:].lower() for name in dir(casadi) if name.startswith("OP_")}
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_INTRINSICS = {"sqrt", "fabs", "copysign"}
+_FROM_C_LIBRARY = {"log", "log1p", "expm1", "pow", "fmod", "floor", "ceil", "erf", "hypot", "atan2"} | {
+    f"{inverse}{name}{hyperbolic}"
+    for name in ("sin", "cos", "tan")
+    for inverse in ("", "a")
+    for hyperbolic in ("", "h")
+}
+# LLVM's context is shared by all threads.
+_COMPILING = threading.Lock()
+
+
+def _splat(number: float) -> Any:
+    return ir.Constant(_VECTOR, [float(number)] * LANES)
+
+
+def aligned(*shape: int) -> Array:
+    """Zeros [*shape, LANES] that begin on a cache line."""
+    size = math.prod(shape) * LANES
+    memory = np.zeros(size + 8)
+    first = -memory.ctypes.data % 64 // 8
+    return memory[first : first + size].reshape(*shape, LANES)
+
+
+class Program:
+    """A function of whole numbers and of arrays [rows, LANES], written by calling these methods in order."""
+
+    def __init__(self, counts: int, arrays: int) -> None:
+        self._module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [_INDEX] * counts + [_DOUBLE.as_pointer()] * arrays)
+        function = ir.Function(self._module, signature, "run")
+        self.counts, self.arrays = function.args[:counts], function.args[counts:]
+        for array in self.arrays:
+            array.add_attribute("noalias")
+        self._entry = ir.IRBuilder(function.append_basic_block())
+        self._body = function.append_basic_block()
+        self._code = ir.IRBuilder(self._body)
+
+    def constants(self, *numbers: float) -> Values:
+        return [_splat(number) for number in numbers]
+
+    def index(self, first: Any, stride: Any, offset: Any) -> Any:
+        """first × stride + offset"""
+        first, stride, offset = (_INDEX(n) if isinstance(n, int) else n for n in (first, stride, offset))
+        return self._code.add(self._code.mul(first, stride), offset)
+
+    def between(self, index: Any, low: Any, high: Any) -> Any:
+        """1 if low <= index <= high, else 0"""
+        code = self._code
+        low, high = (_INDEX(n) if isinstance(n, int) else n for n in (low, high))
+        return code.zext(
+            code.and_(code.icmp_signed("<=", low, index), code.icmp_signed("<=", index, high)), _INDEX
+        )
+
+    def variable(self, values: Values) -> Values:
+        """Values that change in a loop, through `get` and `set`."""
+        slots = [self._entry.alloca(_VECTOR) for _ in values]
+        self.set(slots, values)
+        return slots
+
+    def get(self, slots: Values) -> Values:
+        return [self._code.load(slot, align=8) for slot in slots]
+
+    def set(self, slots: Values, values: Values) -> None:
+        for slot, value in zip(slots, values, strict=True):
+            self._code.store(value, slot, align=8)
+
+    def record(self, array: Any, position: Any, size: int) -> Values:
+        """The slots of the record at `position`, in an array of records of `size` rows."""
+        rows = self._code.bitcast(array, _VECTOR.as_pointer())
+        return [self._code.gep(rows, [self.index(position, size, row)]) for row in range(size)]
+
+    def shared(self, array: Any, position: Any, size: int) -> Values:
+        """The values of a record in an array without lanes, the same for every lane."""
+        code, everywhere = self._code, ir.Constant(ir.VectorType(_LANE, LANES), None)
+        numbers = [code.load(code.gep(array, [self.index(position, size, row)])) for row in range(size)]
+        vectors = [code.insert_element(_splat(0), number, _LANE(0)) for number in numbers]
+        return [code.shuffle_vector(vector, vector, everywhere) for vector in vectors]
+
+    def where_less(self, left: Any, right: Any, then: Values, otherwise: Values) -> Values:
+        less = self._code.fcmp_ordered("<", left, right)
+        return [self._code.select(less, *pair) for pair in zip(then, otherwise, strict=True)]
+
+    @contextmanager
+    def loop(self, count: Any) -> Iterator[Any]:
+        code, count = self._code, _INDEX(count) if isinstance(count, int) else count
+        before = code.block
+        test, body, after = (code.append_basic_block() for _ in range(3))
+        code.branch(test)
+        code.position_at_end(test)
+        index = code.phi(_INDEX)
+        index.add_incoming(_INDEX(0), before)
+        code.cbranch(code.icmp_signed("<", index, count), body, after)
+        code.position_at_end(body)
+        yield index
+        index.add_incoming(code.add(index, _INDEX(1)), code.block)
+        code.branch(test)
+        code.position_at_end(after)
+
+    def call(self, function: casadi.Function, *arguments: Values) -> list[Values]:
+        """Write out an SX function, whose arguments and results are dense."""
+        results = [[_splat(0)] * function.nnz_out(index) for index in range(function.n_out())]
+        work: dict[int, Any] = {}
+        for step in range(function.n_instructions()):
+            name = _OPERATIONS[function.instruction_id(step)]
+            reads, writes = function.instruction_input(step), function.instruction_output(step)
+            if name == "input":
+                work[writes[0]] = arguments[reads[0]][reads[1]]
+            elif name == "output":
+                results[writes[0]][writes[1]] = self._number(work[reads[0]])
+            elif name == "const":
+                work[writes[0]] = _splat(function.instruction_constant(step))
+            else:
+                work[writes[0]] = self._operation(name, [work[each] for each in reads])
+        return results
+
+    def compile(self) -> Callable[..., None]:
+        """The result takes the counts, then each array's address. It runs without Python's lock."""
+        self._entry.branch(self._body)
+        self._code.ret_void()
+        with _COMPILING:
+            binding.initialize_native_target()
+            binding.initialize_native_asmprinter()
+            machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+                binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=2, jit=True
+            )
+            module = binding.parse_assembly(str(self._module))
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            passes = binding.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.add_instruction_combine_pass()
+            passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))
+            engine = binding.create_mcjit_compiler(module, machine)
+            engine.finalize_object()
+        types = [ctypes.c_int64] * len(self.counts) + [ctypes.c_void_p] * len(self.arrays)
+        run: Any = ctypes.CFUNCTYPE(None, *types)(engine.get_function_address("run"))
+        run.engine = engine  # It owns the code's memory.
+        return run  # type: ignore[no-any-return]
+
+    def _number(self, value: Any) -> Any:
+        return value if value.type == _VECTOR else self._code.select(value, _splat(1), _splat(0))
+
+    def _truth(self, value: Any) -> Any:
+        return self._code.fcmp_unordered("!=", value, _splat(0)) if value.type == _VECTOR else value
+
+    def _operation(self, name: str, operands: Values) -> Any:
+        code = self._code
+        if name == "if_else_zero":
+            return code.select(self._truth(operands[0]), self._number(operands[1]), _splat(0))
+        if name in ("not", "and", "or"):
+            return getattr(code, f"{name}_")(*map(self._truth, operands))
+        operands = [self._number(operand) for operand in operands]
+        first = operands[0]
+        if name in _ARITHMETIC:
+            return getattr(code, _ARITHMETIC[name])(*operands)
+        if name in _COMPARISONS:
+            compare = code.fcmp_unordered if name == "ne" else code.fcmp_ordered
+            return compare(_COMPARISONS[name], *operands)
+        if name in _INTRINSICS:
+            signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
+            intrinsic = self._module.declare_intrinsic(f"llvm.{name}.v{LANES}f64", fnty=signature)
+            return code.call(intrinsic, operands)
+        match name:
+            case "assign":
+                return first
+            case "neg":
+                return code.fneg(first)
+            case "sq":
+                return code.fmul(first, first)
+            case "twice":
+                return code.fadd(first, first)
+            case "inv":
+                return code.fdiv(_splat(1), first)
+            case "fmin" | "fmax":
+                # Unlike C's, these keep a NaN in the first place, and so are one instruction.
+                replace = code.fcmp_ordered("<" if name == "fmin" else ">", operands[1], first)
+                return code.select(replace, operands[1], first)
+            case "sign":
+                above = self.where_less(_splat(0), first, [_splat(1)], [first])
+                return self.where_less(first, _splat(0), [_splat(-1)], above)[0]
+            case "exp":
+                return self._exp(first)
+        return self._lane_by_lane("pow" if name == "constpow" else name, operands)
+
+    def _exp(self, power: Any) -> Any:
+        """2^n × Taylor series of the rest. Reaction rates spend most of their time here."""
+        code = self._code
+        held = self._operation("fmin", [self._operation("fmax", [power, _splat(-708)]), _splat(709)])
+        # Adding 1.5 × 2^52 rounds to a whole number, and leaves it in the low bits with the exponent's bias.
+        rounder = _splat(1.5 * 2**52 + 1023)
+        rounded = code.fadd(code.fmul(held, _splat(1 / math.log(2))), rounder)
+        whole, rest = code.fsub(rounded, rounder), held
+        for part_of_log_2 in (0.693145751953125, 1.4286068203094173e-06):
+            rest = code.fsub(rest, code.fmul(whole, _splat(part_of_log_2)))
+        # Estrin's scheme: its chain of dependent operations is a third as long as Horner's.
+        terms = self.constants(*(1 / math.factorial(order) for order in range(12)))
+        while len(terms) > 1:
+            pairs = [terms[at : at + 2] for at in range(0, len(terms), 2)]
+            terms = [code.fadd(low, code.fmul(high[0], rest)) if high else low for low, *high in pairs]
+            rest = code.fmul(rest, rest)
+        scale = code.shl(code.bitcast(rounded, _BITS), ir.Constant(_BITS, [52] * LANES))
+        result = code.fmul(terms[0], code.bitcast(scale, _VECTOR))
+        return self.where_less(_splat(709), power, [_splat(math.inf)], [result])[0]
+
+    def _lane_by_lane(self, name: str, operands: Values) -> Any:
+        if name not in _FROM_C_LIBRARY:
+            raise InputError(f"the CasADi operation '{name}' cannot be compiled; write it with others")
+        library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+        address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+        code, signature = self._code, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
+        function, result = code.inttoptr(_INDEX(address), signature.as_pointer()), self.variable([_splat(0)])
+        with self.loop(LANES) as lane:
+            number = code.call(function, [code.extract_element(each, lane) for each in operands])
+            self.set(result, [code.insert_element(self.get(result)[0], number, lane)])
+        return self.get(result)[0]
