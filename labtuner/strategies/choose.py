@@ -37,7 +37,7 @@ def resolve(study: Study) -> tuple[str, list[str]]:
         obstacle = f"the controller could not be examined ({_cause(error)})"
     if obstacle:
         return "bo", [f"The search uses bo, not guided: {obstacle.rstrip('.')}."]
-    reason = "The search uses guided, because this controller can be simulated on a twin of the plant."
+    reason = "The search uses guided, because the controller can be simulated on a twin."
     return "guided", [reason] if asked == "auto" else []
 
 
