@@ -1,1 +1,45 @@
-"""Tune process controllers by experiment."""
+"""Tune process controllers by experiment.
+
+    import labtuner
+
+    summary = labtuner.run("cstr", "cstr.sqlite", overrides={"search.budget": 10})
+    print(summary.recommended)
+
+The names in `__all__` are the public API. All else may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from labtuner.errors import InputError, LabtunerError, LinkError, RigError, StudyError
+
+if TYPE_CHECKING:
+    from labtuner.api import apply, export, restore, resume, run, show, validate
+    from labtuner.summary import Summary
+
+__all__ = [
+    "InputError",
+    "LabtunerError",
+    "LinkError",
+    "RigError",
+    "StudyError",
+    "Summary",
+    "apply",
+    "export",
+    "restore",
+    "resume",
+    "run",
+    "show",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the command line starts at once.
+    if name in __all__:
+        return getattr(import_module("labtuner.api"), name)
+    raise AttributeError(f"module 'labtuner' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,4 +1,4 @@
-"""One experiment on tags: reach the reset condition, then measure, check, control and write at each sample."""
+"""One experiment on tags: reach the reset condition, then measure, check and control at each sample."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping

@@ -191,7 +191,7 @@ class TagsRig:
                 self._tags.device.write({self._heartbeat: float(self._beat)})
 
     def _exclude_other_campaigns(self) -> BaseFileLock:
-        """Plain tags have no owner. A lock file shows a rival on this computer, a moving heartbeat any other."""
+        """Plain tags have no owner. A lock shows a rival on this computer, a moving heartbeat any other."""
         rig = self._study.rig
         written = [rig.tags.get(name, name) for name in [*self._tags.setting_names, *self._tags.driven]]
         identity = repr((rig.url, rig.unit_id, sorted(map(repr, written))))

@@ -21,7 +21,8 @@ class TripMonitor:
                 return f"{name} read {value}, which is no valid value"
             if signal.trip and not signal.trip[0] <= value <= signal.trip[1]:
                 reading = f"{value:.6g} {signal.unit}".strip()
-                return f"{name} reached {reading}, outside its trip limits {signal.trip[0]:g} to {signal.trip[1]:g}"
+                low, high = signal.trip
+                return f"{name} reached {reading}, outside its trip limits {low:g} to {high:g}"
             last, since_s = self._last_change.get(name, (math.nan, time_s))
             if value != last:
                 self._last_change[name] = (value, time_s)

@@ -1,4 +1,4 @@
-"""What repeated runs of one tuning show: its objective with an interval, and a bound on each constraint's risk.
+"""What repeated runs of one tuning show: the objective's interval, and a bound on each constraint's risk.
 
 Only the repeats count. The trial that won the search was chosen for its result, so it would flatter.
 """
@@ -112,7 +112,9 @@ def _risk_bound(
 
     violations = runs_below(z * sd)
     bound = min(1.0, upper_bound(violations, runs) / seen)
-    known = f"the risk is at most {bound:.1%} with {CONFIDENCE:.0%} confidence, and {constraint.risk:.1%} is allowed"
+    known = (
+        f"risk at most {bound:.1%} with {CONFIDENCE:.0%} confidence, where {constraint.risk:.1%} is allowed"
+    )
     tally = f"{violations} of {runs} runs did not keep the limit"
     if bound <= constraint.risk:
         return RiskBound(name, constraint.risk, violations, bound, "shown", 0, f"shown: {known}")
@@ -129,7 +131,7 @@ def _risk_bound(
         )
         return RiskBound(name, constraint.risk, violations, bound, "too_noisy", None, text)
     more = _runs_needed(violations, runs, constraint.risk * seen) - runs
-    text = f"not shown: about {more} more runs needed; so far {tally}, so {known}"
+    text = f"not shown: about {more} more runs needed; so far {tally}: {known}"
     return RiskBound(name, constraint.risk, violations, bound, "not_shown", more, text)
 
 

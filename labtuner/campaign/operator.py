@@ -35,7 +35,7 @@ class Review:
 
 
 Update = Activity | Samples | Review | Trial | Advice | LogEvent
-"""A Trial comes, without traces, when it begins and when it has finished. Both it and Advice are logged by then."""
+"""A Trial comes, without traces, when it begins and when it has finished. The log has it by then."""
 
 
 class Operator(Protocol):

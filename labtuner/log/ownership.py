@@ -1,4 +1,4 @@
-"""One campaign at a time writes a log. The system drops the lock when its process dies, which shows a crash."""
+"""One campaign at a time writes a log. The lock goes when its process dies, which shows a crash."""
 
 from contextlib import suppress
 from pathlib import Path

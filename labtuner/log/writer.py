@@ -121,7 +121,7 @@ class LogWriter(Log):
     def begin_trial(
         self, number: int, proposal: Proposal, origin: Origin, repeats: int | None = None
     ) -> None:
-        """Stores a tuning before it is sent, in place of an unfinished trial of that number if there is one."""
+        """Stores a tuning before it is sent, in place of any unfinished trial of that number."""
         tuning = to_json(proposal.tuning)
         with self.transaction():
             self._execute("UPDATE runs SET status = 'abandoned' WHERE trial = ?", number)
@@ -129,7 +129,8 @@ class LogWriter(Log):
                 "DELETE FROM trials WHERE number = ? AND status IN ('pending', 'interrupted')", number
             )
             self._execute(
-                "INSERT INTO trials (number, status, origin, repeats, requested, tuning, prediction, started_at) "
+                "INSERT INTO trials "
+                "(number, status, origin, repeats, requested, tuning, prediction, started_at) "
                 "VALUES (?, 'pending', ?, ?, ?, ?, ?, ?)",
                 *(number, origin, repeats, tuning, tuning, to_json(proposal.prediction), now()),
             )
@@ -157,7 +158,8 @@ class LogWriter(Log):
         with self._database.transaction() as connection:
             connection.executemany("INSERT INTO samples VALUES (?, ?, ?, ?, ?)", rows)
             connection.execute(
-                "UPDATE runs SET late_samples = late_samples + ?, failed_solves = failed_solves + ? WHERE id = ?",
+                "UPDATE runs SET late_samples = late_samples + ?, failed_solves = failed_solves + ? "
+                "WHERE id = ?",
                 [sum(s.late for s in samples), sum(s.solve_failed for s in samples), run],
             )
 

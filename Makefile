@@ -1,0 +1,50 @@
+# `make run` and `make test` set up all they need in .venv. The README has the commands for Windows.
+
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: run test lint qt-libraries
+
+run: $(VENV)/installed qt-libraries
+	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY$$QT_QPA_PLATFORM" ] || [ "$$(uname)" != Linux ]; then \
+		exec $(BIN)/labtuner; \
+	else \
+		echo "There is no display, so the same study runs in this terminal."; \
+		exec $(BIN)/labtuner run cstr; \
+	fi
+
+test: $(VENV)/installed-dev qt-libraries
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict labtuner gui drivers sim config
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info[:2] != (3, 11))' || \
+		{ echo "labtuner needs Python 3.11. Name it: make PYTHON=/path/to/python3.11"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing labtuner and its libraries. The first time, this takes a few minutes."
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(INSTALL) ".[dev]"
+	@touch $@
+
+qt-libraries: $(VENV)/installed
+	@missing="$$($(BIN)/python -m labtuner.gui.qt_libraries)"; \
+	[ -n "$$missing" ] || exit 0; \
+	[ "$$(id -u)" = 0 ] && as_root="" || as_root="sudo -n"; \
+	if command -v apt-get >/dev/null && $$as_root true 2>/dev/null; then \
+		echo "Installing the system libraries that Qt needs:" $$missing; \
+		$$as_root apt-get update -qq; \
+		$$as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $$missing >/dev/null && exit 0; \
+	fi; \
+	echo "The window needs system libraries that are missing. Install them with:"; \
+	echo "    sudo apt-get install" $$missing

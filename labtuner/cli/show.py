@@ -1,0 +1,49 @@
+"""`labtuner show` and `labtuner examples`."""
+
+from typing import Annotated
+
+import typer
+
+from labtuner.cli.options import LogArgument
+
+
+def show(
+    log: LogArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+) -> None:
+    """Show where a campaign stands, also while it runs."""
+    from labtuner.json_records import to_json
+    from labtuner.log import Log
+    from labtuner.summary import summarise
+    from labtuner.terminal_summary import summary_text, trials_text
+
+    with Log.open(log) as opened:
+        typer.echo(
+            to_json(summarise(opened)) if as_json else f"{trials_text(opened)}\n{summary_text(opened)}"
+        )
+
+
+def examples(
+    name: Annotated[str | None, typer.Argument(help="Copy this example into the present folder.")] = None,
+) -> None:
+    """List the example studies, or copy one to start from."""
+    import shutil
+    from pathlib import Path
+
+    from labtuner.errors import InputError
+    from labtuner.study import example_names, load_study, study_path
+
+    if name is None:
+        for each in example_names():
+            typer.echo(f"{each:<18}{load_study(each).name}")
+        return
+    sources = [study_path(name), *load_study(name).code_files]
+    for source in sources:
+        if Path(source.name).exists():
+            raise InputError(f"{source.name} exists here already; move it away first")
+    for source in sources:
+        try:
+            shutil.copyfile(source, source.name)
+        except OSError as error:
+            raise InputError(f"{source.name} cannot be written here: {error.strerror}") from None
+        typer.echo(f"Wrote {source.name}")
