@@ -1,0 +1,57 @@
+"""A zmq:// URL, checked, and whether it stays on this computer."""
+
+from dataclasses import dataclass
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+import zmq
+
+from labtuner import limits
+from labtuner.errors import StudyError
+
+EXAMPLE = "zmq://127.0.0.1:5555"
+
+
+def is_loopback(host: str) -> bool:
+    """Only localhost and a plain loopback address count: another name could stand for anything."""
+    try:
+        return host == "localhost" or ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, url: str | None, key: str) -> "Address":
+        """`key` is where the user wrote it."""
+        if not url:
+            raise StudyError(key, f"give the server's address, such as {EXAMPLE}")
+        try:
+            parts = urlsplit(url.strip())
+            extras = parts.path.strip("/") or parts.query or parts.fragment or parts.username
+            if parts.scheme == "zmq" and parts.hostname and parts.port is not None and not extras:
+                # libzmq takes a name that it binds for a network interface, so it cannot bind "localhost".
+                return cls("127.0.0.1" if parts.hostname == "localhost" else parts.hostname, parts.port)
+        except ValueError:
+            pass
+        raise StudyError(key, f"'{url}' is not a ZeroMQ address; write a host and a port, as in {EXAMPLE}")
+
+    @property
+    def endpoint(self) -> str:
+        return f"tcp://[{self.host}]:{self.port}" if ":" in self.host else f"tcp://{self.host}:{self.port}"
+
+    def __str__(self) -> str:
+        return self.endpoint.replace("tcp", "zmq", 1)
+
+    def socket(self, context: "zmq.Context[zmq.Socket[bytes]]", kind: int) -> "zmq.Socket[bytes]":
+        """A socket for this address. By default one waits, lingers and takes messages without limit."""
+        socket = context.socket(kind)
+        socket.linger = socket.rcvtimeo = socket.sndtimeo = 0
+        socket.maxmsgsize = limits.MESSAGE_BYTES
+        socket.rcvhwm = socket.sndhwm = 16
+        socket.ipv6 = ":" in self.host
+        return socket

@@ -1,0 +1,141 @@
+"""The wire format: one JSON object in one frame, each way. docs/zeromq.md is its reference."""
+
+import json
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from labtuner import limits
+from labtuner.errors import RigError
+from labtuner.records import Sample
+from labtuner.rig import Phase, Reading, RigInfo, Write
+
+from .outline import Outline
+
+VERSION = 1
+TEXT_CHARACTERS = 2_000
+"""Messages for the operator are cut to this, so that no reply outgrows the limit on a message."""
+
+Token = Annotated[str, Field(min_length=1, max_length=200)]
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+Values = Annotated[dict[Token, float], Field(max_length=limits.PARAMETERS + limits.SIGNALS)]
+Command = Literal["hello", "inspect", "claim", "read", "write", "start", "poll", "stop", "restore", "release"]
+Status = Literal["done", "working", "refused", "lost"]
+
+
+class Malformed(RigError):
+    """A message that does not follow the format."""
+
+
+class Message(BaseModel):
+    """Unknown keys are ignored, so that a later release can add some within one version."""
+
+    # JSON has no NaN or infinity, yet a failed sensor gives them: they travel as strings.
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+
+
+class Arguments(Message):
+    """What a client asks for may end in a plant, so nothing is coerced and all numbers are finite."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+
+class Request(Arguments):
+    version: int
+    client: Token
+    id: Count
+    boot: Token | None = None
+    command: Command
+    arguments: dict[str, Any] = Field(default_factory=dict)
+
+
+class Header(Message):
+    """The keys that every version keeps, so that a mismatch can be told in words."""
+
+    version: int
+    id: Count | None = None
+
+
+class Reply(Header):
+    boot: str
+    status: Status
+    problem: str = ""
+    result: dict[str, Any] = Field(default_factory=dict)
+
+
+class ClaimArguments(Arguments):
+    watchdog_s: Annotated[float, Field(ge=0.5)] | None = None
+
+
+class ValueArguments(Arguments):
+    values: Values
+
+
+class StartArguments(Arguments):
+    run: Token
+    seed: Annotated[int, Field(ge=0, lt=2**128)]
+
+
+class PollArguments(Arguments):
+    run: Token | None = None
+    samples_from: Count = 0
+    writes_from: Count = 0
+    wait_s: Annotated[float, Field(ge=0)] = 0.0
+
+
+class Greeting(Message):
+    rig: RigInfo
+    outline: Outline
+    watchdog_s: Annotated[float, Field(gt=0)]
+
+
+class Readings(Message):
+    readings: list[Reading]
+
+
+class Grant(Message):
+    granted: bool
+    owner_silent_s: float = 0.0
+
+
+class Held(Message):
+    values: dict[str, float]
+
+
+class News(Message):
+    phase: Phase
+    trip: str
+    samples: list[Sample]
+    writes: list[Write]
+    next_sample: Count
+    next_write: Count
+
+
+_Message = TypeVar("_Message", bound=Message)
+
+
+def encode(message: Message) -> bytes:
+    return message.model_dump_json().encode()
+
+
+def fields_of(message: Message) -> dict[str, Any]:
+    """The message as plain JSON values, to be nested in another."""
+    fields: dict[str, Any] = json.loads(message.model_dump_json())
+    return fields
+
+
+def decode(kind: type[_Message], source: bytes | dict[str, Any]) -> _Message:
+    """Check a frame, or an object nested in one. Raises Malformed and nothing else."""
+    if isinstance(source, bytes) and len(source) > limits.MESSAGE_BYTES:
+        raise Malformed(f"malformed message: it is larger than the limit of {limits.MESSAGE_BYTES:,} bytes")
+    try:
+        return kind.model_validate_json(source) if isinstance(source, bytes) else kind.model_validate(source)
+    except ValidationError as error:
+        first = error.errors(include_url=False, include_input=False)[0]
+    place = ".".join(str(part)[:60] for part in first["loc"])
+    raise Malformed(f"malformed message: {place + ': ' if place else ''}{first['msg']}")
+
+
+def beat_s(watchdog_s: float) -> float:
+    """The longest that a poll waits, and the pause before a repeat: well inside the watchdog."""
+    return min(0.25, watchdog_s / 4)

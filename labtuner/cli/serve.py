@@ -1,0 +1,153 @@
+"""`labtuner serve` offers a study's rig to other processes, and `labtuner keys` makes the keys for it."""
+
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from threading import Event, Thread
+from typing import Annotated
+
+import typer
+
+from labtuner import plugins
+from labtuner.errors import InputError, LinkError, StudyError
+from labtuner.preflight import code_notice, preflight
+from labtuner.rig import Rig, Server
+from labtuner.study import Study, load_study
+from labtuner.study.loading import parse_assignments
+
+# SIGHUP is a closed terminal, and SIGBREAK is Ctrl-Break on Windows; each system lacks one of them.
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
+
+def serve(
+    study: Annotated[str, typer.Argument(help="A study file, or the name of an example.")],
+    on: Annotated[str, typer.Option(metavar="URL", help="zmq://127.0.0.1:5555 or modbus://127.0.0.1:5020.")],
+    rig: Annotated[
+        str | None, typer.Option(metavar="URL", help="The rig to serve, or sim; by default the study's own.")
+    ] = None,
+    registers: Annotated[
+        bool, typer.Option("--registers", help="Serve the simulated plant as bare Modbus registers.")
+    ] = False,
+    secret_key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The server's CURVE key, where rig.secret_key is the OPC UA one."),
+    ] = None,
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="K=V", help="Override a key of the study.")
+    ] = None,
+) -> None:
+    """Offer a study's rig to a campaign in another process, until Ctrl-C."""
+    overrides = parse_assignments(assignments or [])
+    served = load_study(study, overrides, rig)
+    scheme, separator, _ = on.strip().lower().partition("://")
+    if not separator:
+        raise StudyError("--on", f"'{on}' is not a URL; write zmq://127.0.0.1:5555 or the like")
+    plugins.require("servers", scheme, "--on")
+    if registers and not scheme.startswith("modbus"):
+        raise StudyError("--registers", "registers are served over Modbus; use --on modbus://127.0.0.1:5020")
+    if registers and rig not in (None, "sim"):
+        raise StudyError("--registers", "serves the simulated plant; leave out --rig")
+    if notice := code_notice(served):
+        _say(notice)
+
+    server: Server
+    if registers:
+        what = "the simulated plant as bare registers"
+        server = plugins.load("tools", "register_server")(served, on)
+    else:
+        _refuse_serving_itself(served, on, named=rig is not None)
+        inner = preflight(served)
+        what = _describe(inner)
+        if secret_key is not None:
+            served = load_study(study, {**overrides, "rig.secret_key": str(secret_key.resolve())}, rig)
+        server = plugins.load("servers", scheme, "--on")(served, inner, on)
+
+    with _stop_on_signals() as stop, _messages_shown():
+        for warning in server.warnings:
+            _say(f"Warning: {warning}")
+        _say(f"Serving on {server.url}\nThe rig is {what}. Ctrl-C leaves it safe and stops.")
+        server.serve(stop)
+    _say("Stopped.")
+
+
+def keys(
+    folder: Annotated[Path, typer.Argument(help="Where the keys are kept.")] = Path("keys"),
+    clients: Annotated[
+        list[str] | None, typer.Option("--client", metavar="NAME", help="A client to admit; may be repeated.")
+    ] = None,
+) -> None:
+    """Make the CURVE keys that a ZeroMQ link needs beyond loopback, or add a client to them."""
+    names = clients or ["client"]
+    for file in plugins.load("tools", "make_keys")(folder, names):
+        _say(f"Wrote {file}")
+    where = folder.resolve().as_posix()
+    _say(
+        f'\nOn the server, under [rig]:\n  secret_key = "{where}/server.key_secret"\n'
+        f'  allowed_clients = "{where}/clients"\n'
+        f"Move {names[0]}.key_secret to the client's computer, with a copy of server.key. Beside its study, "
+        f'under [rig]:\n  secret_key = "{names[0]}.key_secret"\n  server_key = "server.key"'
+    )
+
+
+def _refuse_serving_itself(study: Study, on: str, named: bool) -> None:
+    same_address = (study.rig.url or "").lower() == on.strip().lower()
+    if study.rig.driver != "sim" and (same_address or (study.rig.driver == "zmq" and not named)):
+        raise InputError(
+            f"the study's rig, {study.rig.url}, is where a campaign looks for this server; "
+            "name what to serve with --rig sim or --rig URL"
+        )
+
+
+def _describe(rig: Rig) -> str:
+    """A study that does not fit its rig stops the server here. A rig that is only switched off does not."""
+    try:
+        info = rig.connect()
+    except LinkError as error:
+        return f"not reachable yet ({error})"
+    finally:
+        rig.close()
+    return f"{'SIMULATED' if info.simulated else 'a REAL PLANT'}: {info.description}"
+
+
+def _say(text: str) -> None:
+    # Scripts wait on a pipe for the address, and a closed terminal must not cut the shut-down short.
+    with suppress(OSError):
+        typer.echo(text)
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[Event]:
+    """A second signal only repeats the first, so nothing interrupts the restore."""
+    stop = Event()
+
+    def ask_to_stop(*_: object) -> None:
+        # A handler runs in the main thread, which may hold the event's lock at that moment.
+        Thread(target=stop.set).start()
+
+    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        numbers.remove(signal.SIGHUP)  # Started under nohup.
+    before = {number: signal.signal(number, ask_to_stop) for number in numbers}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _messages_shown() -> Iterator[None]:
+    logger = logging.getLogger("labtuner")
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
