@@ -73,13 +73,22 @@ class Program:
         first, stride, offset = (_INDEX(n) if isinstance(n, int) else n for n in (first, stride, offset))
         return self._code.add(self._code.mul(first, stride), offset)
 
-    def between(self, index: Any, low: Any, high: Any) -> Any:
-        """1 if low <= index <= high, else 0"""
-        code = self._code
-        low, high = (_INDEX(n) if isinstance(n, int) else n for n in (low, high))
-        return code.zext(
-            code.and_(code.icmp_signed("<=", low, index), code.icmp_signed("<=", index, high)), _INDEX
-        )
+    def whole_numbers(self, array: Any, position: Any, size: int) -> Values:
+        """A record in an array of int64 without lanes, for use as indices and counts."""
+        numbers = self._code.bitcast(array, _INDEX.as_pointer())
+        return [
+            self._code.load(self._code.gep(numbers, [self.index(position, size, n)])) for n in range(size)
+        ]
+
+    def at_most_one(self, count: Any) -> Any:
+        return self._code.zext(self._code.icmp_signed(">", count, _INDEX(0)), _INDEX)
+
+    def as_value(self, index: Any) -> Any:
+        return self._broadcast(self._code.sitofp(index, _DOUBLE))
+
+    def where_equal(self, left: Any, right: Any, then: Values, otherwise: Values) -> Values:
+        equal = self._code.fcmp_ordered("==", left, right)
+        return [self._code.select(equal, *pair) for pair in zip(then, otherwise, strict=True)]
 
     def variable(self, values: Values) -> Values:
         """Values that change in a loop, through `get` and `set`."""
@@ -101,10 +110,8 @@ class Program:
 
     def shared(self, array: Any, position: Any, size: int) -> Values:
         """The values of a record in an array without lanes, the same for every lane."""
-        code, everywhere = self._code, ir.Constant(ir.VectorType(_LANE, LANES), None)
-        numbers = [code.load(code.gep(array, [self.index(position, size, row)])) for row in range(size)]
-        vectors = [code.insert_element(_splat(0), number, _LANE(0)) for number in numbers]
-        return [code.shuffle_vector(vector, vector, everywhere) for vector in vectors]
+        places = [self._code.gep(array, [self.index(position, size, row)]) for row in range(size)]
+        return [self._broadcast(self._code.load(place)) for place in places]
 
     def where_less(self, left: Any, right: Any, then: Values, otherwise: Values) -> Values:
         less = self._code.fcmp_ordered("<", left, right)
@@ -165,6 +172,10 @@ class Program:
         run: Any = ctypes.CFUNCTYPE(None, *types)(engine.get_function_address("run"))
         run.engine = engine  # It owns the code's memory.
         return run  # type: ignore[no-any-return]
+
+    def _broadcast(self, number: Any) -> Any:
+        vector = self._code.insert_element(_splat(0), number, _LANE(0))
+        return self._code.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, LANES), None))
 
     def _number(self, value: Any) -> Any:
         return value if value.type == _VECTOR else self._code.select(value, _splat(1), _splat(0))

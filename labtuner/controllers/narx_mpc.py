@@ -14,7 +14,8 @@ from casadi import SX
 from labtuner.controllers.batch import Batch, BatchOfOne
 from labtuner.controllers.mpc import Goal, Planner, Scale, sensors
 from labtuner.controllers.options import Options, table
-from labtuner.controllers.solver import Effort, Problem
+from labtuner.controllers.rounds import Round
+from labtuner.controllers.solver import Problem
 from labtuner.errors import StudyError
 from labtuner.records import Array, Tuning
 from labtuner.study import Study
@@ -22,7 +23,14 @@ from labtuner.study import Study
 # Most coefficients in a box give an unstable model, so predictions are held within one range of the range.
 _LOWEST, _HIGHEST = -1.0, 2.0
 _MOST_LAGS = 20
-_EFFORT = Effort(families=5, plans_in_family=16, first_iterations=4, last_iterations=8)
+# Such models are often chaotic, and need a wide search. benchmarks/closed_loop.py measures how well it does.
+_ROUNDS = (
+    Round(2),
+    *(Round(4, fresh=24, first=first) for first in (0, 0.25, 0.5, 0.75, 1)),
+    *(Round(5, levels=9), Round(5, mutants=24)) * 4,
+    Round(4, levels=7, reach=0.1),
+    Round(12),
+)
 
 
 class NarxMpc(BatchOfOne):
@@ -89,8 +97,7 @@ class NarxMpc(BatchOfOne):
         return Problem(
             casadi.Function("dynamics", [x, u, p], [casadi.vertcat(*moved)]),
             casadi.Function("cost", [x, u, after, p], [cost]),
-            curved=True,
-            effort=_EFFORT,
+            _ROUNDS,
         )
 
 

@@ -1,14 +1,14 @@
 """Solves an MPC's problem, for many problems at once, from its one CasADi formulation.
 
-The problem has many local minima. So a fixed table of plans is tried, the best of each family and the last
-sample's plan are improved by differential dynamic programming with input limits (Tassa, Mansard and Todorov,
-2014), and the winner is improved further. The work is the same for every problem, so the time is bounded.
+The problem has many local minima. So each of a fixed list of rounds picks a guess and improves it by iterative
+LQR with input limits (Tassa, Mansard and Todorov, 2014). The work is the same for every problem, so the time is
+bounded, and nothing is random, so the same problem has the same answer.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import casadi
@@ -16,18 +16,11 @@ import numpy as np
 from casadi import SX
 
 from labtuner.controllers.machine_code import LANES, Program, Values, aligned
+from labtuner.controllers.rounds import Round, tables
 from labtuner.records import Array
 
 _STEP_LENGTHS = (1.0, 0.3, 0.06)
-_FIRST_DAMPING = 0.3
-
-
-@dataclass(frozen=True)
-class Effort:
-    families: int
-    plans_in_family: int
-    first_iterations: int
-    last_iterations: int
+_FIRST_DAMPING = 3.0
 
 
 @dataclass(frozen=True)
@@ -38,9 +31,7 @@ class Problem:
     """(state, inputs, parameters) -> next state"""
     cost: casadi.Function
     """(state, inputs, next state, parameters) -> cost of one step"""
-    curved: bool
-    """Whether to use the second derivatives of the dynamics, which pays only where they are cheap."""
-    effort: Effort
+    rounds: tuple[Round, ...]
 
 
 def _function(arguments: list[Any], results: list[Any]) -> casadi.Function:
@@ -60,10 +51,6 @@ def _backward_step(problem: Problem) -> casadi.Function:
     hessian += casadi.diagcat(SX(now.numel(), now.numel()), casadi.triu2symm(triangle))
     chain = casadi.vertcat(SX.eye(now.numel()), casadi.jacobian(moved, now))
     first, second = chain.T @ gradient, chain.T @ (hessian @ chain)
-    if problem.curved:
-        weights = SX.sym("weights", states)
-        bend = casadi.hessian(casadi.dot(weights, moved), now)[0]
-        second += casadi.substitute(bend, weights, gradient[now.numel() :])
 
     # Inputs are eliminated one at a time, last first, which makes each limit a plain clip.
     law: list[Any] = []
@@ -101,47 +88,91 @@ class _Writer:
             at += 1 + deviation.numel()
             deviation = casadi.vertcat(deviation, steered[-1] - u[index])
         self._steer = _function([x, planned, u, law, length], [casadi.vertcat(*steered)])
+        entry = SX.sym("entry", 2, self.inputs)
+        self._guess = _function(
+            [u, entry], [casadi.fmin(casadi.fmax(entry[0, :].T * u + entry[1, :].T, 0), 1)]
+        )
         factor = casadi.if_else(length == 1, 0.25, casadi.if_else(length > 0, 1.5, 10))
         self._adapt = _function([damping, length], [casadi.fmax(damping * factor, 1e-6)])
 
     def write(self) -> Program:
-        self._code = code = Program(counts=6, arrays=9)
-        blocks, self._horizon, families, members, first_iterations, last_iterations = code.counts
-        starts, parameters, plans, costs, table, self._plan, self._path, self._laws, leader = code.arrays
-        with code.loop(blocks) as block:
-            self._start = code.get(code.record(starts, block, self.states))
-            self._parameters = code.get(code.record(parameters, block, self.parameters))
+        self._code = code = Program(counts=3, arrays=10)
+        blocks, self._horizon, rounds = code.counts
+        starts, parameters, self._answers, costs, schedule, self._table, *scratch = code.arrays
+        self._plan, self._path, self._laws, self._nodes = scratch
+        with code.loop(blocks) as self._block:
+            self._start = code.get(code.record(starts, self._block, self.states))
+            self._parameters = code.get(code.record(parameters, self._block, self.parameters))
             least = code.variable(code.constants(math.inf))
-
-            def answer(step: Any) -> Values:
-                return code.record(plans, code.index(block, self._horizon, step), self.inputs)
-
-            def tabled(plan: Any) -> Callable[[Any], Values]:
-                return lambda step: code.shared(table, code.index(plan, self._horizon, step), self.inputs)
-
-            # Round 0 takes the last sample's plan, the next ones a family each, and the last the winner.
-            with code.loop(code.index(families, 1, 2)) as round_:
-                in_family = code.between(round_, 1, families)
-                self._copy(answer, self._planned)
-                best = code.variable(code.constants(math.inf))
-                with code.loop(code.index(in_family, members, 0)) as member:
-                    plan = tabled(code.index(code.index(round_, 1, -1), members, member))
-                    self._keep_if_less(self._cost_of(plan), best, plan, self._planned)
-                is_last = code.between(round_, code.index(families, 1, 1), code.index(families, 1, 1))
-                cost = self._improve(code.index(is_last, last_iterations, first_iterations))
-                self._keep_if_less(cost, least, lambda step: code.get(self._planned(step)), answer)
-            code.set(code.record(costs, block, 1), code.get(least))
+            with code.loop(rounds) as round_:
+                first, guesses, levels, iterations = code.whole_numbers(schedule, round_, 4)
+                cheapest = code.variable(code.constants(math.inf))
+                # So that no round starts from what another block left behind.
+                with code.loop(self._horizon) as step:
+                    code.set(self._planned(step), code.get(self._answer(step)))
+                with code.loop(code.at_most_one(levels)):
+                    code.set(cheapest, self._search_trellis(code.index(first, 1, guesses), levels))
+                with code.loop(guesses) as guess:
+                    plan = partial(self._tabled, code.index(first, 1, guess))
+                    self._keep_if_less(self._cost_of(plan), cheapest, plan, self._planned)
+                cost = self._improve(iterations)
+                self._keep_if_less(cost, least, lambda step: code.get(self._planned(step)), self._answer)
+            code.set(code.record(costs, self._block, 1), code.get(least))
         return code
+
+    def _search_trellis(self, first: Any, levels: Any) -> Values:
+        """Viterbi's method: at each step and level, only the cheapest path that arrives there lives on."""
+        code = self._code
+
+        def node(step: Any, level: Any) -> Values:
+            """The cost so far, the level before, and the state."""
+            return code.record(self._nodes, code.index(step, levels, level), 2 + self.states)
+
+        def cheapest(step: Any, extend: Callable[[Values, Values], list[Values]]) -> Values:
+            best = code.variable(code.constants(math.inf, 0) + self._start)
+            with code.loop(code.index(code.at_most_one(step), code.index(levels, 1, -1), 1)) as level:
+                so_far, _, *state = code.get(node(step, level))
+                after, (total,) = extend(state, [so_far])
+                before = code.get(best)
+                code.set(
+                    best, code.where_less(total, before[0], [total, code.as_value(level), *after], before)
+                )
+            return code.get(best)
+
+        code.set(node(0, 0), code.constants(0, 0) + self._start)
+        with code.loop(self._horizon) as step, code.loop(levels) as level:
+            inputs = self._tabled(code.index(first, 1, level), step)
+            best = cheapest(
+                step, lambda x, total: code.call(self._forward, x, inputs, self._parameters, total)
+            )
+            code.set(node(code.index(step, 1, 1), level), best)
+
+        cost, last, *_ = cheapest(self._horizon, lambda x, total: [x, total])
+        chosen = code.variable([last])
+        with code.loop(self._horizon) as from_end:
+            following = code.index(from_end, -1, self._horizon)
+            step, (wanted,) = code.index(following, 1, -1), code.get(chosen)
+            with code.loop(levels) as level:
+                slots = chosen + self._planned(step)
+                here = code.get(node(following, level)[1:2]) + self._tabled(code.index(first, 1, level), step)
+                code.set(slots, code.where_equal(wanted, code.as_value(level), here, code.get(slots)))
+        return [cost]
+
+    def _answer(self, step: Any) -> Values:
+        return self._code.record(
+            self._answers, self._code.index(self._block, self._horizon, step), self.inputs
+        )
+
+    def _tabled(self, guess: Any, step: Any) -> Values:
+        code = self._code
+        entry = code.shared(self._table, code.index(guess, self._horizon, step), 2 * self.inputs)
+        return code.call(self._guess, code.get(self._answer(step)), entry)[0]
 
     def _planned(self, step: Any) -> Values:
         return self._code.record(self._plan, step, self.inputs)
 
     def _visited(self, step: Any) -> Values:
         return self._code.record(self._path, step, self.states)
-
-    def _copy(self, source: Callable[[Any], Values], target: Callable[[Any], Values]) -> None:
-        with self._code.loop(self._horizon) as step:
-            self._code.set(target(step), self._code.get(source(step)))
 
     def _keep_if_less(
         self, cost: Values, least: Values, plan: Callable[[Any], Values], target: Callable[[Any], Values]
@@ -206,43 +237,17 @@ class _Writer:
         return code.get(cost)
 
 
-@lru_cache(maxsize=256)
-def _plan_table(horizon: int, inputs: int, effort: Effort) -> Array:
-    """[families, plans, horizon, inputs]. A family's plans begin alike, as only the beginning is applied."""
-    random = np.random.RandomState(0)  # Its stream is frozen across NumPy's releases.
-    plans = np.empty((effort.families, effort.plans_in_family, horizon, inputs))
-    for family, member, index in np.ndindex(effort.families, effort.plans_in_family, inputs):
-        level = (family if index == 0 else random.randint(effort.families)) / max(effort.families - 1, 1)
-        plan = plans[family, member, :, index]
-        plan[:] = level
-        if member == 0:
-            continue
-        if member <= 2:
-            plan[1:] = member - 1
-        elif member % 3 == 0:
-            plan[random.randint(1, max(horizon, 2)) :] = random.choice([0, 1, random.rand()])
-        elif member % 3 == 1:
-            plan[1:] = np.resize(np.clip(random.uniform(-0.5, 1.5, random.randint(2, 4)), 0, 1), horizon - 1)
-        else:
-            plan[1:] = np.clip(random.uniform(-0.5, 1.5, horizon - 1), 0, 1)
-    return plans
-
-
 @lru_cache(maxsize=32)
-def _compiled(dynamics: str, cost: str, curved: bool, effort: Effort) -> tuple[Callable[..., None], _Writer]:
+def _compiled(dynamics: str, cost: str) -> tuple[Callable[..., None], _Writer]:
     """Keyed by the problem's text, so that equal controllers in one process share their code."""
-    writer = _Writer(
-        Problem(casadi.Function.deserialize(dynamics), casadi.Function.deserialize(cost), curved, effort)
-    )
+    writer = _Writer(Problem(*map(casadi.Function.deserialize, (dynamics, cost)), ()))
     return writer.write().compile(), writer
 
 
 class Solver:
     def __init__(self, problem: Problem) -> None:
-        self.effort = problem.effort
-        self._run, self._sizes = _compiled(
-            problem.dynamics.serialize(), problem.cost.serialize(), problem.curved, problem.effort
-        )
+        self._rounds = problem.rounds
+        self._run, self._sizes = _compiled(problem.dynamics.serialize(), problem.cost.serialize())
 
     def solve(self, starts: Array, parameters: Array, guesses: Array) -> tuple[Array, Array]:
         """From [states, B], [parameters, B] and plans [horizon, inputs, B] to better plans, and costs [B].
@@ -250,25 +255,12 @@ class Solver:
         A cost that is not finite means that the solve failed.
         """
         horizon, inputs, count = guesses.shape
-        effort, sizes = self.effort, self._sizes
         plans, costs = _in_blocks(guesses.reshape(-1, count)), aligned(-(-count // LANES))
-        arrays = [
-            _in_blocks(starts),
-            _in_blocks(parameters),
-            plans,
-            costs,
-            _plan_table(horizon, inputs, effort),
-        ]
-        arrays += [aligned(horizon + 1, size) for size in (inputs, sizes.states, sizes.law_size, 1)]
-        self._run(
-            len(costs),
-            horizon,
-            effort.families,
-            effort.plans_in_family,
-            effort.first_iterations,
-            effort.last_iterations,
-            *(array.ctypes.data for array in arrays),
-        )
+        nodes = max(each.levels for each in self._rounds) * (2 + self._sizes.states)
+        scratch = [aligned(horizon + 1, rows) for rows in (inputs, len(starts), self._sizes.law_size, nodes)]
+        arrays = [_in_blocks(starts), _in_blocks(parameters), plans, costs]
+        arrays += [*tables(self._rounds, horizon, inputs), *scratch]
+        self._run(len(costs), horizon, len(self._rounds), *(array.ctypes.data for array in arrays))
         return plans.swapaxes(0, 1).reshape(horizon, inputs, -1)[..., :count], costs.ravel()[:count]
 
 
