@@ -57,7 +57,7 @@ def recommended_trial(log: Log) -> Trial | None:
 
 
 def summarise(log: Log) -> Summary:
-    study, advice, best, original = log.study, log.advice(), recommended_trial(log), log.original
+    study, advice, best, original = log.study, log.advice(), recommended_trial(log), log.own_settings
     finished = [trial for trial in log.trials() if trial.finished]
     before = next((trial for trial in finished if trial.origin == "present" and not trial.excluded), None)
     recommended = None

@@ -83,6 +83,6 @@ def _plant_lines(log: Log) -> list[str]:
             f"THE PLANT MAY NOT BE RESTORED. Run: labtuner restore {log.path}",
             f"Or enter these values by hand: {safe_settings(log.study, log.original or {})}",
         ]
-    if log.plant == "applied":
+    if log.applied is not None:
         return [f"The rig was left with the tuning of trial {log.applied}."]
     return ["The rig's original settings were put back and read back."] if log.plant == "restored" else []

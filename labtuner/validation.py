@@ -115,11 +115,11 @@ def _risk_bound(
     known = (
         f"risk at most {bound:.1%} with {CONFIDENCE:.0%} confidence, where {constraint.risk:.1%} is allowed"
     )
-    tally = f"{violations} of {runs} runs did not keep the limit"
+    tally = f"{runs - violations} of {runs} runs kept the limit"
     if bound <= constraint.risk:
         return RiskBound(name, constraint.risk, violations, bound, "shown", 0, f"shown: {known}")
     if 1 - upper_bound(runs - runs_below(-_CLEAR_OF_NOISE * sd), runs) > constraint.risk:
-        return RiskBound(name, constraint.risk, violations, bound, "broken", None, f"not kept: {tally}")
+        return RiskBound(name, constraint.risk, violations, bound, "broken", None, f"broken: only {tally}")
     likely = (
         np.median([_margins(study, name, trace, smoothed=True).min() for trace in traces]) if traces else 0
     )
@@ -131,7 +131,7 @@ def _risk_bound(
         )
         return RiskBound(name, constraint.risk, violations, bound, "too_noisy", None, text)
     more = _runs_needed(violations, runs, constraint.risk * seen) - runs
-    text = f"not shown: about {more} more runs needed; so far {tally}: {known}"
+    text = f"not shown: about {more} more runs needed ({tally}; {known})"
     return RiskBound(name, constraint.risk, violations, bound, "not_shown", more, text)
 
 

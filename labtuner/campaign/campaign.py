@@ -262,11 +262,11 @@ class Campaign:
         return SearchLoop(self.log, custody, self.search, self._status, self._wishes)
 
     def _put_back(self, custody: Custody) -> None:
+        """After a crash, what the rig held just before; else what it held before a tuning was applied."""
         study, purpose = self.log.study, "These are the settings that the rig had before."
-        info = self._ask(
-            custody, lambda i, now: questions.before_change(study, i, now, custody.original, purpose)
-        )
-        custody.take(info, put_back=True)
+        settings = custody.original if custody.changed else self.log.own_settings or {}
+        self._ask(custody, lambda info, now: questions.before_change(study, info, now, settings, purpose))
+        custody.put_back(settings)
 
     def _assess(self) -> None:
         self._status.seconds_left = None

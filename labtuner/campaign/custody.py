@@ -25,9 +25,6 @@ class Custody:
         self._study = log.study
         self.changed = log.unrestored
         self.original: Settings = log.original or {}
-        # One tuning applied over another must not make `restore` forget the plant's own.
-        own = {name: value for name, value in self.original.items() if name in self._study.space.names}
-        self._before_applying = own if log.plant == "applied" else None
         self._may_write = False
         self._unreachable: LabtunerError | None = None
 
@@ -35,15 +32,13 @@ class Custody:
         """Connect and read, without writing."""
         return self.rig.connect(), self.rig.read()
 
-    def take(self, info: RigInfo, put_back: bool = False) -> None:
+    def take(self, info: RigInfo) -> None:
         """Take control. What a crash left behind is put back first; else the present settings are logged."""
+        if self.changed:
+            self.put_back(self.original)
+            return
         self.rig.claim()
         self._may_write = True
-        if self.changed or put_back:
-            self.changed = True
-            self.restore()
-            self._status.event("info", "restore", f"Restored and read back: {self._safe_settings()}.")
-            return
         present = self.rig.read()
         for name, value in present.items():
             if not math.isfinite(value):
@@ -54,6 +49,19 @@ class Custody:
         if present and present != self.original:
             self._status.event("info", "original", f"The rig holds {questions.listed(self._study, present)}.")
         self.original = present
+
+    def put_back(self, settings: Settings) -> None:
+        """Take control, to write settings from the log."""
+        self.rig.claim()
+        self._may_write = True
+        if not self.changed:
+            with self._log.transaction():
+                self._log.set_original(settings)
+                self._log.set_applied(None)
+                self._begin_change()
+            self.original = settings
+        self.restore()
+        self._status.event("info", "restore", f"Restored and read back: {self._safe_settings()}.")
 
     def write(self, number: int, tuning: Tuning) -> None:
         if problem := self._study.space.problem(tuning):
@@ -68,8 +76,7 @@ class Custody:
         with self._log.transaction():
             self._log.add_writes(number, [Write(name, value, "apply") for name, value in taken.items()])
             self._log.set_applied(number)
-            if self._before_applying is not None:
-                self._log.set_original({**self.original, **self._before_applying})
+            self._log.set_plant("applied")
         self.changed = False
 
     def poll(self, timeout_s: float = POLL_S, number: int | None = None) -> Progress:

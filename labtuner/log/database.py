@@ -129,7 +129,7 @@ class Database:
                 raise _damaged(self.path, str(error)) from None
             remedy = {
                 sqlite3.SQLITE_FULL: "free some space on the disk",
-                sqlite3.SQLITE_IOERR: "check that the disk is there and has room",
+                sqlite3.SQLITE_IOERR: "check that the disk has room, and that its folder can be written",
                 sqlite3.SQLITE_BUSY: "close the other program that has it open",
             }.get(code, "check that the file is still there, and that it and its folder can be written")
             raise LogError(f"{self.path}: the log cannot be used: {error}; {remedy}") from error

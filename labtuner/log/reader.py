@@ -96,13 +96,24 @@ class Log:
 
     @property
     def original(self) -> Settings | None:
-        """The tuning and set-points that the rig had before they were changed."""
+        """The tuning and set-points that the rig had when we last took it, to go back to after a crash."""
         original: Settings | None = self._fact("original")
         return original
 
     @property
+    def own_settings(self) -> Settings | None:
+        """As `original`, but with the tuning from before any of ours was applied."""
+        original, before = self.original, self._fact("before_applying")
+        if original is None or before is None:
+            return original
+        tuned = self.study.space.names
+        return {n: v for n, v in before.items() if n in tuned} | {
+            n: v for n, v in original.items() if n not in tuned
+        }
+
+    @property
     def applied(self) -> int | None:
-        """The trial whose tuning was last left in the rig."""
+        """The trial whose tuning was left in the rig, unless it has been taken out again."""
         applied: int | None = self._fact("applied")
         return applied
 

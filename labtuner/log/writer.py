@@ -103,10 +103,11 @@ class LogWriter(Log):
     def set_plant(self, plant: PlantState) -> None:
         self._set_fact("plant", plant)
 
-    def set_applied(self, number: int) -> None:
+    def set_applied(self, number: int | None) -> None:
+        """A tuning applied over another does not make the log forget the plant's own."""
         with self.transaction():
+            self._set_fact("before_applying", None if number is None else self.own_settings)
             self._set_fact("applied", number)
-            self.set_plant("applied")
 
     def set_rig(self, info: RigInfo) -> None:
         self._set_fact("rig", info)
