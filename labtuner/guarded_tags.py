@@ -64,6 +64,11 @@ class GuardedTags:
             raise RigError(f"the rig changed the tuning that was written to it: {problem}")
         return taken
 
+    def require_unchanged(self, tuning: Mapping[str, float]) -> None:
+        """A trace says nothing about a tuning that a restart or someone at the HMI has replaced."""
+        if differences := _differences(tuning, self.read(list(tuning))):
+            raise LinkError(f"the PLC's tuning changed during the experiment: {differences}")
+
     def safe_inputs(self) -> dict[str, float]:
         return {name: self._study.signals[name].safe or 0.0 for name in self.driven}
 

@@ -14,7 +14,7 @@ from platformdirs import user_cache_path
 
 from labtuner import plugins
 from labtuner.controller import make_controller
-from labtuner.errors import LabtunerError, RigError, StudyError
+from labtuner.errors import LabtunerError, LinkError, RigError, StudyError
 from labtuner.guarded_tags import GuardedTags
 from labtuner.records import Sample, Tuning
 from labtuner.rig import Phase, Progress, Reading, RigInfo, Run, Settings, SteppedTags, Tags
@@ -48,7 +48,10 @@ class TagsRig:
         self._baseline: Settings = {}
         self._claimed = False
         self._exclusion: BaseFileLock | None = None
-        self._beat, self._beat_at = 0, -math.inf
+        self._beat = 0
+        self._beat_at: float | None = None
+        self._written: Tuning = {}
+        self._at_baseline = True
 
         self._thread: Thread | None = None
         self._cancel = Event()
@@ -77,6 +80,8 @@ class TagsRig:
             self._exclusion = self._exclude_other_campaigns()
         self._baseline = self.read()
         self._claimed = True
+        self._beat_at = None
+        self._send_heartbeat()
 
     def read(self) -> Settings:
         return {**(self._hosted_tuning or {}), **self._tags.read(self._tags.setting_names)}
@@ -86,8 +91,11 @@ class TagsRig:
             raise RigError(f"refused to write the tuning: {problem}")
         if self._phase in ("resetting", "running"):
             raise RigError("refused to change the tuning during an experiment")
+        self._send_heartbeat()
+        self._at_baseline = False
         if self._controller is None:
-            return self._tags.write_tuning(tuning)
+            self._written = self._tags.write_tuning(tuning)
+            return dict(self._written)
         self._hosted_tuning = dict(tuning)
         return dict(tuning)
 
@@ -99,6 +107,7 @@ class TagsRig:
         if self._controller is not None and self._hosted_tuning is None:
             raise RigError("the controller has no tuning yet")
         self._end_run()
+        self._at_baseline = False
         self._run_id, self._cancel, self._phase = run.id, Event(), "resetting"
         arguments = (run, self._hosted_tuning or {}, self._cancel, self._thread)
         self._thread = Thread(target=self._experiment, args=arguments, name="experiment", daemon=True)
@@ -124,13 +133,19 @@ class TagsRig:
 
     def restore(self, settings: Settings) -> Settings:
         self._end_run()
-        self._baseline = dict(settings)
-        return self._return_to_baseline("")
+        self._baseline, self._at_baseline, self._written = dict(settings), False, {}
+        taken = self._return_to_baseline("")
+        self._at_baseline = True
+        return taken
 
     def close(self) -> None:
         self._end_run()
-        self._claimed = False
         with self._tags.lock:
+            # Zero signs off. Otherwise the PLC's watchdog acts, as it must if the plant is not restored.
+            if self._heartbeat and self._claimed and self._at_baseline:
+                with suppress(LabtunerError):
+                    self._tags.device.write({self._heartbeat: 0.0})
+            self._claimed = False
             self._tags.device.close()
         if self._exclusion is not None:
             self._exclusion.release()
@@ -168,6 +183,9 @@ class TagsRig:
             if self._controller is not None:
                 self._controller.begin(tuning)
             trip = loop.reset(run.seed) or loop.run(lambda sample: tell("running", sample))
+            if not trip:
+                with loop.device() as tags:
+                    tags.require_unchanged(self._written)
         except Cancelled:
             return
         except Exception as error:
@@ -185,10 +203,15 @@ class TagsRig:
         tell("tripped" if trip else "completed", trip=trip)
 
     def _send_heartbeat(self) -> None:
-        if self._heartbeat and self._claimed and time.monotonic() - self._beat_at >= _HEARTBEAT_PERIOD_S:
-            self._beat, self._beat_at = self._beat % _HEARTBEAT_WRAP + 1, time.monotonic()
-            with self._tags.lock:
-                self._tags.device.write({self._heartbeat: float(self._beat)})
+        silent_s = 0.0 if self._beat_at is None else time.monotonic() - self._beat_at
+        if not self._heartbeat or not self._claimed or (self._beat_at and silent_s < _HEARTBEAT_PERIOD_S):
+            return
+        if silent_s > self._study.safety.watchdog_s:
+            self._end_run()
+            raise LinkError(f"no heartbeat was sent for {silent_s:.1f} s, so the PLC's watchdog has acted")
+        self._beat, self._beat_at = self._beat % _HEARTBEAT_WRAP + 1, time.monotonic()
+        with self._tags.lock:
+            self._tags.device.write({self._heartbeat: float(self._beat)})
 
     def _exclude_other_campaigns(self) -> BaseFileLock:
         """Plain tags have no owner. A lock shows a rival on this computer, a moving heartbeat any other."""

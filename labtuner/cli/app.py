@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from labtuner.cli import campaigns, serve, show, window
+from labtuner.cli import campaigns, check, serve, show, window
 from labtuner.errors import InputError, LabtunerError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -34,6 +34,7 @@ for _command in (
     window.gui,
     campaigns.run,
     campaigns.resume,
+    check.check,
     show.show,
     campaigns.validate,
     campaigns.apply,
