@@ -8,6 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labtuner.records import Array, Tuning
+from labtuner.study import Study
+
+
+def sensors(study: Study) -> list[str]:
+    """The outputs that a controller may read."""
+    return [name for name in study.outputs if study.signals[name].reference_for is None]
 
 
 class Batch(Protocol):

@@ -19,11 +19,16 @@ class BatchPlant(Protocol):
 
 
 def simulate(
-    study: Study, controller: BatchController, tunings: Sequence[Tuning], plant: BatchPlant
+    study: Study,
+    controller: BatchController,
+    tunings: Sequence[Tuning],
+    plant: BatchPlant,
+    settled: Mapping[str, Array] | None = None,
 ) -> dict[str, Array]:
     """Columns [B, steps + 1] of outputs, set-points and inputs. Neither the reset nor trips are simulated.
 
     Row k holds the outputs at k and the input applied from k to k + 1; the last repeats the input before it.
+    `settled` gives the inputs at which a reset left the loop, for a PID's integral to start from.
     """
     experiment, batch = study.experiment, controller.batch(tunings)
     held = experiment.reset.set if experiment.reset else {}
@@ -34,7 +39,7 @@ def simulate(
         setpoints = held | experiment.setpoints_at(step * experiment.sample_time_s)
         measured = {**plant.measure(), **{name: np.full(len(tunings), at) for name, at in setpoints.items()}}
         if step < experiment.steps:
-            inputs = batch.step(measured)
+            inputs = batch.step({**measured, **settled} if settled and step == 0 else measured)
         for name, values in (measured | inputs).items():
             if step == 0:
                 columns[name] = np.empty((len(tunings), experiment.steps + 1))

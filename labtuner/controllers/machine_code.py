@@ -10,6 +10,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import casadi
@@ -35,6 +36,7 @@ _FROM_C_LIBRARY = {"log", "log1p", "expm1", "pow", "fmod", "floor", "ceil", "erf
     for inverse in ("", "a")
     for hyperbolic in ("", "h")
 }
+_LONGEST_INLINE = 400
 # LLVM's context is shared by all threads.
 _COMPILING = threading.Lock()
 
@@ -51,6 +53,20 @@ def aligned(*shape: int) -> Array:
     return memory[first : first + size].reshape(*shape, LANES)
 
 
+def in_blocks(rows: Array) -> Array:
+    """From [rows, B] to [blocks, rows, LANES]."""
+    whole, rest = divmod(rows.shape[1], LANES)
+    blocks = aligned(whole + (rest > 0), len(rows))
+    blocks[:whole] = rows[:, : whole * LANES].reshape(len(rows), whole, LANES).swapaxes(0, 1)
+    if rest:
+        blocks[whole, :, :rest] = rows[:, whole * LANES :]
+    return blocks
+
+
+def from_blocks(blocks: Array, count: int) -> Array:
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)[:, :count]
+
+
 class Program:
     """A function of whole numbers and of arrays [rows, LANES], written by calling these methods in order."""
 
@@ -62,6 +78,7 @@ class Program:
         for array in self.arrays:
             array.add_attribute("noalias")
         self._entry = ir.IRBuilder(function.append_basic_block())
+        self._subroutines: dict[int, Any] = {}
         self._body = function.append_basic_block()
         self._code = ir.IRBuilder(self._body)
 
@@ -134,7 +151,34 @@ class Program:
         code.position_at_end(after)
 
     def call(self, function: casadi.Function, *arguments: Values) -> list[Values]:
-        """Write out an SX function, whose arguments and results are dense."""
+        """An SX function, whose arguments and results are dense. A long one is written only once."""
+        if function.n_instructions() <= _LONGEST_INLINE:
+            return self._write_out(function, arguments)
+        sizes = [*map(len, arguments), *(function.nnz_out(index) for index in range(function.n_out()))]
+        if id(function) not in self._subroutines:
+            signature = ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer()] * len(sizes))
+            subroutine = ir.Function(self._module, signature, f"part_{len(self._subroutines)}")
+            self._subroutines[id(function)] = subroutine
+            outer = self._entry, self._code
+            self._entry, self._code = (ir.IRBuilder(subroutine.append_basic_block()) for _ in range(2))
+            body = self._code.block
+            slots = [
+                self.record(*place) for place in zip(subroutine.args, [0] * len(sizes), sizes, strict=True)
+            ]
+            results = self._write_out(function, [self.get(each) for each in slots[: len(arguments)]])
+            for target, values in zip(slots[len(arguments) :], results, strict=True):
+                self.set(target, values)
+            self._code.ret_void()
+            self._entry.branch(body)
+            self._entry, self._code = outer
+        places = [self._entry.alloca(_VECTOR, max(size, 1)) for size in sizes]
+        slots = [self.record(place, 0, size) for place, size in zip(places, sizes, strict=True)]
+        for target, values in zip(slots, arguments, strict=False):
+            self.set(target, values)
+        self._code.call(self._subroutines[id(function)], places)
+        return [self.get(each) for each in slots[len(arguments) :]]
+
+    def _write_out(self, function: casadi.Function, arguments: Sequence[Values]) -> list[Values]:
         results = [[_splat(0)] * function.nnz_out(index) for index in range(function.n_out())]
         work: dict[int, Any] = {}
         for step in range(function.n_instructions()):
@@ -253,3 +297,30 @@ class Program:
             number = code.call(function, [code.extract_element(each, lane) for each in operands])
             self.set(result, [code.insert_element(self.get(result)[0], number, lane)])
         return self.get(result)[0]
+
+
+def for_each_column(arguments: list[Any], result: Any) -> Callable[..., Array]:
+    """A function of arrays [rows, B], from SX vectors. It is compiled when it is first called."""
+    text = casadi.Function("column", arguments, [casadi.densify(result)], {"cse": True}).serialize()
+    rows = result.numel()
+
+    def apply(*arrays: Array) -> Array:
+        blocks = [in_blocks(array) for array in arrays]
+        blocks.append(aligned(len(blocks[0]), rows))
+        _column_code(text)(len(blocks[0]), *(each.ctypes.data for each in blocks))
+        return from_blocks(blocks[-1], arrays[0].shape[1])
+
+    return apply
+
+
+@lru_cache(maxsize=64)
+def _column_code(text: str) -> Callable[..., None]:
+    function = casadi.Function.deserialize(text)
+    code = Program(counts=1, arrays=function.n_in() + 1)
+    with code.loop(code.counts[0]) as block:
+        arguments = [
+            code.record(array, block, function.nnz_in(at)) for at, array in enumerate(code.arrays[:-1])
+        ]
+        (result,) = code.call(function, *map(code.get, arguments))
+        code.set(code.record(code.arrays[-1], block, len(result)), result)
+    return code.compile()

@@ -17,11 +17,6 @@ from labtuner.study import Study
 _LONGEST_HORIZON = 200
 
 
-def sensors(study: Study) -> list[str]:
-    """The outputs that a controller may read."""
-    return [name for name in study.outputs if study.signals[name].reference_for is None]
-
-
 class Scale:
     """Between plant units and [0, 1] over each signal's range, for rows [signals, ...] or CasADi vectors."""
 

@@ -11,8 +11,8 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from labtuner.controllers.batch import Batch, BatchOfOne
-from labtuner.controllers.mpc import Goal, Planner, Scale, sensors
+from labtuner.controllers.batch import Batch, BatchOfOne, sensors
+from labtuner.controllers.mpc import Goal, Planner, Scale
 from labtuner.controllers.options import Options, table
 from labtuner.controllers.rounds import Round
 from labtuner.controllers.solver import Problem

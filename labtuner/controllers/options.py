@@ -24,6 +24,10 @@ class Setting:
     meanings: tuple[int, ...] = ()
     """For a tuned choice: the controller's index for each of the study's."""
 
+    def may_be(self, index: int) -> bool:
+        """For a choice."""
+        return index in self.meanings or self.constant == index
+
     def values(self, tunings: Sequence[Tuning]) -> Array:
         if self.constant is not None:
             return np.full(len(tunings), self.constant)
@@ -53,6 +57,10 @@ class Options:
 
     def has(self, name: str) -> bool:
         return name in self._given or name in self._study.parameters or name in self._study.space.names
+
+    def mention(self, *names: str) -> None:
+        """Options that are absent, but worth suggesting for a misspelt one."""
+        self._asked += names
 
     def key(self, name: str) -> str:
         return f"parameters.{name}" if name in self._study.parameters else f"controller.{name}"
@@ -85,6 +93,9 @@ class Options:
         return Setting(name, min(reached), max(reached), integer=integer)
 
     def numbers(self, name: str, size: int, reason: str) -> list[Setting]:
+        """From a list, a parameter with a `size`, or one option each, named `name_0` and so on."""
+        if not self.has(name) and self.has(f"{name}_0"):
+            return [self.number(f"{name}_{index}") for index in range(size)]
         if self._is_tuned(name, required=True):
             if self._study.parameters[name].size != size:
                 raise StudyError(f"parameters.{name}.size", f"must be {size}: {reason}")
@@ -144,7 +155,9 @@ class Options:
             for name in names:
                 if name not in self._asked:
                     remedy = suggestion(name, self._asked)
-                    problem = f"the {self._kind} controller would not use it; remove it, or: {remedy}"
+                    problem = (
+                        f"the {self._kind} controller would not use it; remove it or correct it: {remedy}"
+                    )
                     raise StudyError(f"{section}.{name}", problem)
 
     def _is_tuned(self, name: str, required: bool) -> bool:

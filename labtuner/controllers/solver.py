@@ -15,7 +15,7 @@ import casadi
 import numpy as np
 from casadi import SX
 
-from labtuner.controllers.machine_code import LANES, Program, Values, aligned
+from labtuner.controllers.machine_code import LANES, Program, Values, aligned, from_blocks, in_blocks
 from labtuner.controllers.rounds import Round, tables
 from labtuner.records import Array
 
@@ -255,20 +255,10 @@ class Solver:
         A cost that is not finite means that the solve failed.
         """
         horizon, inputs, count = guesses.shape
-        plans, costs = _in_blocks(guesses.reshape(-1, count)), aligned(-(-count // LANES))
+        plans, costs = in_blocks(guesses.reshape(-1, count)), aligned(-(-count // LANES))
         nodes = max(each.levels for each in self._rounds) * (2 + self._sizes.states)
         scratch = [aligned(horizon + 1, rows) for rows in (inputs, len(starts), self._sizes.law_size, nodes)]
-        arrays = [_in_blocks(starts), _in_blocks(parameters), plans, costs]
+        arrays = [in_blocks(starts), in_blocks(parameters), plans, costs]
         arrays += [*tables(self._rounds, horizon, inputs), *scratch]
         self._run(len(costs), horizon, len(self._rounds), *(array.ctypes.data for array in arrays))
-        return plans.swapaxes(0, 1).reshape(horizon, inputs, -1)[..., :count], costs.ravel()[:count]
-
-
-def _in_blocks(rows: Array) -> Array:
-    """From [rows, B] to [blocks, rows, LANES]."""
-    whole, rest = divmod(rows.shape[1], LANES)
-    blocks = aligned(whole + (rest > 0), len(rows))
-    blocks[:whole] = rows[:, : whole * LANES].reshape(len(rows), whole, LANES).swapaxes(0, 1)
-    if rest:
-        blocks[whole, :, :rest] = rows[:, whole * LANES :]
-    return blocks
+        return from_blocks(plans, count).reshape(guesses.shape), costs.ravel()[:count]

@@ -1,0 +1,163 @@
+"""A PID with anti-windup, a filtered derivative and output limits; hosted, or standing for a PLC's own.
+
+    u = Kp (b r - y) + Ki ∫ (r - y) dt + Kd s / (1 + Tf s) (c r - y),    Tf = Kd / (Kp N)
+
+In the ISA form Ki = Kp / Ti and Kd = Kp Td. Both the integral and the derivative use backward differences.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from labtuner.controllers.batch import Batch, BatchOfOne, sensors
+from labtuner.controllers.options import Options, constant
+from labtuner.errors import StudyError, suggestion
+from labtuner.records import Array, Tuning
+from labtuner.study import Study
+
+_FORMS = ("isa", "parallel")
+_TERMS = {"isa": ("Ti", "Td"), "parallel": ("Ki", "Kd")}
+_ACTIONS = ("reverse", "direct")
+_ANTI_WINDUP = ("clamp", "back_calculation", "none")
+_UNLOGGED_OUTPUT = "OP"
+_TINY = 1e-12
+
+
+class Pid(BatchOfOne):
+    def __init__(self, study: Study) -> None:
+        options = Options(study)
+        self.sample_time_s = study.experiment.sample_time_s
+        self.measurement = _signal(options, "measurement", sensors(study), "measured signal", "PV")
+        self.setpoint = _signal(options, "setpoint", study.setpoints, "signal in experiment.setpoints", "SP")
+        self.output, (low, high), self.safe = _output(study, options)
+        self.input_ranges = {self.output: (low, high)}
+
+        parallel_terms = [name for name in _TERMS["parallel"] if options.has(name)]
+        form = (options.text("form") or ("parallel" if parallel_terms else "isa")).lower()
+        if form not in _FORMS:
+            raise StudyError("controller.form", f"'{form}' is not known; {suggestion(form, _FORMS)}")
+        self.isa = form == "isa"
+        for name in filter(options.has, _TERMS["parallel" if self.isa else "isa"]):
+            raise StudyError(options.key(name), f"the {form} form takes Kp, {' and '.join(_TERMS[form])}")
+        integral, derivative = _TERMS[form]
+        self.settings = {
+            "Kp": options.number("Kp", low=0),
+            "integral": options.number(integral, 0, low=0),
+            "derivative": options.number(derivative, 0, low=0),
+            "action": options.choice("action", _ACTIONS),
+            "setpoint_weight": options.number("setpoint_weight", 1, 0),
+            "anti_windup": options.choice("anti_windup", _ANTI_WINDUP),
+            "gain_factor": options.number("gain_factor", 1, _TINY),
+            "time_unit_s": options.number("time_unit_s", 1, _TINY),
+            "low": options.number("output_low", low, low, high),
+            "high": options.number("output_high", high, low, high),
+            "initial": options.number("initial_output", self.safe, low, high),
+        }
+        if self.settings["low"].high >= self.settings["high"].low:
+            raise StudyError(options.key("output_low"), "must be below output_high in every tuning")
+        # An option that could have no effect is not asked for, and so is refused.
+        differentiates = self.settings["derivative"].high > 0
+        for name, default, least, used in (
+            ("filter", 10, _TINY, differentiates),
+            ("derivative_weight", 0, 0, differentiates),
+            ("tracking_time_s", 0, 0, self.settings["anti_windup"].may_be(1)),
+        ):
+            self.settings[name] = options.number(name, default, least) if used else constant(name, default)
+        options.finish()
+
+    def batch(self, tunings: Sequence[Tuning]) -> Batch:
+        return _PidBatch(self, {name: setting.values(tunings) for name, setting in self.settings.items()})
+
+
+def _signal(options: Options, key: str, known: Sequence[str], what: str, usual: str) -> str:
+    name = options.text(key) or (known[0] if len(known) == 1 else usual if usual in known else None)
+    if name is None or name not in known:
+        remedy = suggestion(name or "", known) if known else "add one"
+        raise StudyError(f"controller.{key}", f"must name a {what}; {remedy}")
+    return name
+
+
+def _output(study: Study, options: Options) -> tuple[str, tuple[float, float], float]:
+    """Its name, range and safe value. The output of a PLC's loop may be read only, or not logged at all."""
+    assert study.controller is not None
+    if study.controller.runs_in == "plc" and not study.inputs:
+        if study.hosted:
+            problem = "a simulated plant needs the PID's output; add it with input = true and safe = ..."
+            raise StudyError("signals", problem)
+        name = options.text("output") or _UNLOGGED_OUTPUT
+        if name in study.signals:
+            raise StudyError(f"signals.{name}", "is the PID's output; add input = true (it is only read)")
+        low, high = options.number("output_low", 0).low, options.number("output_high", 100).high
+        if low >= high:
+            raise StudyError(options.key("output_low"), "must be below output_high")
+        return name, (low, high), min(max(0.0, low), high)
+    name = _signal(options, "output", study.inputs, "signal with input = true", _UNLOGGED_OUTPUT)
+    for other in (other for other in study.inputs if other != name and study.hosted):
+        raise StudyError(f"signals.{other}", f"a PID drives one input, here {name}; remove this one")
+    low, high = study.signals[name].range
+    safe = study.signals[name].safe
+    return name, (low, high), min(max(0.0, low), high) if safe is None else safe
+
+
+class _PidBatch:
+    def __init__(self, pid: Pid, values: dict[str, Array]) -> None:
+        self._pid, self._values = pid, values
+        step_s, unit_s, gain = pid.sample_time_s, values["time_unit_s"], values["Kp"]
+        if pid.isa:
+            integral_gain = _ratio(gain, values["integral"]) / unit_s  # As in most PLCs, Ti = 0 is off.
+            derivative_gain = gain * values["derivative"] * unit_s
+        else:
+            integral_gain, derivative_gain = values["integral"] / unit_s, values["derivative"] * unit_s
+        filter_s = _ratio(derivative_gain, gain * values["filter"])
+        factor = values["gain_factor"] * np.where(values["action"] == 0, 1, -1)
+        self._proportional_gain = factor * gain
+        self._integral_step = factor * integral_gain * step_s
+        self._derivative_step = factor * derivative_gain / (filter_s + step_s)
+        self._derivative_memory = filter_s / (filter_s + step_s)
+
+        # By default Ti, or sqrt(Ti Td) with a derivative (Åström and Hägglund).
+        usual_s = np.where(
+            derivative_gain > 0, np.sqrt(_ratio(derivative_gain, integral_gain)), _ratio(gain, integral_gain)
+        )
+        tracking_s = np.where(values["tracking_time_s"] > 0, values["tracking_time_s"], usual_s)
+        tracks = (values["anti_windup"] == 1) & (integral_gain > 0)
+        self._tracking_step = tracks * step_s / np.maximum(tracking_s, step_s)
+        self._clamps = values["anti_windup"] == 0
+        # The integral, the derivative, and what the derivative last saw; NaN until the first good sample.
+        self._memory = np.full((3, len(gain)), np.nan)
+        self.failed = np.zeros(len(gain), bool)
+
+    def step(self, measured: Mapping[str, Array]) -> dict[str, Array]:
+        pid, values = self._pid, self._values
+        setpoint, actual = measured[pid.setpoint], measured[pid.measurement]
+        low, high = values["low"], values["high"]
+        with np.errstate(all="ignore"):
+            if (starting := np.isnan(self._memory[0])).any():
+                resting = self._at_rest(actual, measured.get(pid.output, values["initial"]))
+                self._memory = np.where(starting, resting, self._memory)
+            integral, derivative, seen_before = self._memory
+            seen = values["derivative_weight"] * setpoint - actual
+            derivative = self._derivative_memory * derivative + self._derivative_step * (seen - seen_before)
+            others = self._proportional_gain * (values["setpoint_weight"] * setpoint - actual) + derivative
+            grown = integral + self._integral_step * (setpoint - actual)
+            # Clamping lets the integral grow until the output reaches its limit, and no further.
+            held = np.clip(grown, np.minimum(integral, low - others), np.maximum(integral, high - others))
+            integral = np.where(self._clamps, held, grown)
+            output = np.clip(others + integral, low, high)
+            integral = integral + self._tracking_step * (output - others - integral)
+        memory = np.array([integral, derivative, seen])
+        self.failed = ~np.isfinite(memory).all(axis=0)
+        self._memory = np.where(self.failed, self._memory, memory)
+        self._memory[:, self.failed & starting] = np.nan
+        return {pid.output: np.where(self.failed, pid.safe, output)}
+
+    def _at_rest(self, actual: Array, output: Array) -> Array:
+        """The memory of a loop that has stood with its set-point at `actual` and its output at `output`."""
+        values = self._values
+        integral = output - self._proportional_gain * (values["setpoint_weight"] - 1) * actual
+        return np.array([integral, np.zeros_like(integral), (values["derivative_weight"] - 1) * actual])
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    """0 where `below` is 0."""
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
