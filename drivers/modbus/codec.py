@@ -1,0 +1,136 @@
+"""Numbers to and from 16-bit registers. pymodbus's own converters know two of the four byte orders."""
+
+import math
+import struct
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+BYTE_ORDERS = ("ABCD", "CDAB", "BADC", "DCBA")
+
+_GREATEST = Fraction(sys.float_info.max)
+_FORMATS = {
+    "bool": "H",
+    "int16": "h",
+    "uint16": "H",
+    "int32": "i",
+    "uint32": "I",
+    "int64": "q",
+    "uint64": "Q",
+    "float32": "f",
+    "float64": "d",
+}
+
+
+@dataclass(frozen=True)
+class Codec:
+    """value = raw × scale + offset. In a byte order, A is the most significant byte."""
+
+    type: str
+    byte_order: str = "ABCD"
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @cached_property
+    def size(self) -> int:
+        return struct.calcsize(f">{_FORMATS[self.type]}") // 2
+
+    @property
+    def is_float(self) -> bool:
+        return self.type.startswith("float")
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest value that can be held."""
+        ends = [self._value(raw) for raw in self._raw_span]
+        return min(ends), max(ends)
+
+    def raw(self, words: Sequence[int]) -> float:
+        raw: float = struct.unpack(f">{_FORMATS[self.type]}", self._reordered(to_bytes(words)))[0]
+        return int(raw != 0) if self.type == "bool" else raw
+
+    def decode(self, words: Sequence[int]) -> float:
+        return self._value(self.raw(words))
+
+    def encode(self, value: float) -> list[int]:
+        """Raises ValueError for what cannot be held: nothing wraps round."""
+        low, high = self.span
+        if not (math.isfinite(value) and low <= value <= high):
+            raise ValueError(f"{value:g} does not fit a {self.type}, which holds {low:g} to {high:g} here")
+        return self._words(self._nearest_raw(value))
+
+    def encode_measured(self, value: float) -> list[int]:
+        """As a transmitter would: saturated, and a failed measurement as NaN or the top of the scale."""
+        if math.isnan(value):
+            return self._words(value if self.is_float else self._raw_span[1])
+        return self._words(self._nearest_raw(value))
+
+    def nearest(self, value: float, low: float = -math.inf, high: float = math.inf) -> float:
+        """The nearest value that can be held within [low, high]. Raises ValueError if there is none."""
+        if math.isfinite(value):
+            raw = self._nearest_raw(min(max(value, low), high))
+            held = [self._value(each) for each in (raw, *self._neighbours(raw))]
+            if inside := [each for each in held if low <= each <= high]:
+                return inside[0]
+            # A fixed value has no room around it, and may still be rounded to a float32.
+            if low == high and math.isclose(held[0], low, rel_tol=1e-6):
+                return held[0]
+        raise ValueError(f"a {self.type} holds nothing near {value:g} between {low:g} and {high:g}")
+
+    @cached_property
+    def _raw_span(self) -> tuple[float, float]:
+        if self.is_float:
+            greatest = float(np.finfo(self.type).max)
+            return -greatest, greatest
+        return (0, 1) if self.type == "bool" else (np.iinfo(self.type).min, np.iinfo(self.type).max)
+
+    @cached_property
+    def _exact(self) -> tuple[Fraction, Fraction]:
+        # As the user wrote them, so that 3 × 0.1 is 0.3 and lies within a bound of 0.3.
+        return Fraction(str(self.scale)), Fraction(str(self.offset))
+
+    def _value(self, raw: float) -> float:
+        if not math.isfinite(raw) or (self.scale == 1 and self.offset == 0):
+            return float(raw)
+        scale, offset = self._exact
+        return float(min(max(Fraction(raw) * scale + offset, -_GREATEST), _GREATEST))
+
+    def _nearest_raw(self, value: float) -> float:
+        scale, offset = self._exact
+        least, greatest = map(Fraction, self._raw_span)
+        finite = min(max(float(value), -sys.float_info.max), sys.float_info.max)
+        raw = min(max((Fraction(finite) - offset) / scale, least), greatest)
+        return float(np.dtype(self.type).type(float(raw))) if self.is_float else round(raw)
+
+    def _neighbours(self, raw: float) -> list[float]:
+        ends = [end for end in self._raw_span if end != raw]
+        if self.is_float:
+            kind = np.dtype(self.type).type
+            return [float(np.nextafter(kind(raw), kind(end))) for end in ends]
+        return [raw + (1 if end > raw else -1) for end in ends]
+
+    def _words(self, raw: float) -> list[int]:
+        return to_words(self._reordered(struct.pack(f">{_FORMATS[self.type]}", raw)))
+
+    def _reordered(self, data: bytes) -> bytes:
+        """Between big-endian and the wire; each of the four orders is its own inverse."""
+        pairs = [data[at : at + 2] for at in range(0, len(data), 2)]
+        if self.byte_order in ("CDAB", "DCBA"):
+            pairs.reverse()
+        return b"".join(pair[::-1] if self.byte_order in ("BADC", "DCBA") else pair for pair in pairs)
+
+
+def to_bytes(words: Sequence[int]) -> bytes:
+    return struct.pack(f">{len(words)}H", *words)
+
+
+def to_words(data: bytes) -> list[int]:
+    return list(struct.unpack(f">{len(data) // 2}H", data))
+
+
+def in_hex(words: Sequence[int]) -> str:
+    return " ".join(f"{word:04X}" for word in words)

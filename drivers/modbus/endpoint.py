@@ -1,0 +1,97 @@
+"""Where a Modbus device is: a TCP address or a serial line, read from a URL."""
+
+import ipaddress
+from dataclasses import dataclass
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from labtuner.errors import StudyError, suggestion
+
+_TCP_EXAMPLE = "modbus://127.0.0.1:5020"
+_RTU_EXAMPLE = "modbus+rtu://COM3?baud=9600&parity=N or modbus+rtu:///dev/ttyUSB0"
+_PARITIES = {"n": "N", "none": "N", "e": "E", "even": "E", "o": "O", "odd": "O"}
+
+
+@dataclass(frozen=True)
+class TcpEndpoint:
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return (
+            f"modbus://[{self.host}]:{self.port}" if ":" in self.host else f"modbus://{self.host}:{self.port}"
+        )
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+
+@dataclass(frozen=True)
+class SerialEndpoint:
+    """The defaults are those of the Modbus serial line specification."""
+
+    port: str
+    baud: int = 19200
+    parity: str = "E"
+    stopbits: int = 1
+
+    def __str__(self) -> str:
+        return f"modbus+rtu://{self.port}?baud={self.baud}&parity={self.parity}&stopbits={self.stopbits}"
+
+    @property
+    def longest_exchange_s(self) -> float:
+        """A frame of 256 characters one way and 8 the other, at 11 bits each."""
+        return 264 * 11 / self.baud
+
+
+Endpoint = TcpEndpoint | SerialEndpoint
+
+
+def parse_endpoint(url: str | None, unit_id: int, key: str = "rig.url") -> Endpoint:
+    scheme, _, rest = (url or "").strip().partition("://")
+    if scheme.lower() == "modbus":
+        return _tcp(rest, key)
+    if scheme.lower() != "modbus+rtu":
+        raise StudyError(key, f"give a Modbus address, such as {_TCP_EXAMPLE} or {_RTU_EXAMPLE}")
+    if not 1 <= unit_id <= 247:
+        kind = "a broadcast, which every device obeys and none answers" if unit_id == 0 else "reserved"
+        raise StudyError(
+            "rig.unit_id", f"on a serial line {unit_id} is {kind}; use the device's id, 1 to 247"
+        )
+    return _serial(rest, key)
+
+
+def _tcp(rest: str, key: str) -> TcpEndpoint:
+    try:
+        parts = urlsplit(f"//{rest}")
+        host, port = parts.hostname or "", parts.port
+        host.encode("idna")
+    except ValueError as error:
+        raise StudyError(key, f"cannot read the address ({error}); write it like {_TCP_EXAMPLE}") from None
+    if not host or parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
+        raise StudyError(key, f"give only a host and a port, like {_TCP_EXAMPLE}; the unit is rig.unit_id")
+    return TcpEndpoint(host, 502 if port is None else port)
+
+
+def _serial(rest: str, key: str) -> SerialEndpoint:
+    port, _, query = rest.partition("?")
+    port = unquote(port).rstrip("/")
+    # pyserial would take a nested URL for a network port, behind the back of the loopback rule.
+    if not port or "://" in port:
+        raise StudyError(key, f"name the serial port, like {_RTU_EXAMPLE}")
+    options = {"baud": "19200", "parity": "E", "stopbits": "1"}
+    for name, value in parse_qsl(query.lower(), keep_blank_values=True):
+        if name not in options:
+            raise StudyError(key, f"'{name}' is no option of a serial line; {suggestion(name, options)}")
+        options[name] = value.strip()
+    baud, parity, stopbits = options.values()
+    if not (baud.isdecimal() and len(baud) < 8 and int(baud) >= 50):
+        raise StudyError(key, f"baud should be a whole number such as 9600, not '{baud}'")
+    if parity.lower() not in _PARITIES:
+        raise StudyError(key, f"parity should be N, E or O, not '{parity}'")
+    if stopbits not in ("1", "2"):
+        raise StudyError(key, f"stopbits should be 1 or 2, not '{stopbits}'")
+    return SerialEndpoint(port, int(baud), _PARITIES[parity.lower()], int(stopbits))

@@ -1,0 +1,236 @@
+"""The handshake's holding registers, which docs/handshake.md describes for a PLC programmer.
+
+Offsets count from `rig.base_address`. LabtunerHandshake.st has the same constants, under the same names.
+"""
+
+import struct
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
+from enum import IntEnum
+from typing import Self
+
+from labtuner.errors import StudyError
+from labtuner.records import Sample
+from labtuner.study import Study
+
+from .codec import Codec, to_bytes, to_words
+
+MAGIC = 0x4C54
+VERSION = 1
+PROBE = 123456.5
+"""47 F1 20 40 as a float32: four different bytes, so that each byte order reads differently."""
+
+
+class At(IntEnum):
+    # The PLC says what it is.
+    MAGIC = 0
+    VERSION = 1
+    PROBE = 2
+    SIMULATED = 4
+    WATCHDOG = 5
+    SAMPLE_TIME = 6
+    STEPS = 8
+    # Its status, under one checksum.
+    BOOT = 10
+    PERMIT = 11
+    OWNER = 12
+    ACK = 14
+    RESULT = 15
+    STATE = 16
+    CAUSE = 17
+    RUN = 18
+    RECORDED = 20
+    TRIP_CODE = 22
+    STATUS_CHECK = 23
+    PLC_BEAT = 24
+    ECHO = 25
+    # All that labtuner writes.
+    BEAT_TOKEN = 30
+    FETCHED = 32
+    BEAT = 34
+    SEQUENCE = 35
+    STAGED_CHECK = 36
+    COMMAND = 37
+    TOKEN = 38
+    NEW_RUN = 40
+    SEED = 42
+    GIVEN = 44
+    STAGED = 48
+    # The PLC's values.
+    ACTIVE = 176
+    LIMITS = 304
+    SIGNALS = 560
+    NAMES = 624
+    MESSAGE = 880
+    WINDOW_RUN = 980
+    WINDOW_FIRST = 982
+    WINDOW_COUNT = 984
+    WINDOW_CHECK = 985
+    WINDOW = 986
+    END = 1226
+
+
+MAX_SETTINGS = (At.ACTIVE - At.STAGED) // 2
+MAX_SIGNALS = (At.NAMES - At.SIGNALS) // 2
+NAMES_SIZE = At.MESSAGE - At.NAMES
+MESSAGE_SIZE = At.WINDOW_RUN - At.MESSAGE
+WINDOW_SIZE = At.END - At.WINDOW
+COUNTER_WRAP = 32767
+
+
+class Command(IntEnum):
+    CLAIM = 1
+    APPLY = 2
+    START = 3
+    STOP = 4
+    RESTORE = 5
+    RELEASE = 6
+
+
+class Result(IntEnum):
+    OK = 1
+    BAD_CHECKSUM = 2
+    NOT_OWNER = 3
+    NO_PERMIT = 4
+    OUT_OF_LIMITS = 5
+    BUSY = 6
+    NO_TUNING = 7
+    UNKNOWN = 8
+    FAILED = 9
+
+
+class State(IntEnum):
+    IDLE = 0
+    RESETTING = 1
+    RUNNING = 2
+    COMPLETED = 3
+    TRIPPED = 4
+    ABORTED = 5
+
+
+class Cause(IntEnum):
+    """Why the PLC went back to its baseline of its own accord."""
+
+    NONE = 0
+    WATCHDOG = 1
+    PERMIT = 2
+    OVERRUN = 3
+    LINK = 4
+    FAULT = 5
+
+
+def checksum(words: Iterable[int]) -> int:
+    """One multiplication a word, where a CRC would cost a PLC sixteen shifts. All zeros never pass."""
+    total = 1
+    for word in words:
+        total = (total * 251 + word) % 65521
+    return total
+
+
+def next_count(count: int) -> int:
+    return count % COUNTER_WRAP + 1
+
+
+def long_words(number: int) -> list[int]:
+    return list(divmod(number, 65536))
+
+
+def long_at(words: Sequence[int], at: int = 0) -> int:
+    return words[at] * 65536 + words[at + 1]
+
+
+def text_words(text: str, size: int) -> list[int]:
+    return to_words(text.encode()[: 2 * size].ljust(2 * size, b"\0"))
+
+
+def text_of(words: Sequence[int]) -> str:
+    text = to_bytes(words).partition(b"\0")[0].decode(errors="ignore")
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def floats_of(real: Codec, words: Sequence[int]) -> list[float]:
+    return [real.decode(words[at : at + 2]) for at in range(0, len(words), 2)]
+
+
+def float_words(real: Codec, values: Iterable[float]) -> list[int]:
+    return [word for value in values for word in real.encode_measured(value)]
+
+
+_STATUS = struct.Struct(">HHIHHHHIIH")
+
+
+@dataclass
+class Status:
+    boot: int
+    permit: int = 0
+    owner: int = 0
+    ack: int = 0
+    result: int = 0
+    state: int = State.IDLE
+    cause: int = Cause.NONE
+    run: int = 0
+    recorded: int = 0
+    trip_code: int = 0
+
+    def words(self) -> list[int]:
+        words = to_words(_STATUS.pack(*astuple(self)))
+        return [*words, checksum(words)]
+
+    @classmethod
+    def of(cls, words: Sequence[int]) -> Self | None:
+        """None if the PLC was changing them while they were read."""
+        return cls(*_STATUS.unpack(to_bytes(words[:-1]))) if checksum(words[:-1]) == words[-1] else None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of the PLC's values, in the order of its arrays."""
+
+    parameters: list[str]
+    setpoints: list[str]
+    signals: list[str]
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        """Raises StudyError for a study that the handshake cannot carry."""
+        layout = cls(study.space.names, study.setpoints, list(study.signals))
+        for key, count, most, what in (
+            ("parameters", len(layout.settings), MAX_SETTINGS, "parameters and set-points"),
+            ("signals", len(layout.signals), MAX_SIGNALS, "signals"),
+            ("parameters", len(str(layout)), 2 * NAMES_SIZE, "characters of names"),
+        ):
+            if count > most:
+                raise StudyError(key, f"the Modbus handshake carries {most} {what}, not {count}; use ZeroMQ")
+        if study.rig.base_address + At.END > 65536:
+            raise StudyError(
+                "rig.base_address", f"the handshake takes {At.END:d} registers; choose a lower one"
+            )
+        return layout
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        parts = [*text.replace(" ", "").split(";"), "", ""][:3]
+        return cls(*([name for name in part.split(",") if name] for part in parts))
+
+    def __str__(self) -> str:
+        return ";".join(",".join(names) for names in (self.parameters, self.setpoints, self.signals))
+
+    @property
+    def settings(self) -> list[str]:
+        return [*self.parameters, *self.setpoints]
+
+    @property
+    def sample_size(self) -> int:
+        return 4 + 2 * len(self.signals)
+
+    def sample_words(self, real: Codec, sample: Sample) -> list[int]:
+        values = [sample.time_s, *(sample.values[name] for name in self.signals)]
+        return [sample.step % 65536, sample.late + 2 * sample.solve_failed, *float_words(real, values)]
+
+    def sample_of(self, real: Codec, words: Sequence[int], step: int, sample_time_s: float) -> Sample:
+        time_s, *values = floats_of(real, words[2:])
+        # A sample taken on time keeps its exact time, which a float32 would blur.
+        if abs(time_s - step * sample_time_s) <= 1e-6 * step * sample_time_s:
+            time_s = step * sample_time_s
+        named = dict(zip(self.signals, values, strict=True))
+        return Sample(step, time_s, named, late=bool(words[1] & 1), solve_failed=bool(words[1] & 2))

@@ -1,0 +1,170 @@
+"""A Modbus server in a thread of its own, in front of a device that keeps the values."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Coroutine, Sequence
+from dataclasses import dataclass
+from threading import Thread
+from typing import Any, Protocol, TypeVar
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusSerialServer, ModbusTcpServer
+from pymodbus.server.requesthandler import ServerRequestHandler
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from labtuner.errors import RigError
+
+from .endpoint import Endpoint, SerialEndpoint, TcpEndpoint
+from .link import READ_FUNCTIONS
+from .tag_map import BIT_TABLES, Table
+
+_TABLE_BY_FUNCTION: dict[int, Table] = {code: table for table, code in READ_FUNCTIONS.items()}
+_TABLE_BY_FUNCTION[5] = _TABLE_BY_FUNCTION[15] = "coil"
+# Far above the specification's 3.5 characters, because USB adapters deliver a frame in bursts.
+_FRAME_GAP_S = 0.1
+
+_Answer = TypeVar("_Answer")
+
+
+@dataclass(frozen=True)
+class Area:
+    table: Table
+    address: int
+    size: int
+    writable: bool
+
+
+class Device(Protocol):
+    """Called from the server's thread, once for each request."""
+
+    def read(self, table: Table, address: int, count: int) -> list[int]: ...
+
+    def write(self, table: Table, address: int, words: Sequence[int]) -> None:
+        """Raises ValueError to refuse the values."""
+
+
+def exposure_warnings(endpoint: Endpoint) -> list[str]:
+    if isinstance(endpoint, SerialEndpoint) or endpoint.is_loopback:
+        return []
+    return [
+        f"Modbus has no authentication: anyone who can reach {endpoint} can read and write its registers. "
+        "Keep it on an isolated network, or use ZeroMQ with keys."
+    ]
+
+
+class Listener:
+    """Listens from the moment it is built until `close`. Any address outside `areas` is refused."""
+
+    def __init__(self, endpoint: Endpoint, unit_id: int, areas: Sequence[Area], device: Device) -> None:
+        self._areas, self._device = areas, device
+        self._loop = asyncio.new_event_loop()
+        self._thread = Thread(target=self._loop.run_forever, name="modbus server", daemon=True)
+        self._thread.start()
+        tables = (self._bits("coil"), self._bits("discrete"), self._words("holding"), self._words("input"))
+        try:
+            self.endpoint = self._call(
+                self._listen(endpoint, SimDevice(unit_id, tables, action=self._access))
+            )
+        except Exception as error:  # pyserial also lets termios.error and ValueError through
+            self._end_loop()
+            raise RigError(f"cannot serve on {endpoint}: {error}; choose another port, or free it") from None
+
+    def close(self) -> None:
+        if not self._loop.is_closed():
+            self._call(self._shut_down())
+            self._end_loop()
+
+    async def _listen(self, endpoint: Endpoint, device: SimDevice) -> Endpoint:
+        self._server: ModbusTcpServer | ModbusSerialServer
+        if isinstance(endpoint, SerialEndpoint):
+            self._server = _SerialServer(
+                device,
+                port=endpoint.port,
+                baudrate=endpoint.baud,
+                parity=endpoint.parity,
+                stopbits=endpoint.stopbits,
+                ignore_missing_devices=True,
+            )
+            if not await self._server.listen():
+                raise OSError("the serial port does not exist or is in use")
+            return endpoint
+        # pymodbus hides why it cannot bind, and on Windows it would share a port that is in use.
+        family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
+        with socket.create_server((endpoint.host, endpoint.port), family=family) as probe:
+            host = probe.getsockname()[0]
+        self._server = ModbusTcpServer(device, address=(host, endpoint.port))
+        if not await self._server.listen():
+            raise OSError("the port is in use")
+        bound: Any = self._server.transport
+        return TcpEndpoint(endpoint.host, bound.sockets[0].getsockname()[1])
+
+    async def _shut_down(self) -> None:
+        await self._server.shutdown()  # type: ignore[no-untyped-call]
+        await asyncio.sleep(0.01)  # asyncio closes the connections in later turns of its loop.
+
+    async def _access(
+        self,
+        function: int,
+        start: int,
+        address: int,
+        count: int,
+        registers: list[int],
+        written: list[int] | list[bool] | None,
+    ) -> ExcCodes | None:
+        """pymodbus calls this before it stores or answers. It keeps bits sixteen to a register."""
+        table = _TABLE_BY_FUNCTION.get(function, "holding")
+        areas = [area for area in self._areas if area.table == table]
+        if not areas:
+            return ExcCodes.ILLEGAL_ADDRESS
+        if written:
+            writable = {area.address + k for area in areas if area.writable for k in range(area.size)}
+            if not writable.issuperset(range(address, address + len(written))):
+                return ExcCodes.ILLEGAL_ADDRESS
+            try:
+                self._device.write(table, address, [int(value) for value in written])
+            except ValueError:
+                return ExcCodes.ILLEGAL_VALUE
+        elif table in BIT_TABLES:
+            for word in range(address // 16, address // 16 + count):
+                bits = self._device.read(table, 16 * word, 16)
+                registers[word - start] = sum(bit << place for place, bit in enumerate(bits))
+        else:
+            registers[address - start : address - start + count] = self._device.read(table, address, count)
+        return None
+
+    def _words(self, table: Table) -> list[SimData]:
+        return [
+            SimData(area.address, values=[0] * area.size, datatype=DataType.REGISTERS)
+            for area in self._areas
+            if area.table == table
+        ] or [SimData(0, datatype=DataType.INVALID)]
+
+    def _bits(self, table: Table) -> list[SimData]:
+        last = max((area.address + area.size for area in self._areas if area.table == table), default=1)
+        return [SimData(0, values=[False] * (-(-last // 16) * 16), datatype=DataType.BITS)]
+
+    def _call(self, work: Coroutine[Any, Any, _Answer]) -> _Answer:
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+    def _end_loop(self) -> None:
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+class _SerialServer(ModbusSerialServer):
+    def callback_new_connection(self) -> ServerRequestHandler:
+        return _SerialHandler(self, None, None, None)  # type: ignore[no-untyped-call]
+
+
+class _SerialHandler(ServerRequestHandler):
+    """Silence ends an RTU frame. pymodbus ignores it, so one cut frame would swallow the next thirty."""
+
+    _heard_at = 0.0
+
+    def data_received(self, data: bytes) -> None:
+        if time.monotonic() - self._heard_at > _FRAME_GAP_S + 4 * 11 / self.server.comm_params.baudrate:
+            self.recv_buffer = b""
+        self._heard_at = time.monotonic()
+        super().data_received(data)

@@ -1,0 +1,177 @@
+"""A study's simulated plant as the bare registers of a PLC that knows nothing of labtuner.
+
+The plant is moved up to the present at each request, so a client on any clock sees it without added delay.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Mapping, Sequence
+from threading import Event, Lock
+
+from labtuner import plugins
+from labtuner.clock import Clock
+from labtuner.controller import make_controller
+from labtuner.errors import StudyError, suggestion
+from labtuner.rig import SteppedTags
+from labtuner.study import Study
+
+from .endpoint import parse_endpoint
+from .listener import Area, Listener, exposure_warnings
+from .tag_map import WRITABLE_TABLES, Register, Table, tag_map
+
+logger = logging.getLogger(__name__)
+
+# Further behind than this, plant time is dropped, so that a speed beyond the computer cannot stall replies.
+_MOST_SAMPLES_BEHIND = 100
+
+
+class RegisterServer:
+    def __init__(self, study: Study, url: str) -> None:
+        endpoint = parse_endpoint(url, study.rig.unit_id, "--on")
+        self.warnings = exposure_warnings(endpoint)
+        self._restart = _require_servable(study)
+        self._study, self._registers = study, tag_map(study)
+        self._plant: SteppedTags = plugins.load("tags", "sim")(study)
+        self._controller = None if study.hosted else make_controller(study)
+        self._lock = Lock()
+        self._at = {(r.table, a): r for r in self._registers.values() for a in range(r.address, r.end)}
+
+        self._measured = [*study.outputs, *([] if study.hosted else study.inputs)]
+        self._settings = [*([] if study.hosted else study.space.names), *study.setpoints]
+        self._settings = [name for name in self._settings if name in self._registers]
+        self._safe = {name: study.signals[name].safe or 0.0 for name in study.inputs if study.hosted}
+        self._words = {name: [0] * each.codec.size for name, each in self._registers.items()}
+        self._store(self._plant.read(self._settings) | self._safe)
+        if self._restart:
+            self._store({self._restart: 0.0})
+
+        self._clock = Clock(study.experiment.sample_time_s, study.rig.speed_factor)
+        self._time_s = self._control_at_s = 0.0
+        self._restarts = 0
+        self._tuning: dict[str, float] = {}
+        self._baseline: dict[str, float] | None = None
+        """The settings when the heartbeat began. None while there is no heartbeat to watch."""
+        self._heard_at = 0.0
+
+        areas = [
+            Area(r.table, r.address, r.codec.size, r.table in WRITABLE_TABLES and name not in self._measured)
+            for name, r in self._registers.items()
+        ]
+        self._listener = Listener(endpoint, study.rig.unit_id, areas, self)
+        self.url = str(self._listener.endpoint)
+
+    def serve(self, stop: Event) -> None:
+        period_s = self._study.experiment.sample_time_s / self._study.rig.speed_factor
+        try:
+            while not stop.wait(min(max(period_s, 0.005), 0.05)):
+                with self._lock:
+                    self._catch_up()
+        finally:
+            self._listener.close()
+
+    def read(self, table: Table, address: int, count: int) -> list[int]:
+        places = [(at, self._at.get((table, at))) for at in range(address, address + count)]
+        with self._lock:
+            self._catch_up()
+            for name, value in self._plant.read(self._measured).items():
+                self._words[name] = self._registers[name].codec.encode_measured(value)
+            return [self._words[each.name][at - each.address] if each else 0 for at, each in places]
+
+    def write(self, table: Table, address: int, words: Sequence[int]) -> None:
+        with self._lock:
+            self._catch_up()
+            changed: dict[Register, list[int]] = {}
+            for at, word in enumerate(words, address):
+                register = self._at[table, at]
+                changed.setdefault(register, [*self._words[register.name]])[at - register.address] = word
+            if not all(math.isfinite(each.codec.decode(new)) for each, new in changed.items()):
+                raise ValueError("not a number")
+            for register, new in changed.items():
+                old, self._words[register.name] = self._words[register.name], new
+                if new != old:
+                    self._react(register.name)
+
+    def _react(self, name: str) -> None:
+        if name == self._restart and self._value(name):
+            self._restarts += 1
+            self._plant.begin(self._study.search.seed + self._restarts)
+            self._tuning = {}
+        elif name == self._study.rig.heartbeat and not self._value(name):
+            self._baseline = None
+        elif name == self._study.rig.heartbeat:
+            self._heard_at = time.monotonic()
+            if self._baseline is None:
+                self._baseline = self._values(self._settings)
+
+    def _catch_up(self) -> None:
+        if self._baseline is not None and time.monotonic() - self._heard_at > self._study.safety.watchdog_s:
+            self._store(self._baseline | self._safe)
+            self._baseline = None
+            logger.warning(
+                "The heartbeat has stopped: inputs are safe, and the settings are as before it began."
+            )
+        now_s, sample_time_s = self._clock.elapsed_s, self._study.experiment.sample_time_s
+        if (self._restart and self._value(self._restart)) or (
+            now_s - self._time_s > _MOST_SAMPLES_BEHIND * sample_time_s
+        ):
+            self._time_s = self._control_at_s = now_s
+            return
+        self._plant.write(
+            self._values([*self._safe, *(n for n in self._settings if n in self._study.signals)])
+        )
+        while self._controller and self._control_at_s <= now_s:
+            self._advance_to(self._control_at_s)
+            self._control()
+            self._control_at_s += sample_time_s
+        self._advance_to(now_s)
+
+    def _advance_to(self, time_s: float) -> None:
+        if time_s > self._time_s:
+            self._plant.advance(time_s - self._time_s)
+            self._time_s = time_s
+
+    def _control(self) -> None:
+        """A scan of the PLC's own loop. A tuning that it cannot run leaves its output as it is."""
+        assert self._controller
+        tuning = self._values(self._study.space.names)
+        seen = [name for name in self._study.outputs if not self._study.signals[name].reference_for]
+        try:
+            if tuning != self._tuning:
+                self._controller.begin(tuning)
+                self._tuning = tuning
+            inputs = self._controller.step(self._plant.read([*seen, *self._study.setpoints])) or {}
+        except (ArithmeticError, ValueError):
+            return
+        self._plant.write({name: value for name, value in inputs.items() if math.isfinite(value)})
+
+    def _value(self, name: str) -> float:
+        return self._registers[name].codec.decode(self._words[name])
+
+    def _values(self, names: Sequence[str]) -> dict[str, float]:
+        return {name: self._value(name) for name in names}
+
+    def _store(self, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self._words[name] = self._registers[name].codec.encode_measured(value)
+
+
+def _require_servable(study: Study) -> str | None:
+    """Returns the tag that holds the plant at its initial state, if there is one."""
+    if not study.rig.tags:
+        raise StudyError("rig.tags", "is missing; --registers lays the plant out by it (see cstr_modbus)")
+    if math.isinf(study.rig.speed_factor):
+        raise StudyError("rig.speed", "registers are served in real time or a multiple of it; give a number")
+    if study.controller is None:
+        raise StudyError("controller", 'the simulated PLC needs a loop; add one with runs_in = "plc"')
+    for each in study.space.dimensions:
+        if not study.hosted and each.present is None and each.fixed is None:
+            raise StudyError(
+                f"parameters.{each.group}.present", "give the value that the simulated PLC starts with"
+            )
+    restart = study.rig.options.get("restart_tag")
+    tagged = [name for name in study.setpoints if name in study.rig.tags]
+    if restart is not None and restart not in tagged:
+        problem = f"should name a tag that experiment.reset sets; {suggestion(str(restart), tagged)}"
+        raise StudyError("rig.options.restart_tag", problem)
+    return restart

@@ -1,0 +1,171 @@
+"""[rig.tags] as places in a device's four tables, checked against what the study reads and writes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+from labtuner.errors import StudyError, suggestion
+from labtuner.study import Study
+from labtuner.study.rig_section import RigSection, Tag
+
+from .codec import Codec
+
+Table = Literal["holding", "input", "coil", "discrete"]
+
+BIT_TABLES = ("coil", "discrete")
+WRITABLE_TABLES = ("holding", "coil")
+
+_TABLE_BY_MODICON_DIGIT: dict[int, Table] = {0: "coil", 1: "discrete", 3: "input", 4: "holding"}
+
+
+@dataclass(frozen=True)
+class Register:
+    """Where one tag lives. `address` is the one on the wire, from 0."""
+
+    name: str
+    table: Table
+    address: int
+    codec: Codec
+
+    @property
+    def end(self) -> int:
+        return self.address + self.codec.size
+
+
+def tag_map(study: Study) -> dict[str, Register]:
+    """Raises StudyError for whatever would later fail, or write to the wrong place."""
+    registers = {name: _register(name, tag, study.rig) for name, tag in study.rig.tags.items()}
+    written = written_bounds(study)
+    needed = [*study.outputs, *study.inputs, *written]
+    for name in needed:
+        if name not in registers:
+            spare = [each for each in registers if each not in needed]
+            hint = f" (of the unused tags, {suggestion(name, spare)})" if spare else ""
+            problem = f'is missing{hint}; add {name} = {{ address = ..., type = "..." }}'
+            raise StudyError(f"rig.tags.{name}", problem)
+    if study.rig.heartbeat in [*study.signals, *study.space.names]:
+        raise StudyError("rig.heartbeat", f"'{study.rig.heartbeat}' is in use; give the counter its own tag")
+    for before, after in pairwise(_in_order(registers.values())):
+        if before.table == after.table and after.address < before.end:
+            problem = (
+                f"overlaps {before.name}, whose {before.codec.type} takes {before.codec.size} from there"
+            )
+            raise StudyError(f"rig.tags.{after.name}.address", f"{problem}; correct an address or a type")
+    for name, (low, high) in written.items():
+        _require_writable(study, registers[name], low, high)
+    return registers
+
+
+def written_bounds(study: Study) -> dict[str, tuple[float, float]]:
+    """Each tag that a campaign writes, with the bounds of what it writes."""
+    # A hosted controller's set-point needs no place in the device.
+    setpoints = [name for name in study.setpoints if name in study.rig.tags or not study.hosted]
+    driven = study.inputs if study.hosted else []
+    bounds = {name: study.signals[name].range for name in [*setpoints, *driven]}
+    if not study.hosted:
+        bounds |= parameter_bounds(study)
+    if study.rig.heartbeat:
+        bounds[study.rig.heartbeat] = (1, 32767)
+    return bounds
+
+
+def parameter_bounds(study: Study) -> dict[str, tuple[float, float]]:
+    return {
+        each.name: (each.low, each.high) if each.fixed is None else (each.fixed, each.fixed)
+        for each in study.space.dimensions
+    }
+
+
+def blocks(registers: Iterable[Register], most: int) -> list[list[Register]]:
+    """Neighbours that share a request. No value is split; no gap is bridged, as a device may refuse it."""
+    grouped: list[list[Register]] = []
+    for register in _in_order(registers):
+        block = grouped[-1] if grouped else None
+        if (
+            block
+            and (block[-1].table, block[-1].end) == (register.table, register.address)
+            and register.end - block[0].address <= most
+        ):
+            block.append(register)
+        else:
+            grouped.append([register])
+    return grouped
+
+
+def _in_order(registers: Iterable[Register]) -> list[Register]:
+    return sorted(registers, key=lambda register: (register.table, register.address))
+
+
+def _register(name: str, tag: Tag, rig: RigSection) -> Register:
+    key = f"rig.tags.{name}"
+    table, address = _place(key, tag, rig.numbering)
+    kind = tag.type or ("bool" if table in BIT_TABLES else None)
+    if kind is None:
+        raise StudyError(f"{key}.type", 'is missing; add the type in the PLC, such as "int16" or "float32"')
+    if table in BIT_TABLES and kind != "bool":
+        raise StudyError(f"{key}.type", f'the {table} table holds single bits; write "bool" or another table')
+    # The specification fixes the order within one register, so only a tag's own key overrules it.
+    order = tag.byte_order or (rig.byte_order if Codec(kind).size > 1 else "ABCD")
+    register = Register(
+        name, table, address, Codec(kind, "ABCD" if kind == "bool" else order, tag.scale, tag.offset)
+    )
+    if not (address >= 0 and register.end <= 65536):
+        problem = f'{tag.address} is outside the table with numbering = "{rig.numbering}"; correct either'
+        raise StudyError(f"{key}.address", problem)
+    if register.codec.size > rig.block_size:
+        raise StudyError("rig.block_size", f"{name} takes {register.codec.size} registers; allow that many")
+    return register
+
+
+def _place(key: str, tag: Tag, numbering: str) -> tuple[Table, int]:
+    if tag.address is None:
+        raise StudyError(f"{key}.address", "is missing; a Modbus tag needs an address")
+    if numbering != "modicon":
+        return tag.table or "holding", tag.address - (numbering == "one_based")
+    # TOML has no leading zeros, so coil 010001 looks like discrete input 10001 unless the table is named.
+    if tag.table == "coil" and tag.address <= 65536 and tag.address // 10_000 not in (3, 4):
+        return "coil", tag.address - 1
+    digit, number = divmod(tag.address, 100_000 if tag.address >= 100_000 else 10_000)
+    table = _TABLE_BY_MODICON_DIGIT.get(digit)
+    if table is None or number == 0:
+        problem = "holding registers begin at 40001, input registers at 30001, discrete inputs at 10001"
+        raise StudyError(f"{key}.address", f"{tag.address} is no Modicon address; {problem}, coils at 1")
+    if tag.table not in (None, table):
+        raise StudyError(
+            f"{key}.table", f"{tag.address} lies in the {table} table; correct it or the address"
+        )
+    return table, number - 1
+
+
+def _require_writable(study: Study, register: Register, low: float, high: float) -> None:
+    name, codec = register.name, register.codec
+    if register.table not in WRITABLE_TABLES:
+        problem = f"the campaign writes {name}, but the {register.table} table is read-only"
+        raise StudyError(f"rig.tags.{name}.table", f"{problem}; give its holding register or coil")
+    exact: Iterable[float] = (1, 2) if name == study.rig.heartbeat else ()
+    if name in study.space.names:
+        dimension = study.space[name]
+        exact = (
+            (low,) if low == high else dimension.levels or ((low, low + 1, high) if dimension.integer else ())
+        )
+    require_room(f"rig.tags.{name}.type", codec, low, high, exact)
+
+
+def require_room(key: str, codec: Codec, low: float, high: float, exact: Iterable[float] = ()) -> None:
+    """Refuse a type that cannot reach the bounds, has no steps between them, or would alter `exact`."""
+    least, greatest = codec.span
+    kind = f"{codec.type} with scale {codec.scale:g}"
+    remedy = "correct the type, the scale or the bounds"
+    if not least <= low <= high <= greatest:
+        raise StudyError(key, f"{kind} holds {least:g} to {greatest:g}, not {low:g} to {high:g}; {remedy}")
+    for value in exact:
+        if not math.isclose(codec.nearest(value), value, rel_tol=1e-6):
+            raise StudyError(key, f"{kind} would turn {value:g} into {codec.nearest(value):g}; {remedy}")
+    try:
+        coarse = low < high and codec.nearest(low, low, high) == codec.nearest(high, low, high)
+    except ValueError:
+        coarse = True
+    if coarse:
+        raise StudyError(key, f"{kind} has no two values between {low:g} and {high:g}; {remedy}")

@@ -1,0 +1,67 @@
+"""Named values in the plain registers of a PLC whose program knows nothing of us."""
+
+from collections.abc import Mapping, Sequence
+
+from labtuner.errors import RigError
+from labtuner.rig import Reading
+from labtuner.study import Study
+
+from .diagnosis import inspect_tags
+from .link import Link, RefusedError
+from .tag_map import Register, blocks, tag_map
+
+
+class ModbusTags:
+    simulated = False
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._link = Link(study.rig)
+        self._registers = tag_map(study)
+        self.description = f"Modbus registers at {self._link}"
+
+    def open(self) -> None:
+        self._link.open()
+
+    def read(self, names: Sequence[str]) -> dict[str, float]:
+        values = {}
+        for block in blocks({self._registers[name] for name in names}, self._link.read_limit):
+            first = block[0].address
+            try:
+                words = self._link.read(block[0].table, first, block[-1].end - first)
+            except RefusedError as refusal:
+                raise _naming(block, refusal) from None
+            for each in block:
+                values[each.name] = each.codec.decode(words[each.address - first : each.end - first])
+        return {name: values[name] for name in names}
+
+    def write(self, values: Mapping[str, float]) -> None:
+        """Nothing is sent unless all values fit their types."""
+        encoded = {}
+        for name, value in values.items():
+            try:
+                encoded[name] = self._registers[name].codec.encode(value)
+            except ValueError as error:
+                raise RigError(f"{name} was not written: {error}") from None
+        for block in blocks([self._registers[name] for name in values], self._link.write_limit):
+            words = [word for each in block for word in encoded[each.name]]
+            try:
+                self._link.write(block[0].table, block[0].address, words)
+            except RefusedError as refusal:
+                raise _naming(block, refusal) from None
+
+    def nearest(self, name: str, value: float, low: float, high: float) -> float:
+        try:
+            return self._registers[name].codec.nearest(value, low, high)
+        except ValueError as error:
+            raise RigError(f"{name} cannot be written: {error}") from None
+
+    def inspect(self, names: Sequence[str]) -> list[Reading]:
+        return inspect_tags(self._study, self._link, [self._registers[name] for name in names])
+
+    def close(self) -> None:
+        self._link.close()
+
+
+def _naming(block: list[Register], refusal: RefusedError) -> RigError:
+    return RigError(f"{', '.join(each.name for each in block)}: {refusal}")
