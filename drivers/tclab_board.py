@@ -1,0 +1,192 @@
+"""The Temperature Control Lab board as tags: two heaters and two thermistors, on USB or emulated."""
+
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from time import perf_counter
+from typing import Any
+
+from tclab import tclab
+
+from labtuner.errors import LinkError, RigError, StudyError, suggestion
+from labtuner.rig import Reading, Tags
+from labtuner.study import Study
+
+_SENSORS = ("T1", "T2")
+_HEATERS = ("Q1", "Q2")
+_EMULATOR_NOISE_K = 0.043  # As in tclab.TCLabModel.measurement.
+
+
+def tclab_tags(study: Study) -> Tags:
+    """`tclab://emulator`, `tclab://` for the first board that is found, or `tclab://PORT`."""
+    port = (study.rig.url or "").partition("://")[2].rstrip("/")
+    if not study.hosted:
+        raise StudyError("controller", "the board has no controller of its own; add [controller]")
+    for name in [*study.inputs, *study.outputs]:
+        known, kind = (_HEATERS, "heater") if name in study.inputs else (_SENSORS, "sensor")
+        if name not in known:
+            remedy = "add input = true" if name in _HEATERS else f"use {' or '.join(known)}"
+            raise StudyError(f"signals.{name}", f"is not a {kind} of the board; {remedy}")
+        low, high = study.signals[name].range
+        if name in study.inputs and not 0 <= low < high <= 100:
+            raise StudyError(f"signals.{name}.range", "a heater takes 0 to 100 percent")
+    if port.lower() == "emulator":
+        return _Emulator(study)
+    if study.rig.speed != 1:
+        raise StudyError("rig.speed", "the real board runs in real time; add --set rig.speed=1")
+    return _Board(study, port)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hides the package's own printing alone; redirecting stdout would silence every other thread too."""
+    vars(tclab)["print"] = lambda *_, **__: None
+    try:
+        yield
+    finally:
+        vars(tclab).pop("print", None)
+
+
+class _Lab:
+    """What the board and its emulator share. Neither has a place for set-points, so they are kept here."""
+
+    def __init__(self, study: Study) -> None:
+        reset = study.experiment.reset.set if study.experiment.reset else {}
+        self._setpoints = {name: reset.get(name, study.signals[name].range[0]) for name in study.setpoints}
+
+    def read(self, names: Sequence[str]) -> dict[str, float]:
+        for name in set(names) - {*self._setpoints, *_SENSORS, *_HEATERS}:
+            raise RigError(f"the board has no value '{name}'; {suggestion(name, _SENSORS + _HEATERS)}")
+        return {name: self._setpoints[name] if name in self._setpoints else self._get(name) for name in names}
+
+    def write(self, values: Mapping[str, float]) -> None:
+        for name in values.keys() - {*self._setpoints, *_HEATERS}:
+            raise RigError(f"'{name}' cannot be written to the board; {suggestion(name, _HEATERS)}")
+        for name, value in values.items():
+            if name in self._setpoints:
+                self._setpoints[name] = value
+            else:
+                self._set(name, value)
+
+    def nearest(self, name: str, value: float, low: float, high: float) -> float:
+        return min(max(value, low), high)
+
+    def inspect(self, names: Sequence[str]) -> list[Reading]:
+        readings = []
+        for name in names:
+            began = perf_counter()
+            readings.append(Reading(name, self.read([name])[name], round_trip_s=perf_counter() - began))
+        return readings
+
+    def _get(self, name: str) -> float:
+        raise NotImplementedError
+
+    def _set(self, name: str, value: float) -> None:
+        raise NotImplementedError
+
+
+class _Emulator(_Lab):
+    description = "TCLab emulator"
+    simulated = True
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study)
+        self.begin(study.search.seed)
+
+    def begin(self, seed: int) -> None:
+        with _quiet():
+            self._model = model = tclab.TCLabModel(synced=False)
+        # It starts its clock at the wall's time even when it is not synced, and would stand still until then.
+        model.tlast = self._time_s = 0.0
+        # Its own sensors draw from the global generator, which belongs to whoever embeds us.
+        noise = random.Random(seed)
+        model.measurement = lambda true: model.quantize(true + noise.normalvariate(0, _EMULATOR_NOISE_K))
+        self._measure()
+
+    def advance(self, seconds: float) -> None:
+        self._time_s += seconds
+        self._model.update(self._time_s)
+        self._measure()
+
+    def open(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def _measure(self) -> None:
+        # Once for each step, so that a trace does not depend on how often it is read.
+        self._measured = {name: float(getattr(self._model, name)) for name in _SENSORS}
+
+    def _get(self, name: str) -> float:
+        return self._measured[name] if name in _SENSORS else float(getattr(self._model, name)())
+
+    def _set(self, name: str, value: float) -> None:
+        getattr(self._model, name)(value)
+
+
+class _Board(_Lab):
+    simulated = False
+
+    def __init__(self, study: Study, port: str) -> None:
+        super().__init__(study)
+        self.description = "TCLab board"
+        self._port = port
+        self._board: Any = None
+
+    def open(self) -> None:
+        """The package turns both heaters off as it connects, which takes about four seconds."""
+        self.close()
+        with _quiet():
+            port, kind = tclab.find_arduino(self._port)
+            # The package takes COM10 for COM1, and unasked takes any USB serial device, such as a PLC's.
+            if port is None or (port != self._port if self._port else kind == "unknown device"):
+                raise LinkError(
+                    f"no TCLab board was found{' on ' + self._port if self._port else ''}; check the cable, "
+                    "name its port as in tclab://COM3 or tclab:///dev/ttyACM0, or use tclab://emulator"
+                )
+            try:
+                self._board = tclab.TCLab(port)
+            except tclab.AlreadyConnectedError:
+                raise RigError("this process has a TCLab board open already; close that first") from None
+            except Exception as error:
+                tclab._connected = False
+                raise LinkError(
+                    f"the TCLab board on {port} does not answer; close other programs that use the port, "
+                    "and check that you may open it and that the board has the TCLab firmware"
+                ) from error
+        self.description = f"TCLab board on {port} ({self._board.version})"
+
+    def nearest(self, name: str, value: float, low: float, high: float) -> float:
+        # Two decimals keep a command short and free of exponents.
+        return super().nearest(name, round(value, 2) if name in _HEATERS else value, low, high)
+
+    def close(self) -> None:
+        board, self._board = self._board, None
+        if board is not None:
+            with _quiet(), suppress(Exception):
+                board.close()
+            # With the board gone, the package's close stops halfway and refuses every later connection.
+            with suppress(Exception):
+                board.sp.close()
+            tclab._connected = False
+
+    def _get(self, name: str) -> float:
+        with self._linked() as board:
+            return float(getattr(board, name) if name in _SENSORS else getattr(board, name)())
+
+    def _set(self, name: str, value: float) -> None:
+        with self._linked() as board:
+            getattr(board, name)(value)
+
+    @contextmanager
+    def _linked(self) -> Iterator[Any]:
+        if self._board is None:
+            raise LinkError("the TCLab board is not connected")
+        try:
+            yield self._board
+        except Exception as error:
+            # Silence is a ValueError here, and a pulled cable one of several kinds. A late answer would be
+            # taken for the next question's, so the port is not read again.
+            self.close()
+            raise LinkError(f"the {self.description} stopped answering; check the USB cable") from error
