@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -29,11 +28,11 @@ from .messages import (
     decode,
 )
 from .outline import Outline
+from .restorable import Restorable
 
 logger = logging.getLogger(__name__)
 
 _RETRY_S = 1.0
-_BASELINES_REMEMBERED = 100
 
 
 class Steward:
@@ -55,8 +54,7 @@ class Steward:
         self._changed = False
         """Whether the rig may hold anything but the baseline."""
         self._warned = False
-        self._found: deque[Settings] = deque(maxlen=_BASELINES_REMEMBERED)
-        """Settings that the rig held of its own, which may go back in even where they are out of bounds."""
+        self._restorable = Restorable(study)
 
     def hear(self, client: str) -> None:
         if client == self.owner:
@@ -153,8 +151,7 @@ class Steward:
         except Exception:
             self._close_rig()
             raise
-        if self._baseline not in self._found:
-            self._found.append(self._baseline)
+        self._restorable.note(self._baseline)
         self._backlog.begin(None)
         if request.client != self._last_owner:
             self._backlog.forget_writes()
@@ -168,8 +165,8 @@ class Steward:
     def _read(self, request: Request) -> Held:
         self._open_rig()
         settings = self._rig.read()
-        if not self._changed and settings not in self._found:
-            self._found.append(settings)
+        if not self._changed:
+            self._restorable.note(settings)
         return Held(values=settings)
 
     def _release(self, request: Request) -> Message:
@@ -209,7 +206,7 @@ class Steward:
     def _restore(self, arguments: dict[str, Any]) -> Held:
         settings = decode(ValueArguments, arguments).values
         for name, value in settings.items():
-            if problem := self._restore_problem(name, value):
+            if problem := self._restorable.problem(name, value):
                 self._stop({})
                 raise RigError(f"the server's study does not allow these settings: {name}: {problem}")
         # A hosted controller may be left without a tuning; all else that is left out goes to its baseline.
@@ -224,20 +221,6 @@ class Steward:
             raise
         self._baseline, self._changed = wanted, False
         return Held(values=held)
-
-    def _restore_problem(self, name: str, value: float) -> str:
-        if any(found.get(name) == value for found in self._found):
-            return ""
-        if name in self._study.space.names:
-            dimension = self._study.space[name]
-            is_present = dimension.present is not None and math.isclose(
-                value, dimension.present, rel_tol=1e-6
-            )
-            return "" if is_present else dimension.problem(value)
-        if name not in self._study.setpoints:
-            return "is neither a parameter nor a set-point"
-        low, high = self._study.signals[name].range
-        return "" if low <= value <= high else f"{value:g} is outside its range, {low:g} to {high:g}"
 
     def _check_watchdog(self) -> None:
         if self.owner is not None and time.monotonic() - self._heard_at > self._watchdog_s:

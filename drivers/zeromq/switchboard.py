@@ -79,8 +79,9 @@ class Switchboard:
             if self._woken in ready:
                 self._woken.recv()
                 while not self._answered.empty():
-                    ticket, ticket.reply = self._answered.get()
-                    self._send(ticket.route, ticket.reply)
+                    ticket, reply = self._answered.get()
+                    ticket.reply = reply
+                    self._send(ticket.route, reply)
             if self._router in ready:
                 with suppress(zmq.Again):
                     *route, frame = self._router.recv_multipart()

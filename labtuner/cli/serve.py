@@ -1,29 +1,25 @@
 """`labtuner serve` offers a study's rig to other processes, and `labtuner keys` makes the keys for it."""
 
 import logging
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Event, Thread
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from labtuner import plugins
+from labtuner.cli.options import SetOption, StudyArgument
 from labtuner.errors import InputError, LinkError, StudyError
-from labtuner.preflight import code_notice, preflight
-from labtuner.rig import Rig, Server
-from labtuner.study import Study, load_study
-from labtuner.study.loading import parse_assignments
 
-# SIGHUP is a closed terminal, and SIGBREAK is Ctrl-Break on Windows; each system lacks one of them.
-_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+if TYPE_CHECKING:
+    from labtuner.rig import Rig, Server
+    from labtuner.study import Study
 
 
 def serve(
-    study: Annotated[str, typer.Argument(help="A study file, or the name of an example.")],
+    study: StudyArgument,
     on: Annotated[str, typer.Option(metavar="URL", help="zmq://127.0.0.1:5555 or modbus://127.0.0.1:5020.")],
     rig: Annotated[
         str | None, typer.Option(metavar="URL", help="The rig to serve, or sim; by default the study's own.")
@@ -35,11 +31,14 @@ def serve(
         Path | None,
         typer.Option(metavar="FILE", help="The server's CURVE key, where rig.secret_key is the OPC UA one."),
     ] = None,
-    assignments: Annotated[
-        list[str] | None, typer.Option("--set", metavar="K=V", help="Override a key of the study.")
-    ] = None,
+    assignments: SetOption = None,
 ) -> None:
     """Offer a study's rig to a campaign in another process, until Ctrl-C."""
+    from labtuner import plugins
+    from labtuner.interrupts import stopping_on_signals
+    from labtuner.preflight import code_notice, preflight
+    from labtuner.study.loading import load_study, parse_assignments
+
     overrides = parse_assignments(assignments or [])
     served = load_study(study, overrides, rig)
     scheme, separator, _ = on.strip().lower().partition("://")
@@ -65,7 +64,9 @@ def serve(
             served = load_study(study, {**overrides, "rig.secret_key": str(secret_key.resolve())}, rig)
         server = plugins.load("servers", scheme, "--on")(served, inner, on)
 
-    with _stop_on_signals() as stop, _messages_shown():
+    stop = Event()
+    # A handler runs in the main thread, which may hold the event's lock at that moment.
+    with stopping_on_signals(lambda: Thread(target=stop.set).start()), _messages_shown():
         for warning in server.warnings:
             _say(f"Warning: {warning}")
         _say(f"Serving on {server.url}\nThe rig is {what}. Ctrl-C leaves it safe and stops.")
@@ -80,6 +81,8 @@ def keys(
     ] = None,
 ) -> None:
     """Make the CURVE keys that a ZeroMQ link needs beyond loopback, or add a client to them."""
+    from labtuner import plugins
+
     names = clients or ["client"]
     for file in plugins.load("tools", "make_keys")(folder, names):
         _say(f"Wrote {file}")
@@ -92,7 +95,7 @@ def keys(
     )
 
 
-def _refuse_serving_itself(study: Study, on: str, named: bool) -> None:
+def _refuse_serving_itself(study: "Study", on: str, named: bool) -> None:
     same_address = (study.rig.url or "").lower() == on.strip().lower()
     if study.rig.driver != "sim" and (same_address or (study.rig.driver == "zmq" and not named)):
         raise InputError(
@@ -101,7 +104,7 @@ def _refuse_serving_itself(study: Study, on: str, named: bool) -> None:
         )
 
 
-def _describe(rig: Rig) -> str:
+def _describe(rig: "Rig") -> str:
     """A study that does not fit its rig stops the server here. A rig that is only switched off does not."""
     try:
         info = rig.connect()
@@ -116,26 +119,6 @@ def _say(text: str) -> None:
     # Scripts wait on a pipe for the address, and a closed terminal must not cut the shut-down short.
     with suppress(OSError):
         typer.echo(text)
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[Event]:
-    """A second signal only repeats the first, so nothing interrupts the restore."""
-    stop = Event()
-
-    def ask_to_stop(*_: object) -> None:
-        # A handler runs in the main thread, which may hold the event's lock at that moment.
-        Thread(target=stop.set).start()
-
-    numbers = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
-        numbers.remove(signal.SIGHUP)  # Started under nohup.
-    before = {number: signal.signal(number, ask_to_stop) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 @contextmanager

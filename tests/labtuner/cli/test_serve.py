@@ -1,0 +1,111 @@
+"""`labtuner serve` and `labtuner keys` as real processes."""
+
+import os
+import signal
+from contextlib import closing
+
+import pytest
+from bench_plc import ORIGINAL, BenchPlc
+from command import labtuner
+from studies import ScriptedOperator, finishes, quick_study
+from zeromq_faults import ServerProcess
+
+from labtuner.campaign.campaign import Campaign
+from labtuner.cli.serve import serve
+from labtuner.errors import InputError
+from labtuner.rig import make_rig
+from labtuner.study import load_study
+
+needs_signals = pytest.mark.skipif(os.name == "nt", reason="on Windows these signals kill at once")
+
+
+def three_trials(study, path):
+    operator = ScriptedOperator(react=lambda update: finishes(update, 3) and campaign.pause())
+    with Campaign.create(study, path, operator) as campaign:
+        campaign.run()
+        return [
+            (
+                (trial.tuning, trial.status, trial.score),
+                [
+                    {name: column.tobytes() for name, column in trace.columns.items()}
+                    for trace in trial.traces
+                ],
+                [trace.time_s.tobytes() for trace in trial.traces],
+            )
+            for trial in campaign.log.trials(traces=True)
+        ]
+
+
+def test_a_study_and_seed_give_the_same_trials_in_process_and_over_curve(tmp_path):
+    made = labtuner("keys", tmp_path, "--client", "desk")
+    assert made.returncode == 0 and "desk.key_secret" in made.stdout
+    shared = {"search__budget": 9, "search__seed": 5, "experiment__replicates": 2, "rig__noise": {"T_R": 1.0}}
+    settings = ["rig.speed=max", "rig.noise.T_R=1.0", f"rig.allowed_clients={tmp_path / 'clients'}"]
+    options = ["--secret-key", tmp_path / "server.key_secret", *(f"--set={each}" for each in settings)]
+    with ServerProcess("cstr", *options) as server:
+        link = {"rig__driver": "zmq", "rig__url": server.url, "rig__server_key": str(tmp_path / "server.key")}
+        link["rig__secret_key"] = str(tmp_path / "desk.key_secret")
+        served = three_trials(quick_study(**shared, **link), tmp_path / "served.sqlite")
+    assert len(served) == 3 and served[0][1][0] != served[0][1][1]
+    assert served == three_trials(quick_study(**shared), tmp_path / "local.sqlite")
+    assert "SIMULATED" in server.said
+
+
+@needs_signals
+@pytest.mark.parametrize(
+    ("number", "plc_obeys"), [(signal.SIGINT, True), (signal.SIGTERM, True), (signal.SIGTERM, False)]
+)
+def test_a_signal_leaves_the_rig_restored_or_says_what_to_enter(tmp_path, monkeypatch, number, plc_obeys):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with BenchPlc() as plc:
+        (tmp_path / "bench.toml").write_text(
+            plc.text.replace("retry_s = 1", "watchdog_s = 99"), encoding="utf-8"
+        )
+        with (
+            ServerProcess(tmp_path / "bench.toml") as server,
+            closing(make_rig(load_study(tmp_path / "bench.toml", rig=server.url))) as rig,
+        ):
+            rig.connect()
+            rig.claim()
+            rig.write({"Kp": 8.0, "Ti": 8.0})
+            plc.takes = lambda *_: plc_obeys
+            status = server.end(number)
+    assert "REAL PLANT" in server.said and "Traceback" not in server.said
+    if plc_obeys:
+        assert (status, plc.settings) == (0, ORIGINAL)
+    else:
+        assert status == 1 and "enter by hand: Kp = 1.5, Ti = 600.0, SP = 35.0" in server.said
+
+
+def test_a_server_starts_while_its_rig_is_off_and_a_second_finds_the_port_in_use(tmp_path):
+    (tmp_path / "bench.toml").write_text(BenchPlc().text, encoding="utf-8")
+    with ServerProcess(tmp_path / "bench.toml") as server:
+        second = labtuner("serve", tmp_path / "bench.toml", "--on", server.url)
+    assert "not reachable yet" in server.said
+    assert second.returncode == 1 and second.stderr.startswith(f"labtuner: {server.url}: the port is in use")
+
+
+def test_the_studys_code_is_announced_before_it_runs(tmp_path, capsys):
+    (tmp_path / "plant.py").write_text("print('the plant file runs')")
+    with pytest.raises(InputError):
+        serve("cstr", "zmq://127.0.0.1:0", assignments=[f"rig.plant={tmp_path / 'plant.py'}"])
+    notice, then = capsys.readouterr().out.splitlines()
+    assert "Python code" in notice and "plant.py" in notice and then == "the plant file runs"
+
+
+@pytest.mark.parametrize(
+    ("options", "problem"),
+    [
+        ({"on": "127.0.0.1:5555"}, "is not a URL"),
+        ({"on": "zqm://127.0.0.1:5555"}, "did you mean 'zmq'"),
+        ({"on": "zmq://127.0.0.1"}, "write a host and a port"),
+        ({"on": "zmq://127.0.0.1:0", "registers": True}, "registers are served over Modbus"),
+        (
+            {"on": "zmq://127.0.0.1:0", "assignments": ["rig.driver=zmq", "rig.url=zmq://127.0.0.1:5555"]},
+            "name what to serve with --rig",
+        ),
+    ],
+)
+def test_a_wrong_option_is_bad_input(options, problem):
+    with pytest.raises(InputError, match=problem):
+        serve("cstr", **options)
