@@ -9,12 +9,12 @@ from types import SimpleNamespace
 
 import casadi
 import numpy as np
+from labtuner.sim.cstr import Cstr
 
 from labtuner.controller import make_controller
 from labtuner.controllers.closed_loop import simulate
 from labtuner.repeat_campaign import Simulation, Simulator
 from labtuner.scoring import objective_values
-from labtuner.sim.cstr import Cstr
 
 _RUNGE_KUTTA_STEPS = 16
 

@@ -1,8 +1,8 @@
 """One general optimisation package behind JSON lines, so that it can live in an environment of its own.
 
 Each request holds the whole campaign so far, in the unit cube: {"seed", "points", "costs", "margins"}, with
-costs to be made small and margins to be kept above 0. Each answer is {"point", "cpu_s"}. Every package runs
-with its documented defaults for constrained optimisation, and keeps its state from one request to the next.
+costs to be made small and margins to be kept above 0. Each answer is {"point", "cpu_s"} or {"refusal"}. A
+package runs with its defaults for constrained optimisation, and keeps its state through one campaign.
 """
 
 import json
@@ -81,7 +81,7 @@ class Ax:
 
 
 class Trieste:
-    """The loop of trieste's own guide to inequality constraints."""
+    """Stock parts with their defaults: `build_gpr`, constrained EI and the ask-tell loop."""
 
     def __init__(self, seed, names, limits):
         import numpy as np
@@ -138,8 +138,11 @@ def main():
             point = dict(zip(names, request["points"][row], strict=True))
             peer.tell(point, request["costs"][row], dict(zip(limits, request["margins"][row], strict=True)))
         told = len(request["points"])
-        point = peer.ask()
-        answer = {"point": [float(point[name]) for name in names], "cpu_s": time.process_time() - began}
+        try:
+            point = peer.ask()
+            answer = {"point": [float(point[name]) for name in names], "cpu_s": time.process_time() - began}
+        except Exception as error:
+            answer = {"refusal": repr(error)[:200]}
         print(json.dumps(answer), file=answers, flush=True)
 
 
