@@ -1,0 +1,24 @@
+"""Opens the window. Qt is imported only once it is known that it can start."""
+
+from pathlib import Path
+
+from labtuner.errors import InputError
+from labtuner.study import Study
+
+from .qt_libraries import require_display
+
+
+def launch(study: Study | None, log: Path | None, start: bool) -> int:
+    """Without a study, an existing `log` is opened; else it is the new log's name. Returns the exit status."""
+    existing = log is not None and log.exists()
+    if existing and study is not None:
+        raise InputError(f"{log} exists, and a log is never overwritten; to open it, leave the study out")
+    if log is not None and existing:
+        from labtuner.log import Log
+
+        with Log.open(log) as opened:
+            study = opened.study
+    require_display()
+    from .application import run_window
+
+    return run_window(study, log and log.absolute(), existing, start)

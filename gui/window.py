@@ -1,0 +1,221 @@
+"""The main window: puts the parts together, and never closes on a plant that is not restored."""
+
+from PyQt5.QtCore import Qt, QTimer
+from PyQt5.QtGui import QCloseEvent
+from PyQt5.QtWidgets import QApplication, QMainWindow, QSplitter, QStatusBar, QTabWidget, QWidget
+
+from labtuner.records import LogEvent
+
+from .alarms import AlarmBar, RecoveryBar
+from .banner import Banner
+from .commands import Commands
+from .dialogs import Dialog, ask, close_dialogs, tell
+from .draft import Draft
+from .events_page import EventsPage
+from .home_page import HomePage
+from .host_link import HostLink
+from .menus import Controls, menu_bar
+from .model_page import ModelPage
+from .oracle import Oracle
+from .preferences import Preferences
+from .result_page import ResultPage
+from .run_page import RunPage
+from .session import Session
+from .setup_page import SetupPage
+from .status_strip import StatusStrip
+from .theme import apply_theme, icon
+from .widgets import Line, Text, column
+
+
+class Window(QMainWindow):
+    def __init__(self, preferences: Preferences, draft: Draft) -> None:
+        super().__init__()
+        self._apply_theme(preferences.appearance)
+        self.session = session = Session(preferences, draft, self)
+        self._chore, self.log_place = Text(), Line(tone="muted", middle=True)
+        self.commands = commands = Commands(self, session, self.show_page, self._chore.setText)
+        self._oracle = Oracle(session)
+        self._question: Dialog | None = None
+        self._leaving = self._may_close = self._closed = self._reviewed = False
+
+        self.home, self.setup = HomePage(session, commands), SetupPage(session, commands)
+        self.run, self.model = (
+            RunPage(session, commands, self._oracle),
+            ModelPage(session, commands, self._oracle),
+        )
+        self.result, self.events = ResultPage(session, commands), EventsPage(session)
+        self._pages = {
+            "Home": self.home,
+            "Set up": self.setup,
+            "Run": self.run,
+            "Model": self.model,
+            "Result": self.result,
+            "Events": self.events,
+        }
+        self.tabs = QTabWidget()
+        for name, page in self._pages.items():
+            self.tabs.addTab(page, name)
+        self.controls, self.banner, self.status = Controls(commands), Banner(session), StatusStrip(session)
+        self.alarms, self.recovery = AlarmBar(session), RecoveryBar(session, commands)
+        notices = column(self.alarms, self.recovery, spacing=4)
+        notices.setContentsMargins(8, 3, 8, 0)
+        centre, footer = QWidget(), QStatusBar()
+        centre.setLayout(column(self.banner, self.status, notices, self.tabs, spacing=0, grow=self.tabs))
+        footer.setContentsMargins(8, 0, 0, 0)
+        footer.addPermanentWidget(self.log_place, 1)
+        footer.addPermanentWidget(self._chore)
+        self.setCentralWidget(centre)
+        self.setStatusBar(footer)
+        self.addToolBar(self.controls)
+        self.setMenuBar(
+            menu_bar(self, session, commands, list(self._pages), self.show_page, self.set_appearance)
+        )
+        self.setContextMenuPolicy(Qt.ContextMenuPolicy.PreventContextMenu)
+        self.setWindowIcon(icon("labtuner", "#1565c0"))
+
+        session.changed.connect(self._refresh)
+        session.opened.connect(self._opened)
+        session.asked.connect(self._ask)
+        session.ended.connect(self._ended)
+        session.failed.connect(lambda text: tell(self, "That did not work", text))
+        self._restore_layout()
+        self.show_page("Run")
+        session.changed.emit()
+
+    def show_page(self, name: str) -> None:
+        self.tabs.setCurrentWidget(self._pages[name])
+
+    def set_appearance(self, name: str) -> None:
+        self.session.preferences.appearance = name
+        self._apply_theme(name)
+        self.controls.draw_icons()
+        self.session.changed.emit()
+
+    def leave(self) -> None:
+        """Stop, restore and close without a question, as Ctrl-C asks. After a failed restore, asked again."""
+        if self.session.job is not None:
+            self._leaving = True
+            self.session.stop()
+        else:
+            self._close_now()
+
+    def report_bug(self, summary: str, details: str) -> None:
+        """For an exception that nobody expected. The window stays, and the plant is restored."""
+        working = self.session.job is not None
+        text = f"Something unexpected went wrong in the window: {summary}"
+        if working:
+            text += "\nThe campaign is being stopped and the plant restored. Finished trials are in the log."
+        try:
+            self.session.stop()
+        finally:
+            if not any(summary in alarm.text for alarm in self.alarms.alarms):
+                event = LogEvent("alarm", "bug", text)
+                self.session.log.write(lambda log: log.add_event(event), quietly=True)
+                self.alarms.add(event)
+                tell(self, "Something unexpected went wrong", f"{text}\n\n{details}")
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        assert event is not None
+        session = self.session
+        if self._may_close:
+            self._save_layout()
+            self.shut_down()
+            return
+        event.ignore()
+        if session.job is not None and not session.simulated and not self._leaving:
+            text = "The experiment is ended and the plant restored. The campaign can be resumed from its log."
+            ask(self, "Stop and close?", text, {"Stop, restore and close": self.leave})
+        elif session.job is not None:
+            self.leave()
+        elif session.unrestored:
+            values = session.snapshot.safe_settings if session.snapshot else ""
+            text = (
+                f"It may still hold an experiment's values. Enter these by hand, or press Restore:\n{values}"
+            )
+            ask(self, "The plant is not restored", text, {"Close anyway": self._close_now}, "Stay")
+        else:
+            self.commands.files.keeping_edits(self._close_now)
+
+    def shut_down(self) -> None:
+        """Ends every thread and process, in order."""
+        if self._closed:
+            return
+        self._closed = True
+        close_dialogs(self)
+        for export in self.findChildren(HostLink):
+            export.close()
+        self.session.close()
+        self._oracle.close()
+        self.commands.files.close()
+
+    def _close_now(self) -> None:
+        """After the close event in hand, inside which Qt would ignore another."""
+
+        def close() -> None:
+            self._may_close = self.session.job is None
+            self.close()
+
+        QTimer.singleShot(0, close)
+
+    def _refresh(self) -> None:
+        session = self.session
+        path, study = session.log.path, session.study
+        edited = "*" if session.draft.modified and path is None else ""
+        self.setWindowTitle(f"{study.name if study else session.draft.source}{edited} – labtuner")
+        future = f"The log will be {session.new_log}" if session.new_log else ""
+        self.log_place.setText(
+            f"Log: {path}" if path else future or f"The log will go to {session.preferences.log_folder}"
+        )
+        if self._question is not None and (session.job is None or session.ending == "stop"):
+            self._question.close()
+        if session.review is not None and not self._reviewed:
+            self.show_page("Run")
+            QApplication.alert(self)
+        self._reviewed = session.review is not None
+
+    def _opened(self) -> None:
+        close_dialogs(self)
+        self.setup.show_form("Rig")
+        self.setup.go_to_mistake()
+        if self.session.snapshot is not None:
+            self.show_page("Run")
+
+    def _ask(self, question: str) -> None:
+        def answered(result: int) -> None:
+            self._question = None
+            self.session.answer(result == Dialog.DialogCode.Accepted)
+
+        self._question = ask(self, "Write to the rig?", question, {"Yes, write": lambda: None}, "No")
+        self._question.finished.connect(answered)
+
+    def _ended(self, job: str) -> None:
+        session, leaving, self._leaving = self.session, self._leaving, False
+        if leaving and not session.unrestored:
+            self._close_now()
+        elif session.draft.error is not None and session.log.path is None:
+            self.show_page("Set up")
+            self.setup.go_to_mistake()
+        elif job == "validate" and not session.exit_status:
+            self.show_page("Result")
+        QApplication.alert(self)
+
+    def _apply_theme(self, appearance: str) -> None:
+        application = QApplication.instance()
+        assert isinstance(application, QApplication)
+        apply_theme(application, appearance)
+
+    def _restore_layout(self) -> None:
+        preferences = self.session.preferences
+        if not self.restoreGeometry(preferences.layout("window")) and (screen := self.screen()):
+            room = screen.availableGeometry()
+            self.resize(min(room.width() - 16, 1600), min(room.height() - 48, 940))
+        for splitter in self.findChildren(QSplitter):
+            if splitter.objectName():
+                splitter.restoreState(preferences.layout(splitter.objectName()))
+
+    def _save_layout(self) -> None:
+        preferences = self.session.preferences
+        preferences.set_layout("window", self.saveGeometry())
+        for splitter in self.findChildren(QSplitter):
+            if splitter.objectName():
+                preferences.set_layout(splitter.objectName(), splitter.saveState())
