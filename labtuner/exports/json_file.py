@@ -1,0 +1,73 @@
+"""One JSON document, in which each trial holds its own traces."""
+
+import json
+import math
+import tomllib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from labtuner.exports.columns import TRIAL_DETAILS
+from labtuner.exports.contents import GENERATOR, Contents
+from labtuner.exports.destination import beginning
+from labtuner.records import Score, Trace, Trial
+from labtuner.study import Study
+
+
+def write(contents: Contents, path: Path) -> None:
+    study = contents.study
+    document = contents.heading() | {
+        "study": tomllib.loads(study.text),
+        "study_toml": study.text,
+        "events": [asdict(event) for event in contents.events],
+        "writes": [asdict(each) for each in contents.writes],
+        "recordings": [{"source": source, **_trace(trace)} for source, trace in contents.log.recordings()],
+    }
+    with path.open("w", encoding="utf-8") as file:
+        # The trials follow one at a time, so that all samples are never in memory at once.
+        file.write(strict_json(document).removesuffix("}") + ', "trials": [')
+        for index, (trial, traces) in enumerate(contents.traces()):
+            file.write(("\n" if index == 0 else ",\n") + strict_json(_trial(study, trial, traces)))
+        file.write("\n]}\n")
+
+
+def is_ours(path: Path) -> bool:
+    return beginning(path).startswith(f'{{"generator": "{GENERATOR}"'.encode())
+
+
+def strict_json(value: Any, indent: int | None = None) -> str:
+    """JSON has no NaN or infinity, and most readers refuse Python's spelling of them, so they become null."""
+    return json.dumps(_finite(value), indent=indent, allow_nan=False, default=str)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return np.where(np.isfinite(value), value, np.array(None)).tolist()
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _trial(study: Study, trial: Trial, traces: list[Trace]) -> dict[str, Any]:
+    score = trial.score or Score(None, False)
+    return {
+        "trial": trial.number,
+        "status": trial.status,
+        "objective": score.objective,
+        "feasible": score.feasible if trial.score else None,
+        "margins": score.margins,
+        "chances": score.chances,
+        "objectives": score.objectives,
+        "tuning": study.space.shown(trial.tuning),
+        **{name: getattr(trial, name) for name in TRIAL_DETAILS},
+        "prediction": asdict(trial.prediction) if trial.prediction else None,
+        "traces": [{"replicate": number, **_trace(trace)} for number, trace in enumerate(traces, 1)],
+    }
+
+
+def _trace(trace: Trace) -> dict[str, Any]:
+    return {"time_s": trace.time_s, "signals": trace.columns}

@@ -1,0 +1,86 @@
+"""One HTML page to hand over and to print. It loads nothing and runs nothing, and escapes every value."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from labtuner.exports import figures
+from labtuner.exports.contents import GENERATOR, Contents
+from labtuner.exports.destination import beginning
+from labtuner.records import Trial
+
+_PLANT = {
+    "untouched": "Nothing was written to the rig.",
+    "changed": "The rig may still hold a tuning under test: the original settings have not been put back.",
+    "restored": "The original settings were put back and read back.",
+    "restore_failed": "THE ORIGINAL SETTINGS COULD NOT BE PUT BACK. Check the rig, and see the events.",
+    "applied": "The tuning of trial {applied} was left in the rig.",
+}
+# What fits a printed page. The other formats hold everything.
+_SIGNALS_IN_A_FIGURE = 4
+_COLUMNS_OF_NUMBERS = 7
+
+
+def write(contents: Contents, path: Path) -> None:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(number=_number, moment=_moment, outcome=figures.outcome)
+    template = files("labtuner.exports").joinpath("report.html").read_text(encoding="utf-8")
+    path.write_text(environment.from_string(template).render(_facts(contents)), encoding="utf-8")
+
+
+def is_ours(path: Path) -> bool:
+    return f'<meta name="generator" content="{GENERATOR}">'.encode() in beginning(path)
+
+
+def _facts(contents: Contents) -> dict[str, Any]:
+    log, study, summary = contents.log, contents.study, contents.summary
+    by_number: dict[int | None, Trial] = {trial.number: trial for trial in contents.trials}
+    finished = [trial for trial in contents.trials if trial.finished]
+    before = by_number.get(summary.original_trial)
+    after = by_number.get(summary.recommended.trial if summary.recommended else None)
+    compared = {
+        f"{label} (trial {trial.number})": traces
+        for label, trial in (("before", before), ("recommended", after))
+        if trial and (traces := log.traces(trial.number))
+    }
+    signals = list(study.signals) if compared else []
+    groups = [signals[at : at + _SIGNALS_IN_A_FIGURE] for at in range(0, len(signals), _SIGNALS_IN_A_FIGURE)]
+    free = [dimension.name for dimension in study.space.free]
+    return {
+        **vars(contents),
+        "generator": GENERATOR,
+        "rig": log.rig,
+        "plant": _PLANT[summary.plant].format(applied=log.applied),
+        "finished": finished,
+        "before": before,
+        "after": after,
+        "before_tuning": study.space.shown(before.tuning if before else log.present or {}),
+        "change": _change(contents),
+        "trace_figures": [figures.traces(study, group, compared) for group in groups],
+        "convergence": finished and figures.convergence(study, finished, after.number if after else None),
+        "margin_figures": {n: figures.margins(study, finished, n) for n in study.constraints if finished},
+        "listed_constraints": list(study.constraints)[:_COLUMNS_OF_NUMBERS],
+        "listed_parameters": free if len(free) + len(study.constraints) <= _COLUMNS_OF_NUMBERS else [],
+    }
+
+
+def _change(contents: Contents) -> str:
+    before, recommended = contents.summary.original_objective, contents.summary.recommended
+    if not before or recommended is None or recommended.objective == before:
+        return ""
+    gain = contents.study.objective.sign * (before - recommended.objective) / abs(before)
+    return f"{abs(gain):.1%} {'better' if gain > 0 else 'worse'}"
+
+
+def _number(value: float | str | None, digits: int = 5) -> str:
+    if value is None:
+        return "–"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _moment(time: str) -> str:
+    return time[:19].replace("T", " ")
