@@ -1,0 +1,122 @@
+"""From logged traces and recordings to runs: the twin's signals, on the twin's own time grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from labtuner.records import Array, Trace
+from labtuner.study import Study
+from labtuner.twin.model import Run
+
+_MOST_STEPS = 2000
+_FEWEST_SAMPLES = 3
+# A recording is cut where it is silent for this many of its usual sample times.
+_GAP = 5
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which of a study's signals the twin has. `inputs` are the controller's, logged or not."""
+
+    study: Study
+    inputs: Sequence[str]
+
+    @cached_property
+    def channels(self) -> dict[str, int]:
+        """For each measured signal, the twin's output. A reference sensor shares that of its signal."""
+        signals = self.study.signals
+        own = [name for name in self.study.outputs if signals[name].reference_for is None]
+        shared = {n: own.index(target) for n in signals if (target := signals[n].reference_for) in own}
+        return {name: index for index, name in enumerate(own)} | shared
+
+    @cached_property
+    def sources(self) -> list[str]:
+        """For each output, the signal that it is learnt from: the reference sensor, where there is one."""
+        return list({index: name for name, index in self.channels.items()}.values())
+
+    @property
+    def substeps(self) -> int:
+        """The study's samples to each of the twin's."""
+        return -(-self.study.experiment.steps // _MOST_STEPS)
+
+    @property
+    def steps(self) -> int:
+        return self.study.experiment.steps // self.substeps
+
+    @property
+    def sample_time_s(self) -> float:
+        return self.study.experiment.sample_time_s * self.substeps
+
+    @property
+    def stated_noise(self) -> Array:
+        return np.array([self.study.signals[name].noise for name in self.sources], float)
+
+    def experiment(self, trace: Trace, unlogged: Mapping[str, Array] | None = None) -> Run | None:
+        """The run of a trial's trace, as far as its inputs are known. None if it can teach nothing."""
+        columns = {**trace.columns, **(unlogged or {})}
+        if len(trace) < _FEWEST_SAMPLES or not all(name in columns for name in (*self.inputs, *self.sources)):
+            return None
+        time_s = trace.time_s
+        even = time_s[0] + self.study.experiment.sample_time_s * np.arange(len(trace))
+        # Late samples are still the controller's steps, so jitter is no reason to interpolate.
+        if np.abs(time_s - even).max() < self.study.experiment.sample_time_s / 2:
+            time_s = even
+        inputs, outputs = self._tables(columns)
+        # A trace that tripped may end on a sample whose input was never applied.
+        inputs[-1] = np.where(np.isfinite(inputs[-1]), inputs[-1], inputs[-2])
+        known = int(np.cumprod(np.isfinite(inputs).all(axis=1)).sum())
+        run = self._resampled(time_s[:known], inputs[:known], outputs[:known], recorded=False)
+        return run and Run(run.inputs[: self.steps + 1], run.outputs[: self.steps + 1])
+
+    def pieces(self, recordings: Sequence[Trace], most: int) -> list[Run]:
+        """The stretches of recordings in which the inputs move most, each as long as an experiment."""
+        span_s, found = self.steps * self.sample_time_s, []
+        for trace in recordings:
+            if len(trace) < 2 or not all(name in trace.columns for name in (*self.inputs, *self.sources)):
+                continue
+            inputs, outputs = self._tables(trace.columns)
+            rows = np.flatnonzero(np.isfinite(inputs).all(axis=1) & np.isfinite(trace.time_s))
+            time_s = trace.time_s[rows]
+            if len(rows) < 2:
+                continue
+            gaps = np.diff(time_s)
+            silent = (gaps > max(_GAP * np.median(gaps), self.sample_time_s)) | (gaps < 0)
+            for stretch in np.split(rows, np.flatnonzero(silent) + 1):
+                part = (trace.time_s[stretch] - trace.time_s[stretch[0]]) // span_s
+                for piece in np.split(stretch, np.flatnonzero(np.diff(part)) + 1):
+                    if len(piece) >= _FEWEST_SAMPLES:
+                        found.append((trace.time_s[piece], inputs[piece], outputs[piece]))
+        if not found:
+            return []
+        spreads = np.array([inputs.std(axis=0) * np.sqrt(len(inputs)) for _, inputs, _ in found])
+        moves = (spreads / (spreads.max(axis=0) + 1e-300)).sum(axis=1)
+        runs = [self._resampled(*found[at], recorded=True) for at in np.argsort(-moves, kind="stable")[:most]]
+        return [run for run in runs if run]
+
+    def _tables(self, columns: Mapping[str, Array]) -> tuple[Array, Array]:
+        inputs, outputs = (np.column_stack([columns[n] for n in ns]) for ns in (self.inputs, self.sources))
+        return inputs.astype(float), np.where(np.isfinite(outputs), outputs, np.nan)
+
+    def _resampled(self, time_s: Array, inputs: Array, outputs: Array, recorded: bool) -> Run | None:
+        """Inputs are averaged over each step. An output is missing where no sample was taken near."""
+        whole = np.flatnonzero(np.isfinite(outputs).all(axis=1))
+        if len(whole) < _FEWEST_SAMPLES:
+            return None
+        inputs, outputs = inputs[whole[0] :], outputs[whole[0] :]
+        at = (time_s[whole[0] :] - time_s[whole[0]]) / self.sample_time_s
+        grid = np.arange(int(at[-1] + 1e-6) + 1)
+        if len(grid) < _FEWEST_SAMPLES:
+            return None
+        if len(at) == len(grid) and np.allclose(at, grid, rtol=0, atol=1e-6):
+            return Run(inputs, outputs, recorded)
+        edges = np.r_[at, at[-1] + 1]
+        totals = np.vstack([0 * inputs[:1], np.cumsum(inputs * np.diff(edges)[:, None], axis=0)])
+        held = np.diff([np.interp(np.r_[grid, len(grid)], edges, total) for total in totals.T]).T
+        sampled = np.full((len(grid), outputs.shape[1]), np.nan)
+        for column, values in zip(sampled.T, outputs.T, strict=True):
+            known = np.isfinite(values)
+            near = np.unique(np.minimum(np.round(at[known]).astype(int), grid[-1]))
+            column[near] = np.interp(near, at[known], values[known])
+        return Run(held, sampled, recorded)
