@@ -3,6 +3,7 @@
 import math
 import time
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeVar
 
 import zmq
@@ -73,7 +74,9 @@ class ZmqRig:
     def inspect(self) -> list[Reading]:
         began = time.perf_counter()
         readings = self._ask("inspect", Arguments(), Readings).readings
-        return [Reading("ZeroMQ link", None, str(self._address), time.perf_counter() - began), *readings]
+        # What the server did not spend on its own link is this link's round trip.
+        own_s = max(time.perf_counter() - began - sum(each.round_trip_s for each in readings), 0.0)
+        return [replace(each, round_trip_s=each.round_trip_s + own_s) for each in readings]
 
     def claim(self) -> None:
         """Waits out the watchdog of an owner that has died, and refuses as soon as one shows life."""

@@ -62,7 +62,7 @@ def _make_pair(folder: Path, name: str, public_folder: Path) -> list[Path]:
 
 def client_keys(study: Study) -> ClientKeys | None:
     rig = study.rig
-    if rig.secret_key is None and rig.server_key is None:
+    if (rig.secret_key is None and rig.server_key is None) or _keys_are_for_opcua(study):
         return None
     if rig.secret_key is None:
         raise StudyError("rig.secret_key", f"CURVE also needs this client's .key_secret file; {_REMEDY}")
@@ -77,19 +77,27 @@ def client_keys(study: Study) -> ClientKeys | None:
 def server_keys(study: Study) -> ServerKeys | None:
     rig = study.rig
     if rig.allowed_clients is None:
-        # Beside a certificate, the secret key is the one for the served rig's own OPC UA link.
-        if rig.secret_key is None or rig.certificate is not None:
+        if rig.secret_key is None or _keys_are_for_opcua(study):
             return None
         problem = "without a list CURVE admits any client; name the folder of their .key files"
         raise StudyError("rig.allowed_clients", problem)
     if rig.secret_key is None:
         raise StudyError("rig.secret_key", f"CURVE also needs the server's .key_secret file; {_REMEDY}")
+    if _keys_are_for_opcua(study):
+        raise StudyError(
+            "rig.secret_key", "is the OPC UA certificate's; give the CURVE key with --secret-key"
+        )
     listed = study.folder / rig.allowed_clients
     files = sorted(listed.glob("*.key")) if listed.is_dir() else [listed]
     if not files:
         raise StudyError("rig.allowed_clients", f"{listed} holds no .key file; {_REMEDY}")
     allowed = frozenset(_read(file, "rig.allowed_clients") for file in files)
     return ServerKeys(_read(study.folder / rig.secret_key, "rig.secret_key", secret=True), allowed)
+
+
+def _keys_are_for_opcua(study: Study) -> bool:
+    """One study may serve both computers, and then names the keys of the served rig's own link."""
+    return study.rig.certificate is not None and not (study.rig.secret_key or "").endswith(".key_secret")
 
 
 def _read(path: Path, key: str, secret: bool = False) -> bytes:

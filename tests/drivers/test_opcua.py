@@ -2,8 +2,12 @@
 
 import logging
 import math
+import re
+import shlex
+import shutil
 import socket
 import struct
+import subprocess
 import threading
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -329,6 +333,19 @@ def test_each_side_turns_away_a_certificate_that_it_does_not_know(stopped_plc, t
         ):
             with pytest.raises(RigError, match=remedy), plc.tags(overrides):
                 pass
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs the openssl command")
+def test_the_manuals_command_makes_a_certificate_that_a_strict_server_takes(stopped_plc, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "opcua.md").read_text(encoding="utf-8")
+    command = re.search(r"```sh\n(openssl .*?)```", page, re.DOTALL)[1].replace("\\\n", "")
+    subprocess.run(shlex.split(command), cwd=tmp_path, check=True, capture_output=True)
+    made = {"rig.certificate": str(tmp_path / "client.crt"), "rig.secret_key": str(tmp_path / "client.key")}
+    checks = CertificateValidatorOptions.EXT_VALIDATION | CertificateValidatorOptions.PEER_CLIENT
+    with stopped_plc.running(policies=[ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt]) as plc:
+        plc.server.set_certificate_validator(CertificateValidator(checks))
+        with plc.tags(CERTIFIED | made) as tags:
+            assert tags.read(["SP"]) == {"SP": 40.0}
 
 
 def test_certificates_never_fall_back_to_an_open_link(plc):

@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import psutil
 import pytest
 import zeromq_faults
 from bench_plc import ORIGINAL, BenchPlc
@@ -92,6 +93,18 @@ def test_spoilt_replies_cost_no_experiment(plc, server, campaign_on):
             assert len(whole_trials(campaign.log)) == experiments_seen_by(plc) >= len(faults)
             assert not link_alarms(campaign.log)
     assert plc.settings == ORIGINAL
+
+
+def test_the_search_process_inherits_no_connection(server, campaign_on):
+    def look(phase):
+        if phase == "started":
+            seen.extend(psutil.Process(pid).net_connections("tcp") for pid in (None, campaign.search.pid))
+            campaign.stop()
+
+    seen = []
+    with campaign_on(server.url, at=look) as campaign:
+        campaign.run()
+    assert seen[0] and not seen[1]
 
 
 def test_a_cut_link_trips_the_watchdog_and_the_trial_is_run_again(plc, server, campaign_on):

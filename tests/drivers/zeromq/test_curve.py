@@ -61,6 +61,18 @@ def test_a_wrong_key_does_not_look_like_a_dead_server(folder, server, client, ca
     assert not bench.rig.calls
 
 
+def test_the_keys_of_an_opc_ua_link_are_not_taken_for_curve(folder):
+    opcua = {"rig.certificate": "plc.crt", "rig.secret_key": "plc.pem", "rig.server_key": "plc.der"}
+    with serving(opcua, folder=folder) as bench:
+        assert bench.client(opcua, folder=folder).connect()
+    for keys, url, remedy in (
+        (opcua, NOT_KNOWN_AS_LOOPBACK, "is not a loopback address"),
+        (opcua | {"rig.allowed_clients": "keys/clients"}, "zmq://127.0.0.1:0", "--secret-key"),
+    ):
+        with pytest.raises(StudyError, match=remedy), serving(keys, url=url, folder=folder):
+            pass
+
+
 def test_a_client_can_be_added_and_no_key_is_replaced(folder):
     before = {file: file.read_bytes() for file in (folder / "keys").rglob("*.key*")}
     with pytest.raises(InputError, match="no key is replaced"):

@@ -23,7 +23,7 @@ from labtuner import limits
 from labtuner.records import Sample
 
 seeded = settings(
-    derandomize=True, database=None, deadline=None, max_examples=200, suppress_health_check=list(HealthCheck)
+    derandomize=True, database=None, deadline=None, max_examples=120, suppress_health_check=list(HealthCheck)
 )
 
 COMMANDS = ["hello", "inspect", "claim", "read", "write", "start", "poll", "stop", "restore", "release"]

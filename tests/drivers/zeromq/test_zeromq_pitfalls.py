@@ -1,10 +1,10 @@
 """The ways in which ZeroMQ links are known to fail, each shown not to harm this one."""
 
 import json
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from threading import Event
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event, get_ident
 
 import pytest
 import zmq
@@ -170,21 +170,24 @@ def test_a_hung_client_with_a_healthy_transport_trips_the_watchdog():
         eventually(lambda: bench.rig.settings == ORIGINAL)
 
 
-def test_a_rig_opens_its_socket_in_the_thread_that_uses_it():
-    with serving() as bench, ThreadPoolExecutor(1) as thread:
-        client = bench.client()
-        assert client._link._context is None
-        thread.submit(client.connect).result()
-        assert thread.submit(client.read).result() == ORIGINAL
-        thread.submit(client.close).result()
+def test_each_socket_is_used_by_one_thread(monkeypatch):
+    threads = defaultdict(set)
 
+    def noting(method):
+        def noted(socket, *arguments, **options):
+            threads[socket].add(get_ident())
+            return method(socket, *arguments, **options)
 
-def test_a_spawned_process_leaves_the_link_alone():
+        return noted
+
+    for name in ("send", "recv"):
+        monkeypatch.setattr(zmq.Socket, name, noting(getattr(zmq.Socket, name)))
     with serving() as bench:
         client = bench.owner()
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
-            worker.submit(abs, -1).result()
-        assert client.write(TUNING) == TUNING
+        client.write(TUNING)
+        client.start(Run("a", 0))
+        client.poll(0)
+    assert len(threads) >= 4 and all(len(users) == 1 for users in threads.values())
 
 
 def test_each_side_names_a_difference_of_versions():
