@@ -37,12 +37,12 @@ def resolve(study: Study) -> tuple[str, list[str]]:
         obstacle = f"the controller could not be examined ({_cause(error)})"
     if obstacle:
         return "bo", [f"The search uses bo, not guided: {obstacle.rstrip('.')}."]
-    reason = "The search uses guided, because the controller can be simulated on a twin."
+    reason = "The search uses guided, as the controller can be simulated on a twin."
     return "guided", [reason] if asked == "auto" else []
 
 
 def preload(study: Study) -> None:
-    """Import what the search will need. Safe in a background thread; a failure shows again when it is used."""
+    """Import what the search will need. Safe in any thread; a failure shows again when it is used."""
     with suppress(Exception):
         _load(resolve(study)[0])
 

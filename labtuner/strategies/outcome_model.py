@@ -13,6 +13,7 @@ from labtuner.strategies.quiet_tensorflow import tf, trieste
 
 # A variance from a few replicates is itself noisy, so it is drawn towards the pooled one.
 _POOLED_DEGREES = 3
+_DEGREES_TO_SPLIT = 2
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,10 @@ class OutcomeModel:
         if sensor_scatter and assumptions.noise:
             # The loop feeds sensor noise back into the plant, so runs differ by more than that alone.
             guess = 1.5 * sensor_scatter * float(np.median(slopes))
-            assumptions = replace(assumptions, noise=guess, noise_spread=0.7)
+            assumptions = replace(assumptions, noise=guess, noise_spread=1.0)
+        if assumptions.noise and degrees.sum() < _DEGREES_TO_SPLIT:
+            # Only repeated runs tell roughness from noise, and it is safer to take it for noise.
+            assumptions = replace(assumptions, roughness=0.0)
         replication = Replication(self.relative_noise[rows] / counts, pooled, float(degrees.sum()))
         self.process = GaussianProcess(assumptions, replication)
         queries = self.queries(features[rows], None if prior is None else prior[rows])
