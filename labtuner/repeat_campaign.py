@@ -36,8 +36,9 @@ class Simulation:
 
 
 def require_simulated(study: Study) -> None:
-    if study.rig.driver != "sim":
-        problem = f"is '{study.rig.driver}', but only a simulated plant is repeated; use the driver sim"
+    rig = study.rig
+    if rig.driver != "sim" and (rig.driver, (rig.url or "").strip().lower()) != ("tags", "tclab://emulator"):
+        problem = f"is '{rig.driver}', but only a simulated plant is repeated; use --set rig.driver=sim"
         raise StudyError("rig.driver", problem, study.source)
 
 

@@ -99,7 +99,7 @@ def _figure(study: Study, results: Sequence[Result]) -> Figure:
     axes.step(trials, middle, where="post", linewidth=2, label="median")
     axes.set_title(f"{study.name}: {results[0].strategy}, {len(results)} seeds", parse_math=False)
     unit = f" ({study.objective.unit})" if study.objective.unit else ""
-    axes.set_ylabel(f"expected objective of the recommended tuning{unit}", parse_math=False)
+    axes.set_ylabel(f"recommended objective{unit}", parse_math=False)
     axes.set_xlabel("trials")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
