@@ -50,7 +50,9 @@ class Goal:
         self._sign, self._formula = self._read_cost(options, [*predicted, *study.inputs, *study.setpoints])
 
         # A limit on a reference sensor is kept on the signal that it is a reference for.
-        self._aliases = {n: s.reference_for for n, s in study.signals.items() if s.reference_for in predicted}
+        self._aliases = {
+            n: str(s.reference_for) for n, s in study.signals.items() if s.reference_for in predicted
+        }
         known = {*predicted, *self._aliases, *study.inputs, *study.setpoints}
         keepable = [
             name

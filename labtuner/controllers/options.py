@@ -33,7 +33,7 @@ class Setting:
             return np.full(len(tunings), self.constant)
         values = np.array([tuning[self.name] for tuning in tunings], float)
         if self.meanings:
-            return np.array(self.meanings, float)[np.rint(values).astype(int)]
+            return np.array([self.meanings[round(value)] for value in values], float)
         return np.rint(values) if self.integer else values
 
 

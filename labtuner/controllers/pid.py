@@ -115,7 +115,7 @@ class _PidBatch:
         self._derivative_step = factor * derivative_gain / (filter_s + step_s)
         self._derivative_memory = filter_s / (filter_s + step_s)
 
-        # By default Ti, or sqrt(Ti Td) with a derivative (Åström and Hägglund).
+        # By default Ti, or sqrt(Ti Td) with a derivative.
         usual_s = np.where(
             derivative_gain > 0, np.sqrt(_ratio(derivative_gain, integral_gain)), _ratio(gain, integral_gain)
         )

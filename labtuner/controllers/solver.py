@@ -1,8 +1,8 @@
 """Solves an MPC's problem, for many problems at once, from its one CasADi formulation.
 
-The problem has many local minima. So each of a fixed list of rounds picks a guess and improves it by iterative
-LQR with input limits (Tassa, Mansard and Todorov, 2014). The work is the same for every problem, so the time is
-bounded, and nothing is random, so the same problem has the same answer.
+The problem has many local minima. So each of a fixed list of rounds picks a guess and improves it by
+iterative LQR with input limits. The work is the same for every problem, so the time is bounded; and the
+guesses come from a fixed table, so the same problem has the same answer.
 """
 
 import math
@@ -12,7 +12,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import casadi
-import numpy as np
 from casadi import SX
 
 from labtuner.controllers.machine_code import LANES, Program, Values, aligned, from_blocks, in_blocks
@@ -240,7 +239,7 @@ class _Writer:
 @lru_cache(maxsize=32)
 def _compiled(dynamics: str, cost: str) -> tuple[Callable[..., None], _Writer]:
     """Keyed by the problem's text, so that equal controllers in one process share their code."""
-    writer = _Writer(Problem(*map(casadi.Function.deserialize, (dynamics, cost)), ()))
+    writer = _Writer(Problem(casadi.Function.deserialize(dynamics), casadi.Function.deserialize(cost), ()))
     return writer.write().compile(), writer
 
 
@@ -258,7 +257,7 @@ class Solver:
         plans, costs = in_blocks(guesses.reshape(-1, count)), aligned(-(-count // LANES))
         nodes = max(each.levels for each in self._rounds) * (2 + self._sizes.states)
         scratch = [aligned(horizon + 1, rows) for rows in (inputs, len(starts), self._sizes.law_size, nodes)]
-        arrays = [in_blocks(starts), in_blocks(parameters), plans, costs]
+        arrays: list[Any] = [in_blocks(starts), in_blocks(parameters), plans, costs]
         arrays += [*tables(self._rounds, horizon, inputs), *scratch]
         self._run(len(costs), horizon, len(self._rounds), *(array.ctypes.data for array in arrays))
         return from_blocks(plans, count).reshape(guesses.shape), costs.ravel()[:count]

@@ -1,0 +1,94 @@
+"""Many copies of a study's true plant at once, for yardsticks. No strategy may look inside a plant like this."""
+
+from collections import deque
+from contextlib import redirect_stdout
+
+import casadi
+import numpy as np
+
+from labtuner.controllers.machine_code import for_each_column
+from labtuner.sim.plant import Plant
+
+_RUNGE_KUTTA_STEPS = 4
+_TCLAB_NOISE_K, _TCLAB_RESOLUTION_K = 0.043, 0.3223
+
+
+def batch_plant(study, count, runs=None, seed=2**40):
+    """Copy i has the noise of copy i % runs, so that tunings can be compared on the same noise."""
+    kind = _Emulators if study.rig.scheme == "tclab" else _Simulated
+    return kind(study, count, runs or count, seed)
+
+
+class _Copies:
+    def __init__(self, study, count, runs, seed):
+        self._study, self._count, self._runs = study, count, runs
+        self._random, self._history = np.random.default_rng(seed), []
+
+    def true_columns(self):
+        """Each output [copies, samples] so far, without noise."""
+        return {name: np.transpose([row[name] for row in self._history]) for name in self._history[0]}
+
+    def _noise(self, sd):
+        return np.resize(self._random.normal(0, sd, self._runs), self._count)
+
+
+class _Simulated(_Copies):
+    """Without process noise or a random start, and with a dead time of whole samples."""
+
+    def __init__(self, study, count, runs, seed):
+        super().__init__(study, count, runs, seed)
+        self._equations = equations = Plant(study).equations
+        constants = list((equations.constants | study.rig.constants).values())
+        x, u = casadi.SX.sym("x", len(equations.states)), casadi.SX.sym("u", len(equations.inputs))
+        state, step_s = x, study.experiment.sample_time_s / _RUNGE_KUTTA_STEPS
+        for _ in range(_RUNGE_KUTTA_STEPS):
+            rates = [equations.derivatives(state, u, constants)]
+            for share in (0.5, 0.5, 1):
+                rates.append(equations.derivatives(state + share * step_s * rates[-1], u, constants))
+            state = state + step_s / 6 * (rates[0] + 2 * (rates[1] + rates[2]) + rates[3])
+        self._move = for_each_column([x, u], state)
+        self._read = for_each_column([x], equations.readings(x, constants))
+        self._state = np.tile([[at] for at in (equations.states | study.rig.initial).values()], count)
+        delay = float(casadi.mmax(equations.dead_times_s(constants))) / study.experiment.sample_time_s
+        if not delay.is_integer() or study.rig.process_noise or study.rig.initial_spread:
+            raise ValueError("these copies have no process noise, random start or fractional dead time")
+        safe = np.tile([[study.signals[name].safe] for name in equations.inputs], count)
+        self._on_the_way = deque([safe] * int(delay))
+
+    def measure(self):
+        readings = dict(zip(self._equations.readable, self._read(self._state), strict=True))
+        true = {
+            name: readings[self._study.signals[name].reference_for or name] for name in self._study.outputs
+        }
+        self._history.append(true)
+        return {name: at + self._noise(self._study.rig.noise.get(name, 0)) for name, at in true.items()}
+
+    def advance(self, inputs):
+        self._on_the_way.append(np.array([inputs[name] for name in self._equations.inputs]))
+        self._state = self._move(self._state, self._on_the_way.popleft())
+
+
+class _Emulators(_Copies):
+    """The tclab package's own model, whose arithmetic works on arrays as it stands."""
+
+    def __init__(self, study, count, runs, seed):
+        from tclab import TCLabModel
+
+        super().__init__(study, count, runs, seed)
+        with redirect_stdout(None):
+            self._model = TCLabModel(synced=False)
+        self._model.tlast = 0.0
+        for name in ("_H1", "_H2", "_T1", "_T2"):
+            setattr(self._model, name, np.full(count, float(getattr(self._model, name))))
+
+    def measure(self):
+        true = {name: getattr(self._model, f"_{name}").copy() for name in self._study.outputs}
+        # The converter rounds down, so even a sensor without noise reads half a step low on average.
+        self._history.append({name: at - _TCLAB_RESOLUTION_K / 2 for name, at in true.items()})
+        noisy = {name: at + self._noise(_TCLAB_NOISE_K) for name, at in true.items()}
+        return {name: at - at % _TCLAB_RESOLUTION_K for name, at in noisy.items()}
+
+    def advance(self, inputs):
+        for name, values in inputs.items():
+            setattr(self._model, f"_{name}", values)
+        self._model.update(self._model.tlast + self._study.experiment.sample_time_s)
