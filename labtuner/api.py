@@ -68,12 +68,12 @@ def show(log: File) -> Summary:
         return summarise(opened)
 
 
-def export(log: File, to: File) -> None:
+def export(log: File, to: File, *, overwrite: bool = False) -> None:
     """Write a folder of CSV files, or a file whose suffix is .xlsx, .json, .mat or .html."""
     from labtuner import exports
 
     with Log.open(log) as opened:
-        exports.export(opened, Path(to))
+        exports.export(opened, Path(to), overwrite)
 
 
 def _reopen(log: File, yes: bool, quiet: bool, work: Callable[[Campaign], object]) -> Summary:

@@ -39,7 +39,7 @@ def summary_text(log: Log) -> str:
     study, summary = log.study, summarise(log)
     lines = [
         f"{summary.name}: {summary.state}",
-        f"{summary.trials} trials finished ({summary.budget_used} of a budget of {summary.budget}): "
+        f"Trials finished: {summary.trials} ({summary.budget_used} of a budget of {summary.budget}); "
         f"{summary.feasible} feasible, {summary.tripped} tripped; {summary.late_samples} late samples, "
         f"{summary.failed_solves} failed solves. Strategy: {summary.strategy}.",
         summary.verdict,

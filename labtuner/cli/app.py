@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from labtuner.cli import campaigns, check, serve, show, window
+from labtuner.cli import campaigns, check, files, repeat, serve, show, window
 from labtuner.errors import InputError, LabtunerError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -36,9 +36,12 @@ for _command in (
     campaigns.resume,
     check.check,
     show.show,
+    files.export,
+    files.import_,
     campaigns.validate,
     campaigns.apply,
     campaigns.restore,
+    repeat.repeat,
     serve.serve,
     serve.keys,
     show.examples,

@@ -207,14 +207,14 @@ class LogWriter(Log):
             number = self.next_number()
             self.begin_trial(number, Proposal(tuning), "imported")
             for replicate, trace in enumerate(traces, 1):
-                self._add_trace(number, replicate, trace)
+                self.add_trace(number, replicate, trace)
             self.finish_trial(number, status, score, trip)
         return number
 
     def import_recording(self, trace: Trace, source: str) -> None:
-        self._add_trace(None, 1, trace, source)
+        self.add_trace(None, 1, trace, source)
 
-    def _add_trace(self, number: int | None, replicate: int, trace: Trace, source: str = "") -> None:
+    def add_trace(self, number: int | None, replicate: int, trace: Trace, source: str = "") -> None:
         names = list(trace.columns)
         rows = zip(trace.time_s.tolist(), *(trace.columns[name].tolist() for name in names), strict=True)
         samples = [
