@@ -1,4 +1,4 @@
-"""What must not be missed: alarms, which stay until they are acknowledged, and a plant that needs restoring."""
+"""What must not be missed: alarms, until they are acknowledged, and a plant that needs restoring."""
 
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QApplication, QFrame, QPlainTextEdit

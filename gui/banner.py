@@ -34,6 +34,8 @@ class Banner(QFrame):
             self._rig.setText("Built-in simulator: no equipment is touched")
         elif simulated:
             self._rig.setText(f"{place} says that it is a simulation")
+        elif simulated is None:
+            self._rig.setText(f"{place}: taken to be real, unless it says otherwise")
         else:
             self._rig.setText(f"{place}: experiments act on the equipment there")
         self._name.setText(study.name if study else str(session.draft.get("name") or ""))

@@ -1,11 +1,11 @@
-"""Everything that the operator can ask for, as actions that menus and buttons share, and when each makes sense."""
+"""What the operator can ask for, as actions that menus and buttons share, and when each makes sense."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from PyQt5.QtCore import QObject, Qt
-from PyQt5.QtWidgets import QAction, QLineEdit, QSpinBox, QUndoCommand, QUndoStack, QWidget
+from PyQt5.QtWidgets import QLineEdit, QSpinBox, QUndoCommand, QUndoStack, QWidget
 
 from labtuner import limits
 from labtuner.log import Log
@@ -16,10 +16,11 @@ from .connection_dialog import ConnectionDialog
 from .dialogs import Dialog, ask
 from .export_dialog import ExportDialog
 from .file_commands import FileCommands
+from .import_dialog import ImportDialog
 from .revision_dialog import RevisionDialog
 from .session import Job, Session
 from .tuning_editor import TuningEditor
-from .widgets import Text, row, tip
+from .widgets import Text, new_action, row, slot
 
 _VALIDATION_RUNS = 10
 
@@ -49,7 +50,7 @@ class Commands(QObject):
         self.files = files = FileCommands(window, session, show_page)
         self.selected: Sequence[int] = ()
         self.marks = QUndoStack(self)
-        make = self._action
+        make = partial(new_action, self)
 
         self.new = make("&New study", files.new, "Ctrl+N", "Describe your own loop, starting from a template")
         self.open_study = make("&Open a study…", files.choose_study, "Ctrl+O", "Open a study file")
@@ -59,6 +60,9 @@ class Commands(QObject):
         self.save = make("&Save", files.save, "Ctrl+S", "Save the study, as labtuner run reads it")
         self.save_as = make("Save &as…", files.save_as, "Ctrl+Shift+S", "Save the study under another name")
         self.log_folder = make("&Folder for new logs…", files.choose_log_folder, "", "Choose where logs go")
+        self.bring_in = make(
+            "&Import trials or traces…", self._import, "Ctrl+I", "Add earlier data to the log"
+        )
         self.export = make("&Export…", self._export, "Ctrl+E", "Write a report, or the data as tables")
 
         self.start = make("&Start", lambda: self.begin("run"), "F5", "Run trials until the budget is spent")
@@ -125,6 +129,7 @@ class Commands(QObject):
             self.revise: logged,
             self.again: job is None and snapshot is not None,
             self.test_connection: ready,
+            self.bring_in: ready,
             self.assess: logged and snapshot is not None and bool(snapshot.finished) and not snapshot.weighed,
             self.validate: recommended,
             self.apply: recommended,
@@ -152,20 +157,13 @@ class Commands(QObject):
             self._session.agree_to_code(notice)
             self.with_consent(then)
 
-        text = f"{notice}\n\nSuch code can do anything that you can. Run it only if you trust where it came from."
+        text = f"{notice}\n\nSuch code can do all that you can. Run it only if you trust its source."
         ask(self._window, "Run this study's code?", text, {"Run the code": agreed})
 
     def begin(self, job: Job, **details: Any) -> None:
         self.with_consent(lambda: self._session.begin(job, **details))
         if job in ("run", "validate"):
             self._show_page("Run")
-
-    def _action(self, text: str, does: Callable[[], object], shortcut: str, hint: str) -> QAction:
-        action = QAction(text, self)
-        action.setShortcut(shortcut)
-        action.setToolTip(tip(f"{hint} ({shortcut})" if shortcut else hint))
-        action.triggered.connect(lambda: does())
-        return action
 
     def _chosen(self) -> list[Trial]:
         trials = self._session.snapshot.trials if self._session.snapshot else {}
@@ -181,6 +179,20 @@ class Commands(QObject):
     def _export(self) -> None:
         if self._session.log.path is not None:
             ExportDialog(self._window, self._session.log.path, self._say).show()
+
+    def _import(self) -> None:
+        def ended(job: str) -> None:
+            if job == "import" and self._session.exit_status:
+                dialog.problem.say(self._session.outcome)
+            elif job == "import":
+                dialog.accept()
+
+        dialog = ImportDialog(
+            self._window, lambda path, options: self.begin("import", path=path, options=options)
+        )
+        self._session.ended.connect(ended)
+        dialog.finished.connect(slot(lambda: self._session.ended.disconnect(ended)))
+        dialog.show()
 
     def _revise(self) -> None:
         def then(overrides: dict[str, Any], run: bool) -> None:
@@ -227,12 +239,13 @@ class Commands(QObject):
         runs.setRange(1, limits.BUDGET)
         runs.setValue(_VALIDATION_RUNS)
         runs.setAccessibleName("Runs")
-        text = f"The tuning of trial {number} is run again. That gives its objective an interval, and its risk of passing each limit a bound."
+        text = f"The tuning of trial {number} is run again. "
+        text += "That gives its objective an interval, and its risk of passing each limit a bound."
         needed = (
             max((bound.more_runs or 0 for bound in validation.constraints), default=0) if validation else 0
         )
         if needed and validation and validation.trial == number:
-            text += f" About {words.counted(needed, 'more run')} would show that the risk is within what is allowed."
+            text += f" About {words.counted(needed, 'more run')} would show that the risk is low enough."
         choices = {"Validate": lambda: self.begin("validate", runs=runs.value(), trial=number)}
         Dialog(
             self._window, "Validate", Text(text, wrap=True), row(Text("Runs"), runs, None), choices=choices
@@ -244,7 +257,8 @@ class Commands(QObject):
             return
         apply = partial(self.begin, "apply", trial=number)
         if snapshot.study.rig.driver == "sim":
-            text = f"On a real rig the tuning of trial {number} would stay. The built-in simulator keeps nothing, so it is only logged."
+            text = f"On a real rig the tuning of trial {number} would stay. "
+            text += "The built-in simulator keeps nothing, so it is only logged."
             ask(self._window, "Apply the tuning?", text, {"Apply": apply})
         else:
             apply()  # The campaign reads the rig, and asks with the old and the new values.

@@ -6,7 +6,7 @@ from pathlib import Path
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QDialog, QFileDialog, QPushButton, QWidget
 
-from .widgets import Part, Text, button, column, row, scrolling
+from .widgets import Part, Text, button, column, row, scrolling, slot
 
 Choices = Mapping[str, Callable[[], object]]
 """Each button's text, and what follows once it has closed the dialog. The first is the main one."""
@@ -80,7 +80,7 @@ def choose_file(
         dialog.setFileMode(QFileDialog.FileMode.AnyFile)
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
         dialog.setDefaultSuffix(suffix)
-    dialog.accepted.connect(lambda: then(Path(dialog.selectedFiles()[0])))
+    dialog.accepted.connect(slot(lambda: then(Path(dialog.selectedFiles()[0]))))
     dialog.show()
 
 

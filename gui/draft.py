@@ -45,6 +45,7 @@ class Draft:
         self.error: StudyError | None = None
         self.table: dict[str, Any] | None = None
         """None while the text is not TOML."""
+        self._changes: dict[str, Any] = {}
         self.set_text(text)
         self.kept_text = text
 
@@ -100,7 +101,7 @@ class Draft:
     def set_text(self, text: str) -> None:
         self._check(text)
         self._base, self._base_table = text, self.table
-        self._changes: dict[str, Any] = {}
+        self._changes = {}
 
     def rename(self, table: str, old: str, new: str) -> None:
         """Rename a key of a table. A signal or parameter is also renamed wherever the study refers to it."""
@@ -111,7 +112,7 @@ class Draft:
             new in (self.get(each) or {}) for each in (("signals", "parameters") if everywhere else [table])
         ):
             raise InputError(f"'{new}' is taken; choose another name")
-        # Each occurrence gets a number, and the parser tells which of them are this name and not, say, a unit.
+        # Each occurrence gets a number, and the parser tells which are this name and not, say, a unit.
         first, *pieces = re.split(rf"\b{re.escape(old)}\b", self.text)
         marked = first + "".join(f"{old}__{index}__{piece}" for index, piece in enumerate(pieces))
         meant: set[int] = set()
@@ -170,5 +171,6 @@ def _places(value: Any, key: str, tables: tuple[str, ...], texts: bool) -> Itera
         for each in value:
             yield from _places(each, key, tables, texts)
     elif texts and isinstance(value, str) and any(fnmatchcase(key, place) for place in _NAMING_TEXTS):
-        if key != "controller.kind" and not value.lower().endswith(".py"):
+        is_formula_or_name = key != "controller.kind" and not value.lower().endswith(".py")
+        if is_formula_or_name:
             yield value

@@ -13,7 +13,7 @@ from labtuner.errors import InputError
 
 from .draft import Draft
 from .field_text import Kind, from_text, to_text
-from .study_forms import Entries, Field, Form, Group
+from .form_parts import Entries, Field, Form, Group
 from .widgets import Text, button, column, row, scrolling, set_tone, tip
 
 
@@ -54,6 +54,10 @@ class FormView(QScrollArea):
         scrolling(column(*parts, None, spacing=16, margin=2), self)
         self.show_problem()
         bar.setValue(place)
+
+    def set_locked(self, locked: bool) -> None:
+        for widget in (*self.editors.values(), *self.buttons.values()):
+            widget.setEnabled(not locked)
 
     def show_problem(self) -> None:
         for when, widgets in self._conditional:

@@ -53,7 +53,7 @@ class HomePage(Page):
             for name in example_names():
                 table = tomllib.loads(study_path(name).read_text(encoding="utf-8"))
                 simulated = table.get("rig", {}).get("driver", "sim") == "sim"
-                needs = "simulated" if simulated else f"needs {table['rig'].get('url', 'a rig')}"
+                needs = "built-in simulator" if simulated else table["rig"].get("url", "")
                 _add(self.examples, table.get("name", name), needs, name, f"The example {name}")
         paths = self.session.preferences.recent
         if [str(path) for path in paths] != _targets(self.recent):
@@ -74,8 +74,11 @@ class HomePage(Page):
         made.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         made.setCursor(Qt.CursorShape.PointingHandCursor)
         for signal in (made.itemClicked, made.itemActivated):
-            signal.connect(lambda item: self.isVisible() and self._commands.files.open(Path(_target(item))))
+            signal.connect(self._open)
         return made
+
+    def _open(self, item: QTreeWidgetItem) -> None:
+        self._commands.files.open(Path(_target(item)))
 
 
 def _add(to: QTreeWidget, name: str, detail: str, target: str, hint: str) -> None:

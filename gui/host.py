@@ -134,6 +134,11 @@ class Host:
                 campaign.restore()
             case "assess":
                 campaign.assess()
+            case "import":
+                from labtuner.imports import Options, import_files
+
+                imported = import_files(campaign.log, [job["path"]], Options(**job["options"]))
+                return " ".join([imported.text, *imported.notes])
         return campaign.outcome
 
     def _open_campaign(self, job: Message) -> Campaign:

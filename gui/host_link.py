@@ -20,7 +20,7 @@ def plain_study(study: Study) -> dict[str, str]:
 
 
 class HostLink(QObject):
-    """`receive(kind, value)` is called in the window's thread, and with "gone" if the process ends unasked."""
+    """`receive(kind, value)` is called in the window's thread; with "gone" if the process ends unasked."""
 
     _arrived = pyqtSignal(str, object)
 

@@ -9,7 +9,7 @@ from .qt_libraries import require_display
 
 
 def launch(study: Study | None, log: Path | None, start: bool) -> int:
-    """Without a study, an existing `log` is opened; else it is the new log's name. Returns the exit status."""
+    """Without a study, an existing `log` is opened; else it names the new log. Returns the exit status."""
     existing = log is not None and log.exists()
     if existing and study is not None:
         raise InputError(f"{log} exists, and a log is never overwritten; to open it, leave the study out")

@@ -80,7 +80,9 @@ class LogView(QObject):
             with Log.open(path) as log:
                 change(log)
 
-        self._lane.submit(job, lambda _: self.refresh(), lambda e: quietly or self.failed.emit(str(e)))
+        self._lane.submit(
+            job, lambda _: self.refresh(), lambda e: None if quietly else self.failed.emit(str(e))
+        )
 
     def close(self) -> None:
         self._rest.stop()

@@ -14,7 +14,7 @@ from .commands import Commands
 from .dialogs import tell
 from .session import Session
 from .theme import APPEARANCES, colours, icon
-from .widgets import action_button, row
+from .widgets import action_button, new_action, row
 
 _GUIDE = """\
 A trial is one tuning, tried on the rig. A campaign runs trial after trial, and its log keeps all of them.
@@ -82,15 +82,10 @@ def menu_bar(
 ) -> QMenuBar:
     bar, c = QMenuBar(), commands
 
-    def action(text: str, does: Callable[[], object], shortcut: str = "") -> QAction:
-        made = QAction(text, window)
-        made.setShortcut(shortcut)
-        made.triggered.connect(lambda: does())
-        return made
+    action = partial(new_action, window)
 
     def menu(title: str, *entries: QAction | QMenu | None) -> QMenu:
         made = QMenu(title, bar)
-        made.setToolTipsVisible(True)
         for entry in entries:
             if entry is None:
                 made.addSeparator()
@@ -104,9 +99,9 @@ def menu_bar(
         "E&xamples", *(action(name, partial(c.files.open, Path(name))) for name in example_names())
     )
     recent = menu("&Recent")
-    leave = action("&Quit", window.close, "Ctrl+Q")
+    leave = action("&Quit", window.close, "Ctrl+Q", "Stop, restore the plant and close")
     file = menu("&File", c.new, c.open_study, c.open_log, examples, recent, None, c.save, c.save_as, None)
-    file.addActions([c.export, c.log_folder, leave])
+    file.addActions([c.bring_in, c.export, c.log_folder, leave])
 
     def list_recent() -> None:
         recent.clear()
@@ -152,5 +147,6 @@ def menu_bar(
             action("&About", lambda: tell(window, "About", about.format(metadata.version("labtuner")))),
         ),
     ):
+        each.setToolTipsVisible(each.title() not in ("&View", "&Help"))
         bar.addMenu(each)
     return bar

@@ -1,4 +1,4 @@
-"""What the search has learnt: which parameters matter, the slice along each, and how well the twin predicts."""
+"""What the search has learnt: which parameters matter, the slice along each, and how good the twin is."""
 
 from labtuner.records import Explanation, Trial
 
@@ -95,7 +95,8 @@ class ModelPage(Page):
             ready = self._subject() is not None
             return "See what the search has learnt so far." if ready else "A model needs a completed trial."
         behind = " The trials have changed since." if self._evidence != self._taught() else ""
-        return f"Fitted to {words.counted(len(self._evidence), 'trial')}. Pick a parameter to see its slice.{behind}"
+        trials = words.counted(len(self._evidence), "trial")
+        return f"Fitted to {trials}. Pick a parameter to see its slice.{behind}"
 
     def _ask(self) -> None:
         subject, evidence = self._subject(), self._taught()

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -134,6 +135,15 @@ class Plot:
             line.show()
         for line in self.levels[len(levels) :]:
             line.hide()
+
+    def pan_with(self, other: "Plot") -> None:
+        """pyqtgraph's own link aligns pixels, which shifts the range while the plots are being laid out."""
+        for leader, follower in ((self, other), (other, self)):
+            leader.item.vb.sigRangeChangedManually.connect(partial(follower._follow, leader))
+
+    def _follow(self, leader: "Plot", _: object) -> None:
+        self._held = True
+        self.item.setXRange(*leader.item.viewRange()[0], padding=0)
 
     def _hold(self) -> None:
         self._held = True

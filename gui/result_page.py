@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from PyQt5.QtWidgets import QHeaderView
+
 from labtuner.records import Trial
 from labtuner.validation import Validation
 
@@ -24,7 +26,10 @@ class ResultPage(Page):
     def __init__(self, session: Session, commands: Commands) -> None:
         super().__init__(session)
         self.verdict, self._expectation = Text(rank="heading", wrap=True), Text(tone="muted", wrap=True)
-        self.comparison, self.traces = Table("Original and recommended"), TracePlots("Before and after")
+        self.comparison, self.traces = (
+            Table("Original and recommended", stretch_last=False),
+            TracePlots("Before and after"),
+        )
         self.validation = Text(wrap=True)
         self.weigh = action_button(commands.assess, "go")
         self.validate, self.apply = action_button(commands.validate), action_button(commands.apply, "go")
@@ -68,7 +73,10 @@ class ResultPage(Page):
         )
         titles = ("", "Original", "Recommended", "Change")
         columns = [Column[_Line](title, _part(at), at > 0) for at, title in enumerate(titles)]
+        if snapshot is None or snapshot.present is None:
+            columns = columns[::2]
         self.comparison.fill(columns, _comparison(snapshot) if snapshot else [])
+        self.comparison.header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self._draw_traces()
 
     def showEvent(self, event: object) -> None:

@@ -1,7 +1,6 @@
 """The page on which a campaign is watched: traces, convergence, trials, and the proposal under review."""
 
 from PyQt5.QtCore import Qt, QTimer
-from PyQt5.QtWidgets import QAction
 
 from .commands import Commands
 from .convergence_plot import ConvergencePlot
@@ -13,7 +12,7 @@ from .session import Session
 from .theme import colours
 from .trace_plots import Overlay, TracePlots, original_mark, predicted
 from .trial_table import TrialTable
-from .widgets import Line, action_button, button, card, row, set_tone, split
+from .widgets import Line, action_button, button, card, new_action, row, set_tone, split
 
 _FRAME_MS = 100
 
@@ -38,10 +37,7 @@ class RunPage(Page):
         self.table.doubleClicked.connect(lambda: commands.note.trigger())
         self.table.chosen.connect(self._chosen)
         self.convergence.clicked.connect(lambda number: self.table.choose([number]))
-        escape = QAction(self)
-        escape.setShortcut("Esc")
-        escape.triggered.connect(lambda: self.table.choose([]))
-        self.addAction(escape)
+        self.addAction(new_action(self, "Select no trial", lambda: self.table.choose([]), "Esc"))
         self._frame = QTimer(self)
         self._frame.setSingleShot(True)
         self._frame.timeout.connect(self._draw_traces)

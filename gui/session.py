@@ -161,7 +161,7 @@ class Session(QObject):
         self.changed.emit()
 
     def stop(self) -> None:
-        if self.job is not None:
+        if self.job is not None and self.ending != "stop":
             self.ending = "stop"
             self._wish("stop")
 
@@ -204,6 +204,7 @@ class Session(QObject):
         self._retire_host()
         self.draft, self.new_log, self.live, self.activity = draft, None, None, None
         self.outcome, self.restore_failed, self._heard, self._opening = "", False, None, None
+        self.exit_status = 0
         self.log.show(path, snapshot)
 
     def _announce(self) -> None:
@@ -283,12 +284,12 @@ class Session(QObject):
         def end() -> None:
             self.job, self.activity, self.review, self.ending = None, None, None, ""
             self.last_job, self.log.watching, self.exit_status = job, True, done.get("status", 0)
-            self.outcome = error.partition("\n")[0] or done.get("result") or ""
+            self.outcome = error or done.get("result") or ""
             if job != "assess" and not error and self.snapshot and not self.snapshot.unrestored:
                 self.restore_failed = False
             if "key" in done and self.log.path is None:
                 self.draft.blame(StudyError(done["key"], done["problem"]))
-            elif error and not any(text in error for text in self._alarms_of_job[-1:]):
+            elif error and job != "import" and not any(text in error for text in self._alarms_of_job[-1:]):
                 self.alarmed.emit(LogEvent("alarm", "failure", error))
             self.changed.emit()
             self.ended.emit(job)

@@ -1,5 +1,6 @@
 """The page on which a study is made: a form for each part of it, and its TOML for those who prefer that."""
 
+from PyQt5.QtCore import QSize
 from PyQt5.QtGui import QFontDatabase
 from PyQt5.QtWidgets import QFrame, QListWidget, QPlainTextEdit
 
@@ -79,8 +80,7 @@ class SetupPage(Page):
                 self.form.build(self._forms[at], draft)
         elif self.form.isVisible() and self.is_new("problem", draft.error):
             self.form.show_problem()
-        if fields := self.form.widget():
-            fields.setEnabled(not locked)
+        self.form.set_locked(locked)
         self.text.setReadOnly(locked)
         self._locked.setVisible(session.snapshot is not None)
         self._next.setVisible(at < len(self._forms) - 1)
@@ -89,6 +89,7 @@ class SetupPage(Page):
         for place, title in enumerate([*(form.title for form in self._forms), _TEXT]):
             if item := self.sections.item(place):
                 item.setText(f"{title}  ⚠" if place == at_fault else title)
+                item.setSizeHint(QSize(0, 2 * self.fontMetrics().height()))
         self.show_mistake.setVisible(at_fault not in (None, at))
         set_tone(self.verdict, "bad" if draft.error else "muted")
         if draft.error:

@@ -22,19 +22,21 @@ class SlicePlot(QFrame):
         self.setProperty("tone", "card")
         self.title, self.legend, self._canvas = Line(rank="strong"), Legend(), canvas("The model's slice")
         self.objective, self.chance = Plot(self._canvas, 0), Plot(self._canvas, 1)
-        self.chance.item.setXLink(self.objective.item)
+        self.chance.pan_with(self.objective)
         self._canvas.ci.layout.setRowStretchFactor(0, 2)
         self._edges = (pg.PlotCurveItem(), pg.PlotCurveItem())
         self._band = pg.FillBetweenItem(*self._edges)
         self.objective.item.addItem(self._band, ignoreBounds=True)
         self.regions: list[pg.LinearRegionItem] = []
+        policy = self._canvas.sizePolicy()
+        policy.setRetainSizeWhenHidden(True)
+        self._canvas.setSizePolicy(policy)
         self.setLayout(column(self.title, self.legend, self._canvas, margin=10, spacing=4, grow=self._canvas))
 
     def draw(self, study: Study | None, explanation: Explanation | None, name: str, trial: int) -> None:
         c = colours()
         known = study is not None and explanation is not None and name in explanation.slices
-        for plot in (self.objective, self.chance):
-            plot.item.setVisible(known)
+        self._canvas.setVisible(known)
         if study is None or explanation is None or not known:
             self.title.setText("The model's slice")
             self.legend.set_marks([])

@@ -27,6 +27,8 @@ class Snapshot:
     weighed: bool
     """Whether the model has seen the trials as they now stand."""
     applied: int | None
+    retuned: bool
+    """Whether a tuning of ours stands in the rig, in place of its own."""
     under_way: tuple[int, Trace] | None
     """The trial that another program is running."""
 
@@ -50,7 +52,7 @@ class Snapshot:
     def restorable(self) -> bool:
         """Whether the rig may hold something other than its original settings."""
         crashed = self.summary.state == State.CRASHED
-        return self.summary.original is not None and (self.unrestored or crashed or self.applied is not None)
+        return self.summary.original is not None and (self.unrestored or crashed or self.retuned)
 
     @property
     def recommended(self) -> int | None:
@@ -81,6 +83,7 @@ def read_snapshot(path: Path, watching: bool) -> Snapshot:
             safe_settings=questions.safe_settings(log.study, log.original or {}),
             weighed=advice is not None and advice.assessed and log.advice_is_current(),
             applied=log.applied if log.plant == "applied" else None,
+            retuned=log.plant == "applied" or log.own_settings != log.original,
             under_way=(pending, traces[-1]) if pending and traces else None,
         )
 

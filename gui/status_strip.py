@@ -13,7 +13,7 @@ from .widgets import Line, Text, row, set_tone, tip
 
 _AT_REST = {
     State.READY: "Ready. Press Start.",
-    State.PAUSED: "Paused after {progress}. Press Resume to go on.",
+    State.PAUSED: "Paused after {progress}.",
     State.STOPPED: "Stopped after {progress}.",
     State.FINISHED: "Finished: {progress}. See the result.",
     State.FAILED: "Failed after {progress}. The Events page says why.",
@@ -71,7 +71,7 @@ class StatusStrip(QWidget):
         if session.draft.error and snapshot is None:
             return "The study has a mistake. The Set up page shows it.", "bad"
         if session.outcome and (session.exit_status or snapshot is None):
-            return session.outcome, "bad" if session.exit_status else ""
+            return session.outcome.partition("\n")[0], "bad" if session.exit_status else ""
         if snapshot is None:
             return _AT_REST[State.READY], ""
         summary = snapshot.summary

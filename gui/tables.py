@@ -141,7 +141,7 @@ class Table(QTableView):
         sample = sorted({*range(min(len(rows), 20)), *range(max(0, len(rows) - 10), len(rows))})
         for index, each in enumerate(columns):
             longest = max((model.cell(at, index).text for at in sample), key=len, default="")
-            needed = max(width_of(each.title) + 22, int(1.15 * width_of(longest)) + 16)
+            needed = max(width_of(each.title) + 22, int(1.15 * width_of(longest)) + 22)
             last = index == len(columns) - 1 and self.header.stretchLastSection()
             self.setColumnWidth(index, max(0 if last else widths[index], min(needed, _WIDEST)))
         self.updateGeometries()
@@ -155,7 +155,7 @@ class Table(QTableView):
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         if event and event.matches(QKeySequence.StandardKey.Copy) and (board := QApplication.clipboard()):
             chosen = [self.texts(at) for at in sorted({index.row() for index in self.selectedIndexes()})]
-            lines = [*(each.keys() for each in chosen[:1]), *(each.values() for each in chosen)]
+            lines = [*map(list, chosen[:1]), *(list(each.values()) for each in chosen)]
             board.setText("\n".join("\t".join(line) for line in lines))
         else:
             super().keyPressEvent(event)

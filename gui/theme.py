@@ -1,4 +1,4 @@
-"""Colours and the style sheet, light and dark. Colour never carries a meaning alone: shape or words do too."""
+"""Colours and the style sheet, light and dark. What a colour says, a shape or a word says too."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -164,7 +164,18 @@ def _style_sheet(c: Colours, points: float) -> str:
     QListWidget::item:hover:!selected, QTreeWidget::item:hover:!selected {{ background: {c.window}; }}
     QHeaderView {{ background: {c.base}; }}
     QHeaderView::section {{
-        background: {c.base}; color: {c.muted}; border: 0; border-bottom: 1px solid {c.line}; padding: 4px 6px; }}
+        background: {c.base}; color: {c.muted}; padding: 4px 8px;
+        border: 0; border-bottom: 1px solid {c.line}; }}
+    QTableView::item {{ padding: 0 6px; }}
+    QTableView::item:selected {{ background: {c.selection}; color: {c.text}; }}
+    QScrollBar {{ background: transparent; border: 0; }}
+    QScrollBar:vertical {{ width: 12px; }}
+    QScrollBar:horizontal {{ height: 12px; }}
+    QScrollBar::handle {{ background: {c.faint}; border-radius: 4px; margin: 2px; }}
+    QScrollBar::handle:vertical {{ min-height: 28px; }}
+    QScrollBar::handle:horizontal {{ min-width: 28px; }}
+    QScrollBar::add-line, QScrollBar::sub-line {{ width: 0; height: 0; }}
+    QScrollBar::add-page, QScrollBar::sub-page, QAbstractScrollArea::corner {{ background: none; border: 0; }}
     QProgressBar {{ background: {c.line}; border: 0; border-radius: 4px; max-height: 8px; }}
     QProgressBar::chunk {{ background: {c.accent}; border-radius: 4px; }}
     QStatusBar::item {{ border: 0; }}
@@ -184,7 +195,7 @@ def icon(shape: Literal["start", "pause", "stop", "labtuner"], colour: str) -> Q
         if shape == "start":
             painter.drawPolygon(QPolygonF([QPointF(12, 6), QPointF(56, 32), QPointF(12, 58)]))
         elif shape == "pause":
-            painter.drawRects([QRectF(12, 8, 14, 48), QRectF(38, 8, 14, 48)])
+            painter.drawRects(QRectF(12, 8, 14, 48), QRectF(38, 8, 14, 48))
         elif shape == "stop":
             painter.drawRoundedRect(QRectF(9, 9, 46, 46), 5, 5)
         else:

@@ -105,8 +105,8 @@ class TracePlots(QFrame):
             return
         while len(self._spare) < len(names):
             self._spare.append(Plot(self._canvas, len(self._spare)))
-            if len(self._spare) > 1:
-                self._spare[-1].item.setXLink(self._spare[0].item)
+            for other in self._spare[:-1]:
+                other.pan_with(self._spare[-1])
         self._canvas.ci.clear()
         for at, plot in enumerate(self._spare[: len(names)]):
             self._canvas.addItem(plot.item, row=at, col=0)
@@ -134,7 +134,7 @@ class TracePlots(QFrame):
 
 
 def _groups(study: Study) -> dict[str, list[str]]:
-    """Each plot's signal, and the set-points drawn with it: those that fit no other measured signal."""
+    """Each plot's signal, and the set-points that clearly belong to it."""
     groups: dict[str, list[str]] = {name: [] for name in [*study.outputs, *study.inputs]}
     for name in study.setpoints:
         alike = [each for each in study.outputs if study.signals[each].unit == study.signals[name].unit]

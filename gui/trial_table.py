@@ -17,6 +17,7 @@ from .tables import Cell, Column, Table
 
 class TrialTable(Table):
     chosen = pyqtSignal()
+    _filling = True  # Qt reports a change of selection while the table is still being made.
 
     def __init__(self) -> None:
         super().__init__("Trials", stretch_last=False)

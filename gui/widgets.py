@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable
 
-from PyQt5.QtCore import QSize, Qt
+from PyQt5.QtCore import QObject, QSize, Qt
 from PyQt5.QtGui import QPainter, QPaintEvent
 from PyQt5.QtWidgets import (
     QAction,
@@ -78,12 +78,31 @@ class Line(Text):
         QPainter(self).drawText(self.rect(), int(self.alignment()), shown)
 
 
+def slot(does: Callable[[], object]) -> Callable[[], None]:
+    """PyQt hands a signal's arguments to whatever will take them, optional parameters included."""
+
+    def call() -> None:
+        does()
+
+    return call
+
+
+def new_action(
+    parent: QObject, text: str, does: Callable[[], object], keys: str = "", hint: str = ""
+) -> QAction:
+    action = QAction(text, parent)
+    action.setShortcut(keys)
+    action.setToolTip(tip(f"{hint} ({keys})" if keys and hint else hint))
+    action.triggered.connect(slot(does))
+    return action
+
+
 def button(text: str, clicked: Callable[[], object], hint: str = "", tone: str = "") -> QPushButton:
     made = QPushButton(text)
     made.setToolTip(tip(hint))
     made.setProperty("tone", tone)
     made.setAutoDefault(False)
-    made.clicked.connect(lambda: clicked())
+    made.clicked.connect(slot(clicked))
     return made
 
 

@@ -77,7 +77,7 @@ class Window(QMainWindow):
         session.opened.connect(self._opened)
         session.asked.connect(self._ask)
         session.ended.connect(self._ended)
-        session.failed.connect(lambda text: tell(self, "That did not work", text))
+        session.failed.connect(self._complain)
         self._restore_layout()
         self.show_page("Run")
         session.changed.emit()
@@ -179,6 +179,9 @@ class Window(QMainWindow):
         self.setup.go_to_mistake()
         if self.session.snapshot is not None:
             self.show_page("Run")
+
+    def _complain(self, text: str) -> None:
+        tell(self, "That did not work", text)
 
     def _ask(self, question: str) -> None:
         def answered(result: int) -> None:
