@@ -1,19 +1,100 @@
 """The one place where a user's text file is read and decoded."""
 
+import codecs
+import locale
+import re
+import unicodedata
 from pathlib import Path
 
 from labtuner.errors import InputError
 
+# UTF-32 comes first, since its mark begins like that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UTF8_CHARACTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}")
+_SIGNS = "°µ²³¹¼½¾±×·§©®™€£«»–—“”„‘’…\xa0"
+_ACCENTED = "À-ÖØ-öø-ÿŒœ"
+# Other scripts read as Western European give rare signs, runs of accents, or accents with no plain letter.
+_NOT_WESTERN = re.compile(
+    f"[^\0-\x7f{_SIGNS}{_ACCENTED}]|[{_ACCENTED}]{{3}}|[{_SIGNS}]{{4}}|[°µ²³¹¼½¾±×·§©®£][{_ACCENTED}]"
+    f"|(?<![A-Za-z])[{_ACCENTED}][{_ACCENTED}{_SIGNS}](?![A-Za-z])"
+    "|(?<![A-Za-z])ø[CF]"  # °C from a DOS code page
+)
 
-def read_text(path: Path, most_bytes: int) -> str:
+
+def read_text(path: Path, most_bytes: int, encoding: str | None = None, remedy: str = "") -> str:
+    """The text with `\\n` for each line end and with accents composed. A byte-order mark beats `encoding`.
+
+    `remedy` is another way out than saving the file again, for the message about an unknown code page.
+    """
     try:
-        with path.open("rb") as file:
-            content = file.read(most_bytes + 1)
+        content = b""
+        if (size := path.stat().st_size) <= most_bytes:
+            with path.open("rb") as file:
+                content = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(content) > most_bytes:
+    if max(size, len(content)) > most_bytes:
         raise InputError(f"{path}: the file is larger than the limit of {most_bytes:,} bytes")
+    advice = f"save the file as UTF-8{f', or {remedy}' if remedy else ''}"
+    encoding = _marked_encoding(content) or encoding
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: save the file as UTF-8") from None
+        text = content.decode(encoding) if encoding else _unmarked(content)
+    except LookupError:
+        raise InputError(
+            f"'{encoding}' is no known encoding; use one such as cp1250, gbk or utf-16"
+        ) from None
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start].decode(encoding or "latin-1", "replace")
+        line = _with_plain_line_ends(before).count("\n") + 1
+        cause = f"is not {encoding}" if encoding else "is neither UTF-8 nor plainly in a Western code page"
+        raise InputError(
+            f"{path}, line {line}: the encoding is unknown: byte 0x{error.object[error.start]:02X} {cause}; "
+            + advice
+        ) from None
+    return unicodedata.normalize("NFC", _with_plain_line_ends(text).lstrip("\ufeff").rstrip("\x1a"))
+
+
+def without_code_fence(text: str) -> str:
+    """Blanks the ``` lines that come along when text is copied from a manual. Lines keep their numbers."""
+    if opening := re.match(r"(\s*)```\w*[ \t]*(?=\n)", text):
+        return opening[1] + text[opening.end() :].rstrip().removesuffix("```")
+    return text
+
+
+def _with_plain_line_ends(text: str) -> str:
+    # Windows programs that end a line twice over, as Python's csv module can, leave \r\r\n.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Mostly Latin text in UTF-16 has a zero in every other byte.
+    even, odd = content[0:2000:2], content[1:2000:2]
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
+            return encoding
+    return None
+
+
+def _unmarked(content: bytes) -> str:
+    """UTF-8; else the code page of this Windows computer; else Windows-1252 if the text looks the part."""
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError as error:
+        if _UTF8_CHARACTER.search(content, 0, error.start):
+            raise
+    system = locale.getencoding()
+    if system.startswith("cp") and system not in ("cp1252", "cp65001"):
+        return content.decode(system)
+    text = content.decode("cp1252")
+    if odd := _NOT_WESTERN.search(text) or _UTF8_CHARACTER.search(content):
+        raise UnicodeDecodeError("cp1252", content, odd.start(), odd.end(), "unlikely text")
+    return text

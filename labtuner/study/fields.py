@@ -2,6 +2,7 @@
 
 import keyword
 import re
+import unicodedata
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -66,8 +67,13 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-Lower = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
-Upper = BeforeValidator(lambda word: word.strip().upper() if isinstance(word, str) else word)
+def _plain(word: str) -> str:
+    """An East Asian keyboard may type Latin letters in their full-width form."""
+    return unicodedata.normalize("NFKC", word).strip()
+
+
+Lower = BeforeValidator(lambda word: _plain(word).lower() if isinstance(word, str) else word)
+Upper = BeforeValidator(lambda word: _plain(word).upper() if isinstance(word, str) else word)
 
 Number = Annotated[float, Field(strict=True, ge=-1e100, le=1e100)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -100,6 +106,10 @@ def validated(model: type[_Model], table: Any, key: str = "") -> _Model:
         problem = f"{given} is not known; {suggestion(str(first['input']), options)}"
     elif first["type"] in ("model_type", "dict_type"):
         problem = f"should be a table, such as {{ key = value }}, not {given}"
+    elif first["type"] in ("float_type", "int_type") and isinstance(first["input"], str):
+        problem = f"should be a number, not the text {given}; write it with no quotes and no unit"
+    elif first["type"] == "too_long" and first["ctx"]["field_type"] == "Tuple":
+        problem = f"should hold {first['ctx']['max_length']} values, not {given}; decimals take a point"
     else:
         wanted = (
             first["msg"].removeprefix("Input ").replace("a valid ", "a ").replace("a integer", "an integer")

@@ -1,5 +1,6 @@
 """From a path or an example's name, and any overrides, to a checked study."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
@@ -14,9 +15,23 @@ from labtuner import limits
 from labtuner.errors import InputError, StudyError, suggestion
 from labtuner.study.fields import validated
 from labtuner.study.model import Study
-from labtuner.text_files import read_text
+from labtuner.text_files import read_text, without_code_fence
 
 _DRIVER_BY_SCHEME = {"zmq": "zmq", "modbus": "handshake", "modbus+rtu": "handshake"}
+
+# Text copied from a web page or a PDF brings spaces that look plain and that TOML refuses.
+_PLAIN_SPACES = str.maketrans("\u00a0\u2009\u202f", "   ", "\u200b\ufeff")
+_SLIPS = {
+    "^Cannot (overwrite|declare)|^Duplicate": "this key or section is given twice; remove one",
+    "[“”„‘’]": 'write straight quotes ("), not those of a word processor',
+    "[−–]": "write a minus as -",
+    r'"[^"]*\\': "write a path with / or in single quotes, as in 'C:\\plant\\model.py'",
+    r"= *[+-]?\d+,\d": "decimals take a point",
+    r"[=\[,] *[+-]?(\.\d|\d+\.(?!\d))": "a point needs a digit on both sides, as in 0.5",
+    r"= *(True|False|TRUE|FALSE)\b": "write true and false in small letters",
+    r"= *[+-]?[\d.]+ *[A-DF-Za-df-z°%µ]": "write the number without its unit",
+    r"^Unclosed|\{[^}]*$": "close the bracket, and part its values with commas; a { table } takes one line",
+}
 
 
 def _examples() -> Path:
@@ -42,7 +57,8 @@ def load_study(
 ) -> Study:
     """Read a study file or an example. `overrides` maps dotted keys to values; `rig` is a URL or "sim"."""
     path = study_path(study)
-    return parse_study(read_text(path, limits.STUDY_BYTES), path.resolve().parent, path.name, overrides, rig)
+    text = without_code_fence(read_text(path, limits.STUDY_BYTES))
+    return parse_study(text, path.resolve().parent, path.name, overrides, rig)
 
 
 def parse_study(
@@ -53,7 +69,10 @@ def parse_study(
     rig: str | None = None,
 ) -> Study:
     try:
+        text = text.translate(_PLAIN_SPACES)
         table = _read_toml(text)
+        if not table:
+            raise StudyError("", "the study is empty; labtuner examples lists some to start from")
         changes = {**_rig_overrides(rig, table), **(overrides or {})}
         if changes:
             text = with_overrides(text, changes)
@@ -116,9 +135,22 @@ def _read_toml(text: str) -> dict[str, Any]:
         raise StudyError("", f"a study may hold at most {limits.STUDY_BYTES} characters")
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        advice = "text takes straight double quotes, and decimals take a point"
-        raise StudyError("", f"not valid TOML: {error}; {advice}") from None
+    except RecursionError:
+        raise StudyError("", "not valid TOML: it is nested too deeply") from None
+    except ValueError as error:
+        raise StudyError("", _syntax_problem(text, str(error))) from None
+
+
+def _syntax_problem(text: str, complaint: str) -> str:
+    """The parser's complaint, with the line itself and the slip that most likely caused it."""
+    place = re.search(r" \(at line (\d+), column \d+\)", complaint)
+    if place is None:
+        return f"not valid TOML: {complaint}; look for a quote or bracket that is not closed"
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    code = re.sub(r'"[^"\\]*"|#.*', '""', line)
+    likely = (advice for slip, advice in _SLIPS.items() if re.search(slip, f"{complaint}\n{code}", re.M))
+    advice = next(likely, "write key = value, with text in straight double quotes")
+    return f"not valid TOML: {complaint}: {''.join(filter(str.isprintable, line[:120]))}; {advice}"
 
 
 def _rig_overrides(url: str | None, table: Mapping[str, Any]) -> dict[str, Any]:

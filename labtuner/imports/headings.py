@@ -1,0 +1,178 @@
+"""Which column is which: from a file's headings to the study's names and ours, and their units."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from labtuner.errors import InputError, suggestion
+from labtuner.exports.columns import margin_column, own_names
+from labtuner.study import Study
+
+TIME = "time_s"
+DATE = "date of the time"
+"""Stands for a column of dates beside a column of times. No study can have such a name."""
+
+SECONDS_IN = {
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
+_ALIASES = {
+    TIME: (
+        "time",
+        "t",
+        "timestamp",
+        "time_stamp",
+        "datetime",
+        "date_time",
+        "elapsed",
+        "elapsed_time",
+        "zeit",
+    ),
+    DATE: ("date", "datum"),
+    "trial": ("run", "experiment", "trial_no", "trial_number"),
+}
+_WITH_UNIT = re.compile(r"(.+?) ?(?:\((.*)\)|\[(.*)\])|(.+?) (?:/|in) (.+)")
+_MAPPED, _EXACT, _FOLDED, _ALIAS = range(4)
+
+
+def folded(text: str) -> str:
+    """Without the differences that a reader overlooks: case, spacing, and the form of a letter."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def same_unit(first: str, second: str) -> bool:
+    """True as well where either is not stated."""
+
+    def plain(unit: str) -> str | float:
+        unit = re.sub(r"[\s°º^*·()\[\]]|deg(rees?)?", "", unicodedata.normalize("NFKC", unit), flags=re.I)
+        if unit.lower() in SECONDS_IN:
+            return SECONDS_IN[unit.lower()]
+        # Only a prefix tells mW from MW.
+        prefix = unit[0] if re.match("[mM][A-Z]", unit) and not unit.startswith("MOL") else ""
+        return prefix + unit.casefold().replace("celsius", "c").replace("μ", "u").strip("-")
+
+    return not (plain(first) and plain(second)) or plain(first) == plain(second)
+
+
+@dataclass(frozen=True)
+class Heading:
+    index: int
+    text: str
+    unit: str
+    mapped: bool
+    """Whether the user named this column, and so vouches for its unit."""
+
+
+@dataclass
+class Layout:
+    headings: dict[str, Heading] = field(default_factory=dict)
+    """By the study's name or ours."""
+    doubts: dict[str, str] = field(default_factory=dict)
+    """By name: why it is unclear which column holds it."""
+
+
+class Vocabulary:
+    def __init__(self, study: Study, mapping: Mapping[str, str]) -> None:
+        self.study, self.own = study, own_names(study)
+        fixed = ("trial", "status", "objective", "feasible", "replicate", "step", TIME)
+        self.names = [*study.space.names, *study.signals, *fixed, *self.own.values()]
+        self._known: dict[str, list[tuple[int, str]]] = {}
+        for name in self.names:
+            self._known.setdefault(_key(name), []).append((_FOLDED, name))
+        margins = {self.margin(name): (f"margin_{name}",) for name in study.constraints}
+        for name, aliases in (_ALIASES | margins).items():
+            for alias in aliases:
+                self._known.setdefault(_key(alias), []).append((_ALIAS, name))
+        self._mapping = {column.strip(): self._target(column, name) for column, name in mapping.items()}
+        self.unused_mappings = set(self._mapping)
+        self._meanings = lru_cache(maxsize=4096)(self._find_meanings)
+
+    def margin(self, constraint: str) -> str:
+        return self.own[margin_column(constraint)]
+
+    def unit(self, name: str) -> str:
+        study = self.study
+        units = {self.margin(each): study.constraint_unit(each) for each in study.constraints}
+        units |= {each.name: each.unit for each in study.space.dimensions}
+        units |= {each: signal.unit for each, signal in study.signals.items()}
+        return (units | {"objective": study.objective.unit}).get(name, "")
+
+    def layout(self, row: Sequence[str]) -> Layout:
+        """Each name goes to the column that spells it most exactly, and each column to one name."""
+        claims = sorted(
+            (rank, index, name, unit)
+            for index, text in enumerate(row)
+            for rank, name, unit in self._meanings(text.strip())
+        )
+        layout = Layout()
+        rank_of: dict[str, int] = {}
+        name_of: dict[int, str] = {}
+        for rank, index, name, unit in claims:
+            text = row[index].strip()
+            if index in name_of:
+                if rank_of[name_of[index]] == rank and name not in rank_of:
+                    doubt = f"the column '{text}' could be {name_of[index]} or {name}"
+                    layout.doubts[name_of[index]] = f'{doubt}; say which with --map "{text}={name}"'
+            elif name not in rank_of:
+                layout.headings[name] = Heading(index, text, unit, rank == _MAPPED)
+                rank_of[name], name_of[index] = rank, name
+            elif rank_of[name] == rank:
+                first = layout.headings[name].text
+                remedy = "rename one" if first == text else f'leave one out with --map "{text}="'
+                layout.doubts[name] = f"the columns '{first}' and '{text}' both stand for {name}; {remedy}"
+        return layout
+
+    def note_header(self, row: Sequence[str]) -> None:
+        self.unused_mappings -= {self._mapped_as(text.strip()) for text in row}
+
+    def _mapped_as(self, text: str) -> str | None:
+        if text in self._mapping:
+            return text
+        spellings = (folded(text), folded(_split_unit(text)[0]))
+        return next((column for column in self._mapping if folded(column) in spellings), None)
+
+    def _find_meanings(self, text: str) -> list[tuple[int, str, str]]:
+        if not 0 < len(text) <= 300:
+            return []
+        bare, unit = _split_unit(text)
+        if (column := self._mapped_as(text)) is not None:
+            name = self._mapping[column]
+            # Leaving the unit out of --map does not vouch for it.
+            rank = _MAPPED if folded(column) == folded(text) else _MAPPED - 1
+            return [(rank, name, unit or _time_suffix(text))] if name else []
+        meanings = [(rank, name, "") for rank, name in self._known.get(_key(text), [])]
+        meanings += [(rank, name, unit) for rank, name in self._known.get(_key(bare), []) if not meanings]
+        meanings = [(_EXACT if name in (text, bare) else rank, name, u) for rank, name, u in meanings]
+        stem, _, last = _key(text).rpartition("_")
+        if last in SECONDS_IN and (stem in _ALIASES[TIME] or (not stem and len(last) > 3)):
+            meanings.append((_ALIAS, TIME, last))
+        return [(rank, name, "s" if _key(text) == TIME else u) for rank, name, u in meanings]
+
+    def _target(self, column: str, name: str) -> str:
+        name = name.strip()
+        if not name or name in self.names:
+            return name
+        if found := self._known.get(_key(name)):
+            return min(found)[1]
+        raise InputError(f"--map {column}={name}: the study has no '{name}'; {suggestion(name, self.names)}")
+
+
+def _key(text: str) -> str:
+    return re.sub(r"[ ./-]+", "_", re.sub(r"\[(\d+)\]$", r"_\1", folded(text).lstrip("# ").rstrip(".:")))
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    found = _WITH_UNIT.fullmatch(" ".join(text.split()))
+    if found is None:
+        return text, ""
+    return found[1] or found[4], (found[2] or found[3] or found[5] or "").strip()
+
+
+def _time_suffix(text: str) -> str:
+    stem, _, last = _key(text).rpartition("_")
+    return last if last in SECONDS_IN and (stem or len(last) > 3) else ""

@@ -1,0 +1,172 @@
+"""From the paths that a user names to findings: what each file is, and which files belong together."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
+from pathlib import Path
+
+from labtuner import limits
+from labtuner.errors import InputError
+from labtuner.exports import columns, csv_folder
+from labtuner.exports.destination import SQLITE_MARK, beginning
+from labtuner.imports.findings import Findings
+from labtuner.imports.headings import Vocabulary
+from labtuner.imports.options import Options
+from labtuner.imports.other_campaign import read_log, require_comparable
+from labtuner.imports.sheets import Sheet, text_sheet, workbook_sheets
+from labtuner.imports.table import Table, as_text, listed
+from labtuner.imports.traces import TableTrace, has_traces, read_traces
+from labtuner.imports.trials import Stated, joined, read_table, recording
+from labtuner.study import Study, parse_study
+from labtuner.text_files import read_text
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm")
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password; save it as .xlsx with none, or as CSV",
+    b"MATLAB": "a MATLAB file; import the log itself, or its CSV or xlsx export",
+    b"{": "JSON; import the log itself, or its CSV or xlsx export",
+    b"<": "HTML or XML; import the log itself, or a CSV or xlsx file",
+}
+# The first rows of the tables that we export and have no use for here.
+_NOT_DATA = (columns.EVENTS, columns.WRITES, ["item", "value"])
+
+
+@dataclass
+class _Group:
+    """Tables whose trial numbers mean the same trials."""
+
+    stated: list[Stated] = field(default_factory=list)
+    traces: list[TableTrace] = field(default_factory=list)
+    excluded: set[str] = field(default_factory=set)
+
+
+class Reader:
+    def __init__(self, study: Study, log: Path, options: Options) -> None:
+        self._study, self._log, self._options = study, log, options
+        self._vocabulary = Vocabulary(study, options.columns)
+        self.notes: list[str] = []
+
+    def read(self, paths: Sequence[Path]) -> list[Findings]:
+        """A file that holds trials with their traces stands alone. Others go with those in their folder."""
+        findings: list[Findings] = []
+        groups: dict[Path, list[_Group]] = {}
+        for path in {path.resolve(): path for given in paths for path in _files(given)}.values():
+            start = self._beginning(path)
+            if start.startswith(SQLITE_MARK):
+                findings.append(read_log(path, self._study, self._options.as_recordings, self.notes))
+            else:
+                group = self._read_tables(path, is_workbook=start.startswith(b"PK\x03\x04"))
+                alone = (group.stated or group.excluded) and group.traces
+                groups.setdefault(path if alone else path.resolve().parent, []).append(group)
+        for column in sorted(self._vocabulary.unused_mappings):
+            raise InputError(f"--map: no file has a column '{column}'; check its spelling")
+        for together in groups.values():
+            findings += self._findings(together)
+        return findings
+
+    def _findings(self, groups: list[_Group]) -> list[Findings]:
+        """Files of trials that share no traces stay apart, so that a copy of one is known for a copy."""
+        traces = [found for group in groups for found in group.traces]
+        if self._options.as_recordings:
+            excluded = {trial for group in groups for trial in group.excluded if trial}
+            return [
+                Findings(recordings=[recording(found) for found in traces if found.trial not in excluded])
+            ]
+        if not any(found.trial for found in traces):
+            return [joined(group.stated, group.traces) for group in groups]
+        stated = [each for group in groups for each in group.stated]
+        return [joined(stated, traces)]
+
+    def _beginning(self, path: Path) -> bytes:
+        try:
+            if path.samefile(self._log):
+                raise InputError(f"{path}: a log cannot be imported into itself")
+            start = beginning(path)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        for mark, kind in _OTHER_FORMATS.items():
+            if start.startswith(mark):
+                raise InputError(f"{path}: cannot be imported, as it is {kind}")
+        return start
+
+    def _read_tables(self, path: Path, is_workbook: bool) -> _Group:
+        group, strangers, understood = _Group(), [], False
+        other = self._comparable(_exported_study(path), path.parent)
+        for sheet in workbook_sheets(path) if is_workbook else [self._text_sheet(path)]:
+            table = Table(sheet, self._vocabulary, self._options, self.notes)
+            if table.first_row == table.header == ["toml"]:
+                other = self._comparable("\n".join(as_text(cells[0]) for _, cells in table.body), path)
+            elif table.first_row in _NOT_DATA:
+                understood = True
+            elif any(name in table for name in (*self._study.space.names, *self._study.signals)):
+                understood = True
+                self._take(table, group)
+            elif table.header:
+                strangers.append(table)
+        for each in group.stated:
+            each.exported_from = other
+        if not understood:
+            raise self._not_understood(path, strangers)
+        self.notes += [
+            f"{each.sheet.name}: left out, as it names no parameter or signal." for each in strangers
+        ]
+        return group
+
+    def _take(self, table: Table, group: _Group) -> None:
+        table.read()
+        if not len(table):
+            return
+        if self._options.as_recordings:
+            group.traces += read_traces(table) if has_traces(table) else []
+            group.excluded.update(
+                compress(table.keys("trial"), table.truths(self._vocabulary.own["excluded"]))
+            )
+        else:
+            stated, traces = read_table(table)
+            group.stated += stated
+            group.traces += traces
+
+    def _comparable(self, toml: str, source: Path) -> Study | None:
+        """The study that came with an export, if one did."""
+        if not toml:
+            return None
+        other = parse_study(toml, source, f"the study in {source}")
+        require_comparable(source, other, self._study, self._options.as_recordings, self.notes)
+        return other
+
+    def _text_sheet(self, path: Path) -> Sheet:
+        return text_sheet(
+            path, self._options.encoding, lambda row: len(self._vocabulary.layout(row).headings)
+        )
+
+    def _not_understood(self, path: Path, tables: Sequence[Table]) -> InputError:
+        if not tables:
+            return InputError(f"{path}: the file is empty")
+        return tables[0].error(
+            None,
+            f"none of the columns ({listed(tables[0].header)}) is a parameter "
+            f"({listed(self._study.space.names)}) or a signal ({listed(list(self._study.signals))}) of the "
+            "study; name them with --map COLUMN=NAME",
+        )
+
+
+def _files(path: Path) -> Iterator[Path]:
+    if path.is_dir():
+        # Excel's lock files begin with ~$.
+        tables = [
+            f for f in sorted(path.glob("[!.~]*")) if f.suffix.lower() in _TABLE_SUFFIXES and f.is_file()
+        ]
+        if not tables:
+            raise InputError(f"{path}: the folder holds no CSV or xlsx file")
+        yield from tables
+    elif not path.is_file():
+        raise InputError(f"{path}: there is no such file or folder")
+    elif not (path.name in (csv_folder.STUDY, csv_folder.SUMMARY) and _exported_study(path)):
+        yield path
+
+
+def _exported_study(path: Path) -> str:
+    """The study that an export left beside this file of its own, if it did."""
+    study = path.with_name(csv_folder.STUDY)
+    ours = path.name in csv_folder.FILES and csv_folder.is_ours(study)
+    return read_text(study, 4 * limits.STUDY_BYTES) if ours else ""

@@ -1,0 +1,148 @@
+"""A table's time column as seconds: from numbers, times of day, or dates in the usual spellings."""
+
+import re
+from datetime import date
+from functools import lru_cache
+
+import numpy as np
+
+from labtuner.imports.headings import DATE, SECONDS_IN, TIME, folded
+from labtuner.imports.numbers import MARKS, number
+from labtuner.imports.table import Table
+from labtuner.records import Array
+
+_DAY_S = 86_400
+# Numbers with no unit are seconds only if their spacing is within this factor of the study's sample time.
+_PLAUSIBLE = 20
+# A spreadsheet counts days from 1900, which makes these the years 1982 to 2091.
+_SERIAL_DAYS = (30_000, 70_000)
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_STAMP = re.compile(
+    r"(?:(?P<date>.*?\w)\.?(?:t|,? |_))?"
+    r"(?P<hour>\d+):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d))?(?P<fraction>[.,]\d+)?"
+    r" ?(?P<half>[ap])?(?:(?<=[ap])\.?m\.?)?"
+    r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
+    re.ASCII,
+)
+
+
+def seconds(table: Table) -> Array:
+    """Each row's time in seconds, from some moment that is the same for all."""
+    name = TIME if TIME in table else DATE if DATE in table else "step"
+    if name == "step":
+        return _complete(table, name) * table.study.experiment.sample_time_s
+    texts = table.texts(name)
+    if isinstance(table.cells(name)[0], float) or any(number(texts[0], mark) is not None for mark in MARKS):
+        return _from_numbers(table, name)
+    if name == TIME and DATE in table and re.match(r"\s*\d+:", texts[0]):
+        days = [day.removesuffix("T00:00:00") for day in table.texts(DATE)]
+        texts = [f"{day} {text}" for day, text in zip(days, texts, strict=True)]
+    return _from_stamps(table, name, [folded(text[:100]) for text in texts])
+
+
+def _complete(table: Table, name: str) -> Array:
+    values = table.numbers(name)
+    for row in np.flatnonzero(~(np.abs(values) < 1e100))[:1]:
+        raise table.error(row, "the time is missing; fill it in or remove the row", name)
+    return values
+
+
+def _from_numbers(table: Table, name: str) -> Array:
+    values, unit = _complete(table, name), folded(table.units[name])
+    unit = unit if unit in SECONDS_IN else table.options.time_unit or ""
+    if unit:
+        return values * SECONDS_IN[unit]
+    steps = np.abs(np.diff(values))
+    spacing = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    expected_s = table.study.experiment.sample_time_s
+    if not spacing or expected_s / _PLAUSIBLE <= spacing <= expected_s * _PLAUSIBLE:
+        table.notes.append(f"{table.sheet.name}: the times were read as seconds; --time-unit says otherwise.")
+        return values
+    if _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1] and spacing < expected_s:
+        table.notes.append(f"{table.sheet.name}: the times were read as a spreadsheet's dates.")
+        return np.round((values - values[0]) * _DAY_S, 3)
+    problem = (
+        f"the unit of the times is ambiguous: they are {spacing:g} apart, and the study samples every "
+        f"{expected_s:g} s; give --time-unit ms, s, min, h or d"
+    )
+    raise table.error(0, problem, name)
+
+
+def _from_stamps(table: Table, name: str, texts: list[str]) -> Array:
+    dates, clock, zoned = [], [], []
+    for row, text in enumerate(texts):
+        # Excel writes midnight as the date alone.
+        stamp = _STAMP.fullmatch(text) or _STAMP.fullmatch(f"{text} 0:00")
+        if stamp is None or (
+            (stamp["date"] or stamp["half"]) and int(stamp["hour"]) > (12 if stamp["half"] else 24)
+        ):
+            raise table.error(row, f"'{text}' is no time; write it like 2025-03-31 14:05:00", name)
+        dates.append(stamp["date"] or "")
+        zoned.append(bool(stamp["utc"] or stamp["sign"]))
+        if (bool(dates[-1]), zoned[-1]) != (bool(dates[0]), zoned[0]):
+            problem = (
+                f"of '{text}' and '{texts[0]}' above, only one has a date or a time zone; write all alike"
+            )
+            raise table.error(row, problem, name)
+        clock.append(_clock_s(table, name, row, stamp))
+    clock_s = np.array(clock)
+    if not dates[0]:
+        days = np.r_[0, np.cumsum(np.diff(clock_s) < -_DAY_S / 2)] if clock_s.max() < _DAY_S else 0
+    else:
+        days = _days(table, name if DATE not in table else DATE, dates)
+    return np.asarray(np.round(days * _DAY_S + clock_s - clock_s[0], 6))
+
+
+def _clock_s(table: Table, name: str, row: int, stamp: re.Match[str]) -> float:
+    hour, minute = int(stamp["hour"]), int(stamp["minute"])
+    fraction = float((stamp["fraction"] or "0").replace(",", "."))
+    if stamp["second"] is None and not stamp["date"] and not stamp["half"]:
+        unit = "min" if stamp["fraction"] else table.options.time_unit
+        if unit not in ("min", "h"):
+            problem = f"'{stamp[0]}' is ambiguous; give --time-unit h for hh:mm, or --time-unit min for mm:ss"
+            raise table.error(row, problem, name)
+        return (hour + minute / 60) * SECONDS_IN[unit] + fraction
+    if stamp["half"]:
+        hour = hour % 12 + 12 * (stamp["half"] == "p")
+    zone_s = 3600 * int(stamp["zone_hour"] or 0) + 60 * int(stamp["zone_minute"] or 0)
+    local_s = 3600 * hour + 60 * minute + int(stamp["second"] or 0) + fraction
+    return local_s + (zone_s if stamp["sign"] == "-" else -zone_s)
+
+
+def _days(table: Table, name: str, dates: list[str]) -> Array:
+    """Days since the first date. Only differences count, so 01/02 is in doubt only if they depend on it."""
+    orders = (True, False) if table.options.day_first is None else (table.options.day_first,)
+    readings = [[_day_number(text, day_first) for text in dates] for day_first in orders]
+    valid = [np.array(reading, float) - (reading[0] or 0) for reading in readings if None not in reading]
+    if not valid:
+        row = max(reading.index(None) for reading in readings)
+        raise table.error(
+            row, f"'{dates[row]}' is no date, or not in the others' order; write 2025-03-31", name
+        )
+    if table.options.day_first is None and re.fullmatch(r"\d+\. ?\d+\. ?\d+", dates[0]):
+        return valid[0]
+    for row in np.flatnonzero(valid[0] != valid[-1])[:1]:
+        raise table.error(
+            row, f"the date '{dates[row]}' is ambiguous; give --day-first or --month-first", name
+        )
+    return valid[0]
+
+
+@lru_cache(maxsize=1024)
+def _day_number(text: str, day_first: bool) -> int | None:
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text)
+    match re.findall(r"[0-9]+|[a-z]+", text):
+        case [year, month, day] if len(year) == 4 and year.isdigit():
+            pass
+        case [day, month, year] if month.isalpha() or (day_first and day.isdigit()):
+            pass
+        case [month, day, year]:
+            pass
+        case _:
+            return None
+    try:
+        month_number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+        return date(int(year) + 2000 * (len(year) == 2), month_number, int(day)).toordinal()
+    except (ValueError, OverflowError):
+        return None
