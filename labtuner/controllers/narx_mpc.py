@@ -26,8 +26,8 @@ _MOST_LAGS = 20
 # Such models are often chaotic, and need a wide search. benchmarks/closed_loop.py measures how well it does.
 _ROUNDS = (
     Round(2),
-    *(Round(4, fresh=24, first=first) for first in (0, 0.25, 0.5, 0.75, 1)),
-    *(Round(5, levels=9), Round(5, mutants=24)) * 4,
+    *(Round(8, fresh=24, first=first) for first in (0, 0.25, 0.5, 0.75, 1)),
+    *(Round(8, levels=9), Round(8, mutants=24)) * 4,
     Round(4, levels=7, reach=0.1),
     Round(12),
 )
