@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -18,7 +19,7 @@ _BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#b36b00", "#b00020", "#666666"
 _MARKS = {
     "feasible": ("o", _BLUE, _BLUE),
     "infeasible": ("^", _ORANGE, "white"),
-    "tripped": ("X", _RED, _RED),
+    "tripped": ("x", _RED, _RED),
     "excluded": ("s", _GREY, "white"),
 }
 _MOST_REPLICATES = 5
@@ -41,7 +42,7 @@ def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) 
         best = sign * np.minimum.accumulate([sign * objectives[number] for number in feasible])
         line = [*feasible, trials[-1].number], [*best, best[-1]]
         axes.step(*line, where="post", color=_BLUE, linewidth=1, label="best feasible so far")
-    _mark_trials(axes, trials, lambda trial: objectives.get(trial.number))
+    _mark_trials(axes, trials, lambda trial: objectives.get(trial.number), upper=study.objective.sign > 0)
     if recommended in objectives:
         spot = recommended, objectives[recommended]
         axes.plot(*spot, "o", markersize=13, color="black", fillstyle="none", label="recommended")
@@ -100,17 +101,21 @@ def _panels(count: int, height_in: float) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def _mark_trials(axes: Axes, trials: Sequence[Trial], value: Callable[[Trial], float | None]) -> None:
-    """A trial that has no value, as after a trip, is marked on the lower edge."""
+def _mark_trials(
+    axes: Axes, trials: Sequence[Trial], value: Callable[[Trial], float | None], upper: bool = False
+) -> None:
+    """A trial that has no value, as after a trip, is marked on the edge of the worst values."""
     for kind, (marker, edge, face) in _MARKS.items():
         points = [(trial.number, value(trial)) for trial in trials if outcome(trial) == kind]
         known = [(number, at) for number, at in points if at is not None]
-        on_edge = [(number, 0.0) for number, at in points if at is None]
+        on_edge = [(number, float(upper)) for number, at in points if at is None]
         for group, transform in ((known, axes.transData), (on_edge, axes.get_xaxis_transform())):
             if group:
                 (line,) = axes.plot(*np.array(group).T, marker, label=kind, transform=transform)
                 line.set(color=edge, markerfacecolor=face, markersize=6 if len(trials) < 150 else 3.5)
-                line.set(clip_on=False, zorder=3, in_layout=False)
+                line.set(
+                    markeredgewidth=1.8 if kind == "tripped" else 1, clip_on=False, zorder=3, in_layout=False
+                )
     axes.set_xlim(0, trials[-1].number + 1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
@@ -124,13 +129,18 @@ def _finished(figure: Figure, x_label: str) -> str:
     """The figure as a data URL."""
     figure.axes[-1].set_xlabel(x_label, fontsize=9)
     figure.align_ylabels()
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=6, frameon=False, fontsize=8
+            list(entries.values()),
+            list(entries),
+            loc="outside upper center",
+            ncols=6,
+            frameon=False,
+            fontsize=8,
         )
     svg = io.BytesIO()
     # Text stays text, so the browser finds the letters that matplotlib's own font lacks.

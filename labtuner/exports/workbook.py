@@ -122,7 +122,7 @@ def _flattened(value: Any, key: str = "") -> Iterator[Sequence[Value]]:
     if isinstance(value, dict | list | tuple):
         for name, each in value.items() if isinstance(value, dict) else enumerate(value, 1):
             if name != "trace":
-                yield from _flattened(each, f"{key}.{name}".removeprefix("summary.") if key else name)
+                yield from _flattened(each, f"{key}.{name}".removeprefix("summary.") if key else str(name))
     else:
         yield key, value
 

@@ -32,6 +32,7 @@ _ALIASES = {
         "elapsed",
         "elapsed_time",
         "zeit",
+        "zeitstempel",
     ),
     DATE: ("date", "datum"),
     "trial": ("run", "experiment", "trial_no", "trial_number"),

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
 from pathlib import Path
 
 from labtuner import limits
@@ -16,7 +15,7 @@ from labtuner.imports.other_campaign import read_log, require_comparable
 from labtuner.imports.sheets import Sheet, text_sheet, workbook_sheets
 from labtuner.imports.table import Table, as_text, listed
 from labtuner.imports.traces import TableTrace, has_traces, read_traces
-from labtuner.imports.trials import Stated, joined, read_table, recording
+from labtuner.imports.trials import Stated, joined, read_table, recording, unusable_trials
 from labtuner.study import Study, parse_study
 from labtuner.text_files import read_text
 
@@ -118,9 +117,7 @@ class Reader:
             return
         if self._options.as_recordings:
             group.traces += read_traces(table) if has_traces(table) else []
-            group.excluded.update(
-                compress(table.keys("trial"), table.truths(self._vocabulary.own["excluded"]))
-            )
+            group.excluded |= unusable_trials(table)
         else:
             stated, traces = read_table(table)
             group.stated += stated

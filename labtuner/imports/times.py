@@ -61,7 +61,7 @@ def _from_numbers(table: Table, name: str) -> Array:
         return values
     if _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1] and spacing < expected_s:
         table.notes.append(f"{table.sheet.name}: the times were read as a spreadsheet's dates.")
-        return np.round((values - values[0]) * _DAY_S, 3)
+        return np.asarray(np.round((values - values[0]) * _DAY_S, 3))
     problem = (
         f"the unit of the times is ambiguous: they are {spacing:g} apart, and the study samples every "
         f"{expected_s:g} s; give --time-unit ms, s, min, h or d"
@@ -114,7 +114,9 @@ def _days(table: Table, name: str, dates: list[str]) -> Array:
     """Days since the first date. Only differences count, so 01/02 is in doubt only if they depend on it."""
     orders = (True, False) if table.options.day_first is None else (table.options.day_first,)
     readings = [[_day_number(text, day_first) for text in dates] for day_first in orders]
-    valid = [np.array(reading, float) - (reading[0] or 0) for reading in readings if None not in reading]
+    valid: list[Array] = [
+        np.array(reading, float) - (reading[0] or 0) for reading in readings if None not in reading
+    ]
     if not valid:
         row = max(reading.index(None) for reading in readings)
         raise table.error(

@@ -16,11 +16,11 @@ from labtuner.scoring import score
 from labtuner.study import Study
 from labtuner.trips import TripMonitor
 
+_UNFINISHED: tuple[Status, ...] = ("pending", "interrupted")
 _STATUSES: dict[str, Status] = {
     **dict.fromkeys(("completed", "complete", "done", "finished", "ok"), "completed"),
     **dict.fromkeys(("tripped", "trip"), "tripped"),
-    "pending": "pending",
-    "interrupted": "interrupted",
+    **{status: status for status in _UNFINISHED},
 }
 
 
@@ -86,11 +86,18 @@ def joined(stated: Sequence[Stated], traces: Sequence[TableTrace]) -> Findings:
         else:
             findings.recordings.append(recording(found))
     for each in stated:
-        if each.status in ("pending", "interrupted"):
+        if each.status in _UNFINISHED:
             each.table.notes.append(f"{each.table.place(each.row)}: left out, as that trial did not finish.")
         else:
             _add(each, findings)
     return findings
+
+
+def unusable_trials(table: Table) -> set[str]:
+    """The numbers of those that were excluded or did not finish."""
+    excluded, statuses = table.truths(table.vocabulary.own["excluded"]), table.words("status", _STATUSES)
+    rows = zip(table.keys("trial"), excluded, statuses, strict=True)
+    return {key for key, left_out, status in rows if left_out or status in _UNFINISHED}
 
 
 def recording(found: TableTrace) -> tuple[str, Trace]:
