@@ -4,15 +4,18 @@ The XML is written here because openpyxl rounds numbers to 16 digits, and a doub
 Text is always an inline string, which a spreadsheet never runs as a formula.
 """
 
-import io
 import math
 import re
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from itertools import chain, count, islice
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
+
+from openpyxl.utils import get_column_letter
 
 from labtuner.exports.contents import GENERATOR, Contents
 from labtuner.exports.tables import Table, Value, tables
@@ -49,7 +52,7 @@ _STYLES = (
 )
 # What XML cannot hold is written _xHHHH_, and so is an underscore that would read as such an escape.
 _UNWRITABLE = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_WIDE_COLUMNS = {"time": 30, "started_at": 30, "finished_at": 30, "item": 42, "trip": 30, "note": 40}
+_WIDTHS = {"time": 30, "started_at": 30, "finished_at": 30, "item": 42, "trip": 30, "note": 40}
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -62,9 +65,8 @@ def write(contents: Contents, path: Path) -> None:
     with ZipFile(path, "w", ZIP_DEFLATED, compresslevel=3) as archive:
         for sheet in chain.from_iterable(map(_within_row_limit, sheets)):
             names.append(sheet.name)
-            part = archive.open(f"xl/worksheets/sheet{len(names)}.xml", "w")
-            with io.TextIOWrapper(part, encoding="utf-8", newline="") as file:
-                file.writelines(_sheet(sheet))
+            with archive.open(f"xl/worksheets/sheet{len(names)}.xml", "w") as part:
+                _write_sheet(sheet, part, path.parent)
         for name, text in _package(names).items():
             archive.writestr(name, text)
 
@@ -79,7 +81,7 @@ def is_ours(path: Path) -> bool:
 
 def _within_row_limit(table: Table) -> Iterator[Table]:
     """What does not fit in `samples` goes on in `samples 2`. A sheet also stays under 2 GB, for zip."""
-    most = min(SHEET_ROWS - 1, 40_000_000 // len(table.header))
+    most = min(SHEET_ROWS - 1, 30_000_000 // len(table.header))
     rows = iter(table.rows)
     yield Table(table.name, table.header, islice(rows, most))
     for number in count(2):
@@ -88,34 +90,42 @@ def _within_row_limit(table: Table) -> Iterator[Table]:
         yield Table(f"{table.name} {number}", table.header, chain([first], islice(rows, most - 1)))
 
 
-def _sheet(table: Table) -> Iterator[str]:
-    yield (
-        f'{_XML}<worksheet {_MAIN}><sheetViews><sheetView workbookViewId="0">'
-        '<pane ySplit="1" topLeftCell="A2" activePane="bottomLeft" state="frozen"/>'
-        "</sheetView></sheetViews><cols>"
+def _write_sheet(table: Table, part: IO[bytes], scratch: Path) -> None:
+    """The rows wait in a scratch file, since a sheet begins by stating how many there are."""
+    letters = [get_column_letter(column) for column in range(1, len(table.header) + 1)]
+    widths = "".join(
+        f'<col min="{n}" max="{n}" width="{_WIDTHS.get(name, max(13, len(name) + 3))}" customWidth="1"/>'
+        for n, name in enumerate(table.header, 1)
     )
-    for number, name in enumerate(table.header, 1):
-        width = _WIDE_COLUMNS.get(name, max(13, len(name) + 3))
-        yield f'<col min="{number}" max="{number}" width="{width}" customWidth="1"/>'
-    yield f'</cols><sheetData><row r="1">{"".join(_text(name, 1) for name in table.header)}</row>'
-    for number, row in enumerate(table.rows, 2):
-        yield f'<row r="{number}">{"".join(map(_cell, row))}</row>'
-    yield "</sheetData></worksheet>"
+    with TemporaryFile(dir=scratch) as rows:
+        for number, row in enumerate(chain([table.header], table.rows), 1):
+            cells = "".join(
+                [_cell(letter, number, value) for letter, value in zip(letters, row, strict=True)]
+            )
+            rows.write(f'<row r="{number}">{cells}</row>'.encode())
+        part.write(
+            f'{_XML}<worksheet {_MAIN}><dimension ref="A1:{letters[-1]}{number}"/>'
+            '<sheetViews><sheetView workbookViewId="0">'
+            '<pane ySplit="1" topLeftCell="A2" activePane="bottomLeft" state="frozen"/>'
+            f"</sheetView></sheetViews><cols>{widths}</cols><sheetData>".encode()
+        )
+        rows.seek(0)
+        shutil.copyfileobj(rows, part)
+    part.write(b"</sheetData></worksheet>")
 
 
-def _cell(value: Value) -> str:
+def _cell(column: str, row: int, value: Value) -> str:
     if value is None or value == "":
-        return "<c/>"
+        return ""
     if isinstance(value, bool):
-        return f'<c t="b"><v>{value:d}</v></c>'
-    if isinstance(value, str) or not math.isfinite(value):
-        return _text(str(value), 2)
-    return f"<c><v>{value}</v></c>"
-
-
-def _text(text: str, style: int) -> str:
-    text = _UNWRITABLE.sub(lambda found: f"_x{ord(found[0]):04X}_", text[:_CELL_CHARACTERS])
-    return f'<c t="inlineStr" s="{style}"><is><t xml:space="preserve">{escape(text, False)}</t></is></c>'
+        return f'<c r="{column}{row}" t="b"><v>{value:d}</v></c>'
+    if not isinstance(value, str) and math.isfinite(value):
+        return f'<c r="{column}{row}"><v>{value}</v></c>'
+    text = _UNWRITABLE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value)[:_CELL_CHARACTERS])
+    return (
+        f'<c r="{column}{row}" t="inlineStr" s="{1 if row == 1 else 2}">'
+        f'<is><t xml:space="preserve">{escape(text, quote=False)}</t></is></c>'
+    )
 
 
 def _flattened(value: Any, key: str = "") -> Iterator[Sequence[Value]]:

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
+import openpyxl
+
 from labtuner import limits
 from labtuner.errors import InputError
 from labtuner.exports.workbook import SHEET_ROWS, STUDY_SHEET, SUMMARY_SHEET
@@ -78,8 +80,6 @@ def text_sheet(path: Path, encoding: str | None, known_headings: Callable[[Seque
 
 def workbook_sheets(path: Path) -> Iterator[Sheet]:
     """Of our own exports the study comes first, and `samples 2` goes on from `samples` as one sheet."""
-    import openpyxl
-
     allowance = [_MOST_CELLS]
     try:
         _require_modest_size(path)

@@ -3,6 +3,7 @@ import csv
 import json
 import math
 import re
+import zipfile
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -77,6 +78,9 @@ def test_a_workbook_keeps_every_digit_and_holds_no_formula(log, tmp_path):
     assert tripped[:4] == (3, "tripped", None, False)
     assert first[header.index("note")].startswith('=HYPERLINK("x") <script>')
     assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n", "b"}
+    with zipfile.ZipFile(tmp_path / "out.XLSX") as archive:
+        cells = ElementTree.fromstring(archive.read("xl/worksheets/sheet1.xml")).findall(".//{*}c")
+    assert all("r" in cell.attrib for cell in cells), "Gnumeric drops a cell that does not give its place"
     assert dict(book["summary"].values)["recommended.tuning.Ti"] == 90
 
 
