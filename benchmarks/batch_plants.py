@@ -1,13 +1,13 @@
-"""Many copies of a study's true plant at once, for yardsticks. No strategy may look inside a plant like this."""
+"""Many copies of a study's true plant at once, for yardsticks. No strategy may look inside a plant."""
 
 from collections import deque
 from contextlib import redirect_stdout
 
 import casadi
 import numpy as np
+from labtuner.sim.plant import Plant
 
 from labtuner.controllers.machine_code import for_each_column
-from labtuner.sim.plant import Plant
 
 _RUNGE_KUTTA_STEPS = 4
 _TCLAB_NOISE_K, _TCLAB_RESOLUTION_K = 0.043, 0.3223
@@ -40,12 +40,7 @@ class _Simulated(_Copies):
         self._equations = equations = Plant(study).equations
         constants = list((equations.constants | study.rig.constants).values())
         x, u = casadi.SX.sym("x", len(equations.states)), casadi.SX.sym("u", len(equations.inputs))
-        state, step_s = x, study.experiment.sample_time_s / _RUNGE_KUTTA_STEPS
-        for _ in range(_RUNGE_KUTTA_STEPS):
-            rates = [equations.derivatives(state, u, constants)]
-            for share in (0.5, 0.5, 1):
-                rates.append(equations.derivatives(state + share * step_s * rates[-1], u, constants))
-            state = state + step_s / 6 * (rates[0] + 2 * (rates[1] + rates[2]) + rates[3])
+        state = equations.moved(x, u, constants, study.experiment.sample_time_s, _RUNGE_KUTTA_STEPS)
         self._move = for_each_column([x, u], state)
         self._read = for_each_column([x], equations.readings(x, constants))
         self._state = np.tile([[at] for at in (equations.states | study.rig.initial).values()], count)

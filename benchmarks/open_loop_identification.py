@@ -1,9 +1,9 @@
-"""The paper's baseline: fit the MPC's NARX model to open-loop step tests, instead of tuning it in closed loop."""
+"""The paper's baseline: the MPC's NARX model is fitted to open-loop step tests, not tuned."""
 
 import numpy as np
+from labtuner.sim.tags import PlantTags
 
 from labtuner.controller import make_controller
-from labtuner.sim.tags import PlantTags
 
 SAMPLES, SAMPLES_IN_STEP = 3000, 100
 
@@ -25,7 +25,7 @@ def step_tests(study, seed):
 def identify(study, seed=0):
     """A tuning with no back-off, and its one-step accuracy (1 - normalised RMSE) on another test.
 
-    Two levels cannot tell u from u², so least squares gives them equal shares. The fit ignores the study's box.
+    Two levels cannot tell u from u², so least squares gives them equal shares. The fit has no bounds.
     """
 
     def regression(seed):

@@ -23,7 +23,7 @@ COLOURS = {"paper": "#0072b2", "guided": "#009e73", "identified": "#d55e00", "ba
 
 
 def outcome(study, tuning, runs=1):
-    """True columns [runs, samples], the mean share of the ceiling, and the worst step's share of violations."""
+    """True columns [runs, samples], the mean share of the ceiling, and the risk at the worst step."""
     plant = batch_plant(study, runs)
     columns = simulate(study, make_controller(study), [tuning] * runs, plant) | plant.true_columns()
     time_s = study.experiment.sample_time_s * np.arange(study.experiment.steps + 1)

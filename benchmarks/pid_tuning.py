@@ -1,4 +1,4 @@
-"""Tuning a sluggish PID on the heater and the TCLab emulator: searches beside a dense search and tuning rules.
+"""Tuning a sluggish PID on the heater and the TCLab emulator: searches beside the best and tuning rules.
 
     python benchmarks/pid_tuning.py --results results --python peers/bin/python
 

@@ -35,6 +35,16 @@ class Equations:
     dead_times_s: casadi.Function
     """(constants) -> the delay of each input"""
 
+    def moved(self, state: Any, inputs: Any, constants: Any, seconds: float, substeps: int) -> Any:
+        """The state after so many seconds, as an SX expression, by the classical Runge-Kutta method."""
+        step_s = seconds / substeps
+        for _ in range(substeps):
+            rates = [self.derivatives(state, inputs, constants)]
+            for share in (0.5, 0.5, 1.0):
+                rates.append(self.derivatives(state + share * step_s * rates[-1], inputs, constants))
+            state = state + step_s / 6 * (rates[0] + 2 * (rates[1] + rates[2]) + rates[3])
+        return state
+
 
 class _Symbols:
     """Symbols by name, as `x.T_R` or as `x["T_R"]`."""

@@ -11,16 +11,19 @@ from casadi import SX
 from labtuner.controllers.batch import Batch, BatchOfOne, sensors
 from labtuner.controllers.equations import load_equations
 from labtuner.controllers.kalman import KalmanFilter, KalmanModel
+from labtuner.controllers.machine_code import require_compilable
 from labtuner.controllers.mpc import Goal, Planner
 from labtuner.controllers.options import Options, Setting, constant, table
 from labtuner.controllers.rounds import Round
 from labtuner.controllers.solver import Problem
-from labtuner.errors import StudyError, suggestion
+from labtuner.errors import InputError, StudyError, suggestion
 from labtuner.records import Array, Tuning
 from labtuner.study import Study
 
 _MOST_SUBSTEPS = 20
 _MOST_DELAY_SAMPLES = 1000
+# In a step and its derivatives. The CSTR has about 2,500; compiling this many takes minutes.
+_MOST_OPERATIONS = 50_000
 _LEAST_NOISE = 1e-9
 # A physical model has few local minima, and costs far more to evaluate than a NARX.
 _ROUNDS = (Round(6), Round(6, levels=5), Round(6))
@@ -42,6 +45,8 @@ class GrayboxMpc(BatchOfOne):
         self.input_ranges = {name: study.signals[name].range for name in study.inputs}
         options.untunable("substeps")
         self._substeps = int(options.number("substeps", 2, 1, _MOST_SUBSTEPS, integer=True).low)
+
+        self._check_size_and_operations(file)
 
         self._constants = [options.number(name, value) for name, value in equations.constants.items()]
         self.tuned = [setting for setting in self._constants if setting.low < setting.high]
@@ -110,12 +115,7 @@ class GrayboxMpc(BatchOfOne):
         tuned, driven = SX.sym("tuned", len(self.tuned)), len(self.input_ranges)
         given = casadi.vertsplit(self.goal.inputs.to_plant(u[:driven])) + casadi.vertsplit(u)[driven:]
         inputs = casadi.vertcat(*(given[names.index(name)] for name in equations.inputs))
-        step_s, constants, state = self.sample_time_s / self._substeps, self._all(tuned), x
-        for _ in range(self._substeps):
-            rates = [equations.derivatives(state, inputs, constants)]
-            for share in (0.5, 0.5, 1.0):
-                rates.append(equations.derivatives(state + share * step_s * rates[-1], inputs, constants))
-            state = state + step_s / 6 * (rates[0] + 2 * (rates[1] + rates[2]) + rates[3])
+        state = equations.moved(x, inputs, self._all(tuned), self.sample_time_s, self._substeps)
         return casadi.Function("move", [x, u, tuned], [state], {"cse": True})
 
     def _all(self, tuned: Any) -> Any:
@@ -134,6 +134,20 @@ class GrayboxMpc(BatchOfOne):
             problem = "the MPC needs one dead time for all inputs it drives, and none for the others"
             raise StudyError("controller.model", f"{file}: {problem}; model the differences as lags")
         return casadi.Function("dead_time", [tuned], [casadi.densify(first)])
+
+    def _check_size_and_operations(self, file: str) -> None:
+        """Now, so that no mistake waits for the first experiment, when the model is compiled."""
+        equations, states = self.equations, len(self.equations.states)
+        step = 4 * self._substeps * equations.derivatives.n_instructions()
+        if step * (states + len(equations.inputs)) + states**3 > _MOST_OPERATIONS:
+            raise StudyError(
+                "controller.model", f"{file}: too large to compile; simplify it, or lower substeps"
+            )
+        try:
+            require_compilable(equations.derivatives)
+            require_compilable(equations.readings)
+        except InputError as error:
+            raise StudyError("controller.model", f"{file}: {error}") from None
 
     def _check_names(self, study: Study, file: str) -> None:
         equations = self.equations

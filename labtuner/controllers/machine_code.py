@@ -299,6 +299,12 @@ class Program:
         return self.get(result)[0]
 
 
+def require_compilable(function: casadi.Function) -> None:
+    """Raises InputError if the function has an operation for which there is no code."""
+    code = Program(counts=0, arrays=0)
+    code.call(function, *(code.constants(0) * function.nnz_in(index) for index in range(function.n_in())))
+
+
 def for_each_column(arguments: list[Any], result: Any) -> Callable[..., Array]:
     """A function of arrays [rows, B], from SX vectors. It is compiled when it is first called."""
     text = casadi.Function("column", arguments, [casadi.densify(result)], {"cse": True}).serialize()

@@ -23,6 +23,8 @@ from labtuner.study import Study
 # Most coefficients in a box give an unstable model, so predictions are held within one range of the range.
 _LOWEST, _HIGHEST = -1.0, 2.0
 _MOST_LAGS = 20
+# Compiling takes about ten seconds at this size, and grows faster than its square.
+_MOST_PAST_VALUES = 32
 # Such models are often chaotic, and need a wide search. benchmarks/closed_loop.py measures how well it does.
 _ROUNDS = (
     Round(2),
@@ -49,6 +51,9 @@ class NarxMpc(BatchOfOne):
         outputs, inputs = len(self.outputs.names), len(study.inputs)
         self.past_outputs = outputs * int(self.output_lags.high)
         self.past_inputs = inputs * max(int(self.input_lags.high) - 1, self.goal.weighs_moves)
+        if (past := self.past_outputs + self.past_inputs) > _MOST_PAST_VALUES:
+            problem = f"the model would keep {past} past values, and the limit is {_MOST_PAST_VALUES}"
+            raise StudyError(options.key("output_lags"), f"{problem}; use fewer lags or outputs")
         self._regressors = self.past_outputs + inputs * int(self.input_lags.high)
         self.terms = 1 + int(self.degree.high) * self._regressors
         reason = f"{outputs} predicted outputs with {self.terms} terms each"
