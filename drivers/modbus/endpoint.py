@@ -46,6 +46,11 @@ class SerialEndpoint:
         """A frame of 256 characters one way and 8 the other, at 11 bits each."""
         return 264 * 11 / self.baud
 
+    @property
+    def silence_s(self) -> float:
+        """What the specification demands between two frames."""
+        return max(3.5 * 11 / self.baud, 0.00175)
+
 
 Endpoint = TcpEndpoint | SerialEndpoint
 

@@ -186,6 +186,8 @@ class Link:
     ) -> ModbusPDU:
         if self._client is None:
             raise LinkError(f"the link to {self} is closed; connect again")
+        if isinstance(self.endpoint, SerialEndpoint):
+            time.sleep(self.endpoint.silence_s)
         try:
             reply = send(self._client)
         except (ConnectionException, OSError):

@@ -11,6 +11,7 @@ from labtuner.errors import LinkError, RigError
 from labtuner.rig import Rig, Run, Settings
 from labtuner.study import Study
 
+from ..zeromq.restorable import Restorable
 from .codec import Codec
 from .endpoint import parse_endpoint
 from .handshake_map import (
@@ -86,7 +87,8 @@ class SoftPlc:
         self._baseline: Settings = {}
         self._changed = self._tuned = False
         self._own: dict[tuple[str, float], float] = {}
-        """Values that the rig held of its own, by name and float32. Bounds do not keep them out."""
+        """Values that the rig held of its own, by name and float32, so that they go back in unrounded."""
+        self._restorable = Restorable(study)
         self._introduce()
         areas = [
             Area("holding", base, At.BEAT_TOKEN, writable=False),
@@ -243,13 +245,9 @@ class SoftPlc:
         return Result.OK
 
     def _problem(self, name: str, value: float) -> str:
-        if math.isfinite(value) and (name, self._real.nearest(value)) in self._own:
-            return ""
-        if name in self._layout.parameters:
-            problem = self._study.space[name].problem(value)
-            return problem and f"{name}: {problem}"
-        low, high = self._study.signals[name].range
-        return "" if low <= value <= high else f"{name}: {value:g} is outside {low:g} to {high:g}"
+        as_sent = self._real.nearest(value) if math.isfinite(value) else value
+        problem = self._restorable.problem(name, value) and self._restorable.problem(name, as_sent)
+        return problem and f"{name}: {problem}"
 
     def _staged(self, words: list[int]) -> Settings:
         names = self._layout.settings
@@ -324,7 +322,9 @@ class SoftPlc:
 
     def _take_baseline(self, settings: Settings) -> None:
         self._baseline = {name: value for name, value in settings.items() if math.isfinite(value)}
-        self._own |= {(name, self._real.nearest(value)): value for name, value in self._baseline.items()}
+        as_sent = {name: self._real.nearest(value) for name, value in self._baseline.items()}
+        self._own |= {(name, as_sent[name]): value for name, value in self._baseline.items()}
+        self._restorable.note(as_sent)
         self._show(self._baseline)
 
     def _show(self, settings: Settings) -> None:

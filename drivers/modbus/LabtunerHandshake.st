@@ -1,0 +1,487 @@
+(* The PLC's side of labtuner's Modbus handshake, in IEC 61131-3 Structured Text.
+   docs/handshake.md explains the registers and how to call the block.
+
+   This file has never been compiled, nor run on a PLC. Review it, and try it on a bench first.
+   It is no safety function: interlocks must act without it. *)
+
+(* One half of a REAL's IEEE 754 bits. Vendors disagree on whether REAL_TO_DWORD converts or copies,
+   so this and LtRealOf use only arithmetic that is exact. *)
+FUNCTION LtWordOf : WORD
+VAR_INPUT
+    Number : REAL;
+    HighHalf : BOOL;
+END_VAR
+VAR
+    Size : REAL;
+    Exponent : DINT;
+    Bits : DINT;
+END_VAR
+    Size := ABS(Number);
+    IF NOT (Size <= 3.402823E38) THEN
+        Bits := 2143289344; (* 7FC00000, not a number *)
+    ELSIF Size < 1.1754944E-38 THEN
+        Bits := 0;
+    ELSE
+        Exponent := 127;
+        WHILE Size >= 2.0 DO
+            Size := Size * 0.5;
+            Exponent := Exponent + 1;
+        END_WHILE;
+        WHILE Size < 1.0 DO
+            Size := Size * 2.0;
+            Exponent := Exponent - 1;
+        END_WHILE;
+        Bits := Exponent * 8388608 + REAL_TO_DINT((Size - 1.0) * 8388608.0);
+    END_IF;
+    IF NOT HighHalf THEN
+        LtWordOf := DINT_TO_WORD(Bits MOD 65536);
+    ELSIF Number < 0.0 THEN
+        LtWordOf := DINT_TO_WORD(Bits / 65536 + 32768);
+    ELSE
+        LtWordOf := DINT_TO_WORD(Bits / 65536);
+    END_IF;
+END_FUNCTION
+
+(* The caller has made sure that the number is finite. *)
+FUNCTION LtRealOf : REAL
+VAR_INPUT
+    HighWord : DINT;
+    LowWord : DINT;
+END_VAR
+VAR
+    Size : REAL;
+    Exponent : DINT;
+END_VAR
+    Exponent := (HighWord / 128) MOD 256;
+    Size := 1.0 + DINT_TO_REAL((HighWord MOD 128) * 65536 + LowWord) * 1.1920928955078125E-7;
+    IF Exponent = 0 THEN
+        Size := 0.0;
+    END_IF;
+    WHILE Exponent > 127 DO
+        Size := Size * 2.0;
+        Exponent := Exponent - 1;
+    END_WHILE;
+    WHILE Exponent < 127 DO
+        Size := Size * 0.5;
+        Exponent := Exponent + 1;
+    END_WHILE;
+    IF HighWord >= 32768 THEN
+        Size := -Size;
+    END_IF;
+    LtRealOf := Size;
+END_FUNCTION
+
+FUNCTION LtChecksum : DINT
+VAR_INPUT
+    SoFar : DINT;
+    Added : DINT;
+END_VAR
+    LtChecksum := (SoFar * 251 + Added) MOD 65521;
+END_FUNCTION
+
+(* Call it once in every scan, after the controller. *)
+FUNCTION_BLOCK LabtunerHandshake
+VAR_INPUT
+    Permit : BOOL;              (* The operator's switch. Never take it from a Modbus register. *)
+    Ready : BOOL;               (* While Resetting: the plant has reached its starting point. *)
+    Tick : BOOL;                (* TRUE in the one scan in which Signals holds a new sample. *)
+    Trip : BOOL;                (* The PLC's own trip limits. *)
+    TripCode : WORD;            (* Shown to the operator with a trip. *)
+    Names : STRING[254];        (* Parameters; set-points; signals. For example 'Kp,Ti;SP;PV,SP'. *)
+    ParameterCount : DINT;
+    SetpointCount : DINT;
+    SignalCount : DINT;
+    SampleTime : REAL;          (* Seconds between two Ticks. *)
+    StepCount : DINT;           (* An experiment records StepCount + 1 samples. *)
+    WatchdogTenths : DINT := 50;
+END_VAR
+VAR_IN_OUT
+    Reg : ARRAY[0..1225] OF WORD;       (* The holding registers, from rig.base_address. *)
+    Settings : ARRAY[0..63] OF REAL;    (* What the controller uses: parameters, then set-points. *)
+    LowLimits : ARRAY[0..63] OF REAL;
+    HighLimits : ARRAY[0..63] OF REAL;
+    Signals : ARRAY[0..31] OF REAL;
+END_VAR
+VAR_OUTPUT
+    Claimed : BOOL;
+    Resetting : BOOL;           (* Bring the plant to its starting point, then set Ready. *)
+    Running : BOOL;             (* Follow the set-point schedule, at time Recorded * SampleTime. *)
+    Recorded : DINT;
+END_VAR
+VAR CONSTANT
+    MAGIC : DINT := 16#4C54;
+    VERSION : DINT := 1;
+    PROBE : REAL := 123456.5;
+    COUNTER_WRAP : DINT := 32767;
+
+    AT_MAGIC : DINT := 0;
+    AT_VERSION : DINT := 1;
+    AT_PROBE : DINT := 2;
+    AT_SIMULATED : DINT := 4;
+    AT_WATCHDOG : DINT := 5;
+    AT_SAMPLE_TIME : DINT := 6;
+    AT_STEPS : DINT := 8;
+    AT_BOOT : DINT := 10;
+    AT_PERMIT : DINT := 11;
+    AT_OWNER : DINT := 12;
+    AT_ACK : DINT := 14;
+    AT_RESULT : DINT := 15;
+    AT_STATE : DINT := 16;
+    AT_CAUSE : DINT := 17;
+    AT_RUN : DINT := 18;
+    AT_RECORDED : DINT := 20;
+    AT_TRIP_CODE : DINT := 22;
+    AT_STATUS_CHECK : DINT := 23;
+    AT_PLC_BEAT : DINT := 24;
+    AT_ECHO : DINT := 25;
+    AT_BEAT_TOKEN : DINT := 30;
+    AT_FETCHED : DINT := 32;
+    AT_BEAT : DINT := 34;
+    AT_SEQUENCE : DINT := 35;
+    AT_STAGED_CHECK : DINT := 36;
+    AT_COMMAND : DINT := 37;
+    AT_TOKEN : DINT := 38;
+    AT_NEW_RUN : DINT := 40;
+    AT_SEED : DINT := 42;
+    AT_GIVEN : DINT := 44;
+    AT_STAGED : DINT := 48;
+    AT_ACTIVE : DINT := 176;
+    AT_LIMITS : DINT := 304;
+    AT_SIGNALS : DINT := 560;
+    AT_NAMES : DINT := 624;
+    AT_MESSAGE : DINT := 880;
+    AT_WINDOW_RUN : DINT := 980;
+    AT_WINDOW_FIRST : DINT := 982;
+    AT_WINDOW_COUNT : DINT := 984;
+    AT_WINDOW_CHECK : DINT := 985;
+    AT_WINDOW : DINT := 986;
+    AT_END : DINT := 1226;
+
+    COMMAND_CLAIM : DINT := 1;
+    COMMAND_APPLY : DINT := 2;
+    COMMAND_START : DINT := 3;
+    COMMAND_STOP : DINT := 4;
+    COMMAND_RESTORE : DINT := 5;
+    COMMAND_RELEASE : DINT := 6;
+
+    RESULT_OK : DINT := 1;
+    RESULT_BAD_CHECKSUM : DINT := 2;
+    RESULT_NOT_OWNER : DINT := 3;
+    RESULT_NO_PERMIT : DINT := 4;
+    RESULT_OUT_OF_LIMITS : DINT := 5;
+    RESULT_BUSY : DINT := 6;
+    RESULT_NO_TUNING : DINT := 7;
+    RESULT_UNKNOWN : DINT := 8;
+    RESULT_FAILED : DINT := 9;
+
+    STATE_IDLE : DINT := 0;
+    STATE_RESETTING : DINT := 1;
+    STATE_RUNNING : DINT := 2;
+    STATE_COMPLETED : DINT := 3;
+    STATE_TRIPPED : DINT := 4;
+    STATE_ABORTED : DINT := 5;
+
+    CAUSE_NONE : DINT := 0;
+    CAUSE_WATCHDOG : DINT := 1;
+    CAUSE_PERMIT : DINT := 2;
+    CAUSE_OVERRUN : DINT := 3;
+    CAUSE_LINK : DINT := 4;
+    CAUSE_FAULT : DINT := 5;
+
+    RING_SIZE : DINT := 8192;
+    (* The ASCII characters from 44 on. *)
+    ALPHABET : STRING[80] := ',-./0123456789:;<=>?@ABCDEFGHIJKLMNOPQRSTUVWXYZ[\]^_`abcdefghijklmnopqrstuvwxyz';
+END_VAR
+VAR RETAIN
+    Boot : DINT;
+    Borrowed : BOOL;            (* Settings may differ from Baseline, also after a power cut. *)
+    Baseline : ARRAY[0..63] OF REAL;
+END_VAR
+VAR
+    Started : BOOL;
+    Tuned : BOOL;
+    Heard : BOOL;
+    GoBack : BOOL;
+    Acceptable : BOOL;
+    Complete : BOOL;
+    Differs : BOOL;
+    Silence : TON;
+    OwnerHigh : DINT;
+    OwnerLow : DINT;
+    RunHigh : DINT;
+    RunLow : DINT;
+    Ack : DINT;
+    Outcome : DINT;
+    Phase : DINT;
+    Cause : DINT;
+    Tripped : WORD;
+    PlcBeat : DINT;
+    Echo : DINT;
+    Fetched : DINT;
+    SettingCount : DINT;
+    SampleSize : DINT;
+    Capacity : DINT;
+    Order : DINT;
+    Total : DINT;
+    Amount : DINT;
+    Place : DINT;
+    Code : DINT;
+    I : DINT;
+    K : DINT;
+    Copied : ARRAY[0..175] OF DINT;
+    Wanted : ARRAY[0..63] OF REAL;
+    Ring : ARRAY[0..8191] OF WORD;
+END_VAR
+    SettingCount := ParameterCount + SetpointCount;
+    SampleSize := 4 + 2 * SignalCount;
+    Capacity := RING_SIZE / SampleSize;
+
+    (* The Modbus server may write in mid-scan, so all that follows works on one copy. *)
+    FOR I := AT_BEAT_TOKEN TO AT_STAGED + 2 * SettingCount - 1 DO
+        Copied[I] := WORD_TO_DINT(Reg[I]);
+    END_FOR;
+
+    (* Say what we are: after a start, and again if the registers have been cleared. *)
+    IF NOT Started OR WORD_TO_DINT(Reg[AT_MAGIC]) <> MAGIC THEN
+        FOR I := 0 TO AT_WINDOW_RUN - AT_NAMES - 1 DO
+            Reg[AT_NAMES + I] := 0;
+        END_FOR;
+        FOR I := 0 TO INT_TO_DINT(LEN(Names)) - 1 DO
+            Code := INT_TO_DINT(FIND(ALPHABET, MID(Names, 1, DINT_TO_INT(I + 1)))) + 43;
+            IF Code = 43 THEN
+                Code := 32;
+            END_IF;
+            IF I MOD 2 = 0 THEN
+                Code := Code * 256;
+            END_IF;
+            Reg[AT_NAMES + I / 2] := DINT_TO_WORD(WORD_TO_DINT(Reg[AT_NAMES + I / 2]) + Code);
+        END_FOR;
+        Reg[AT_VERSION] := DINT_TO_WORD(VERSION);
+        Reg[AT_PROBE] := LtWordOf(PROBE, TRUE);
+        Reg[AT_PROBE + 1] := LtWordOf(PROBE, FALSE);
+        Reg[AT_SIMULATED] := 0;
+    END_IF;
+    IF NOT Started THEN
+        Started := TRUE;
+        Boot := Boot MOD COUNTER_WRAP + 1;
+        Ack := Copied[AT_SEQUENCE]; (* A command from before the restart is never carried out. *)
+        GoBack := TRUE;
+    END_IF;
+
+    (* labtuner's heartbeat. *)
+    Heard := FALSE;
+    IF Claimed AND Copied[AT_BEAT_TOKEN] = OwnerHigh AND Copied[AT_BEAT_TOKEN + 1] = OwnerLow THEN
+        Fetched := (Copied[AT_FETCHED] MOD 32768) * 65536 + Copied[AT_FETCHED + 1];
+        Heard := Copied[AT_BEAT] <> 0 AND Copied[AT_BEAT] <> Echo;
+        Echo := Copied[AT_BEAT];
+    END_IF;
+    Silence(IN := Claimed AND NOT Heard, PT := T#100ms * WatchdogTenths);
+    IF Silence.Q THEN
+        Claimed := FALSE;
+        Phase := STATE_IDLE;
+        Cause := CAUSE_WATCHDOG;
+        GoBack := TRUE;
+    END_IF;
+
+    (* The experiment. *)
+    FOR I := 0 TO SignalCount - 1 DO
+        Reg[AT_SIGNALS + 2 * I] := LtWordOf(Signals[I], TRUE);
+        Reg[AT_SIGNALS + 2 * I + 1] := LtWordOf(Signals[I], FALSE);
+    END_FOR;
+    IF Phase = STATE_RUNNING AND Tick AND Recorded - Fetched >= Capacity THEN
+        Phase := STATE_ABORTED;
+        Cause := CAUSE_OVERRUN;
+        GoBack := TRUE;
+    ELSIF Phase = STATE_RUNNING AND Tick THEN
+        Place := (Recorded MOD Capacity) * SampleSize;
+        Ring[Place] := DINT_TO_WORD(Recorded MOD 65536);
+        Ring[Place + 1] := 0;
+        Ring[Place + 2] := LtWordOf(DINT_TO_REAL(Recorded) * SampleTime, TRUE);
+        Ring[Place + 3] := LtWordOf(DINT_TO_REAL(Recorded) * SampleTime, FALSE);
+        FOR I := 0 TO 2 * SignalCount - 1 DO
+            Ring[Place + 4 + I] := Reg[AT_SIGNALS + I];
+        END_FOR;
+        Recorded := Recorded + 1;
+    END_IF;
+    IF Phase = STATE_RESETTING OR Phase = STATE_RUNNING THEN
+        IF Trip THEN
+            Phase := STATE_TRIPPED;
+            Tripped := TripCode;
+            GoBack := TRUE;
+        ELSIF NOT Permit THEN
+            Phase := STATE_ABORTED;
+            Cause := CAUSE_PERMIT;
+        ELSIF Recorded > StepCount THEN
+            Phase := STATE_COMPLETED;
+        ELSIF Ready THEN
+            Phase := STATE_RUNNING;
+        END_IF;
+    END_IF;
+    IF Tuned AND NOT Permit THEN
+        GoBack := TRUE;
+    END_IF;
+
+    (* One command, taken whole. It waits a scan if the baseline is just being put back. *)
+    IF Copied[AT_SEQUENCE] <> 0 AND Copied[AT_SEQUENCE] <> Ack AND NOT GoBack THEN
+        Ack := Copied[AT_SEQUENCE];
+        Order := Copied[AT_COMMAND];
+        Total := LtChecksum(1, Ack);
+        FOR I := AT_COMMAND TO AT_STAGED + 2 * SettingCount - 1 DO
+            Total := LtChecksum(Total, Copied[I]);
+        END_FOR;
+
+        Acceptable := TRUE;
+        Complete := TRUE;
+        Differs := FALSE;
+        FOR I := 0 TO SettingCount - 1 DO
+            Wanted[I] := Baseline[I];
+            Place := AT_STAGED + 2 * I;
+            IF WORD_TO_DINT(SHR(DINT_TO_WORD(Copied[AT_GIVEN + I / 16]), I MOD 16)) MOD 2 = 0 THEN
+                Complete := Complete AND I >= ParameterCount;
+            ELSIF (Copied[Place] / 128) MOD 256 = 255 THEN
+                Acceptable := FALSE;
+            ELSE
+                Wanted[I] := LtRealOf(Copied[Place], Copied[Place + 1]);
+            END_IF;
+            IF Wanted[I] <> Baseline[I] THEN
+                Differs := TRUE;
+                Acceptable := Acceptable AND LowLimits[I] <= Wanted[I] AND Wanted[I] <= HighLimits[I];
+            END_IF;
+        END_FOR;
+
+        Outcome := RESULT_OK;
+        IF Total <> Copied[AT_STAGED_CHECK] THEN
+            Outcome := RESULT_BAD_CHECKSUM;
+        ELSIF Order = COMMAND_CLAIM AND NOT Claimed AND Copied[AT_TOKEN] + Copied[AT_TOKEN + 1] > 0 THEN
+            Claimed := TRUE;
+            OwnerHigh := Copied[AT_TOKEN];
+            OwnerLow := Copied[AT_TOKEN + 1];
+            Cause := CAUSE_NONE;
+            FOR I := 0 TO SettingCount - 1 DO
+                Baseline[I] := Settings[I];
+            END_FOR;
+        ELSIF NOT Claimed OR Copied[AT_TOKEN] <> OwnerHigh OR Copied[AT_TOKEN + 1] <> OwnerLow THEN
+            Outcome := RESULT_NOT_OWNER;
+        ELSIF Order = COMMAND_START AND Copied[AT_NEW_RUN] = RunHigh AND Copied[AT_NEW_RUN + 1] = RunLow THEN
+            Outcome := RESULT_OK; (* This run has been started already. *)
+        ELSIF Order = COMMAND_APPLY OR Order = COMMAND_START THEN
+            IF NOT Permit THEN
+                Outcome := RESULT_NO_PERMIT;
+            ELSIF Phase = STATE_RESETTING OR Phase = STATE_RUNNING THEN
+                Outcome := RESULT_BUSY;
+            ELSIF Order = COMMAND_APPLY AND NOT (Acceptable AND Complete) THEN
+                Outcome := RESULT_OUT_OF_LIMITS;
+            ELSIF Order = COMMAND_APPLY THEN
+                Borrowed := TRUE;
+                Tuned := TRUE;
+                FOR I := 0 TO ParameterCount - 1 DO
+                    Settings[I] := Wanted[I];
+                END_FOR;
+            ELSIF NOT Tuned THEN
+                Outcome := RESULT_NO_TUNING;
+            ELSE
+                RunHigh := Copied[AT_NEW_RUN];
+                RunLow := Copied[AT_NEW_RUN + 1];
+                Recorded := 0;
+                Fetched := 0;
+                Phase := STATE_RESETTING;
+                Cause := CAUSE_NONE;
+            END_IF;
+        ELSIF Order = COMMAND_STOP THEN
+            Phase := STATE_IDLE;
+        ELSIF Order = COMMAND_RESTORE THEN
+            Phase := STATE_IDLE;
+            GoBack := TRUE;
+            IF NOT Acceptable THEN
+                Outcome := RESULT_OUT_OF_LIMITS;
+            ELSIF Differs AND NOT Permit THEN
+                Outcome := RESULT_NO_PERMIT;
+            ELSE
+                Borrowed := TRUE;
+                FOR I := 0 TO SettingCount - 1 DO
+                    Baseline[I] := Wanted[I];
+                END_FOR;
+            END_IF;
+        ELSIF Order = COMMAND_RELEASE THEN
+            Claimed := FALSE;
+            Phase := STATE_IDLE;
+            GoBack := TRUE;
+        ELSIF Order <> COMMAND_CLAIM THEN
+            Outcome := RESULT_UNKNOWN;
+        END_IF;
+    END_IF;
+
+    IF GoBack THEN
+        IF Borrowed THEN
+            FOR I := 0 TO SettingCount - 1 DO
+                Settings[I] := Baseline[I];
+            END_FOR;
+        END_IF;
+        Borrowed := FALSE;
+        Tuned := FALSE;
+        GoBack := FALSE;
+    END_IF;
+    IF NOT Claimed THEN
+        OwnerHigh := 0;
+        OwnerLow := 0;
+    END_IF;
+    Resetting := Phase = STATE_RESETTING;
+    Running := Phase = STATE_RUNNING;
+
+    (* Values first and the status last, so that an answer never runs ahead of what it answers for. *)
+    Reg[AT_WATCHDOG] := DINT_TO_WORD(WatchdogTenths);
+    Reg[AT_SAMPLE_TIME] := LtWordOf(SampleTime, TRUE);
+    Reg[AT_SAMPLE_TIME + 1] := LtWordOf(SampleTime, FALSE);
+    Reg[AT_STEPS] := DINT_TO_WORD(StepCount / 65536);
+    Reg[AT_STEPS + 1] := DINT_TO_WORD(StepCount MOD 65536);
+    FOR I := 0 TO SettingCount - 1 DO
+        Reg[AT_ACTIVE + 2 * I] := LtWordOf(Settings[I], TRUE);
+        Reg[AT_ACTIVE + 2 * I + 1] := LtWordOf(Settings[I], FALSE);
+        Reg[AT_LIMITS + 4 * I] := LtWordOf(LowLimits[I], TRUE);
+        Reg[AT_LIMITS + 4 * I + 1] := LtWordOf(LowLimits[I], FALSE);
+        Reg[AT_LIMITS + 4 * I + 2] := LtWordOf(HighLimits[I], TRUE);
+        Reg[AT_LIMITS + 4 * I + 3] := LtWordOf(HighLimits[I], FALSE);
+    END_FOR;
+
+    Amount := LIMIT(0, Recorded - Fetched, (AT_END - AT_WINDOW) / SampleSize);
+    Reg[AT_WINDOW_RUN] := DINT_TO_WORD(RunHigh);
+    Reg[AT_WINDOW_RUN + 1] := DINT_TO_WORD(RunLow);
+    Reg[AT_WINDOW_FIRST] := DINT_TO_WORD(Fetched / 65536);
+    Reg[AT_WINDOW_FIRST + 1] := DINT_TO_WORD(Fetched MOD 65536);
+    Reg[AT_WINDOW_COUNT] := DINT_TO_WORD(Amount);
+    Total := 1;
+    FOR I := AT_WINDOW_RUN TO AT_WINDOW_COUNT DO
+        Total := LtChecksum(Total, WORD_TO_DINT(Reg[I]));
+    END_FOR;
+    FOR K := 0 TO Amount - 1 DO
+        Place := ((Fetched + K) MOD Capacity) * SampleSize;
+        FOR I := 0 TO SampleSize - 1 DO
+            Reg[AT_WINDOW + K * SampleSize + I] := Ring[Place + I];
+            Total := LtChecksum(Total, WORD_TO_DINT(Ring[Place + I]));
+        END_FOR;
+    END_FOR;
+    Reg[AT_WINDOW_CHECK] := DINT_TO_WORD(Total);
+
+    Reg[AT_BOOT] := DINT_TO_WORD(Boot);
+    Reg[AT_PERMIT] := BOOL_TO_WORD(Permit);
+    Reg[AT_OWNER] := DINT_TO_WORD(OwnerHigh);
+    Reg[AT_OWNER + 1] := DINT_TO_WORD(OwnerLow);
+    Reg[AT_ACK] := DINT_TO_WORD(Ack);
+    Reg[AT_RESULT] := DINT_TO_WORD(Outcome);
+    Reg[AT_STATE] := DINT_TO_WORD(Phase);
+    Reg[AT_CAUSE] := DINT_TO_WORD(Cause);
+    Reg[AT_RUN] := DINT_TO_WORD(RunHigh);
+    Reg[AT_RUN + 1] := DINT_TO_WORD(RunLow);
+    Reg[AT_RECORDED] := DINT_TO_WORD(Recorded / 65536);
+    Reg[AT_RECORDED + 1] := DINT_TO_WORD(Recorded MOD 65536);
+    Reg[AT_TRIP_CODE] := Tripped;
+    Total := 1;
+    FOR I := AT_BOOT TO AT_TRIP_CODE DO
+        Total := LtChecksum(Total, WORD_TO_DINT(Reg[I]));
+    END_FOR;
+    Reg[AT_STATUS_CHECK] := DINT_TO_WORD(Total);
+    PlcBeat := PlcBeat MOD COUNTER_WRAP + 1;
+    Reg[AT_PLC_BEAT] := DINT_TO_WORD(PlcBeat);
+    Reg[AT_ECHO] := DINT_TO_WORD(Echo);
+    Reg[AT_MAGIC] := DINT_TO_WORD(MAGIC);
+END_FUNCTION_BLOCK

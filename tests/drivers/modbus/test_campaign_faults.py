@@ -1,0 +1,242 @@
+"""Real campaigns over Modbus, with the link spoilt or a process killed in each phase of a trial."""
+
+import re
+from contextlib import ExitStack
+
+import pytest
+from command import labtuner, started, wait_until
+from handshake_plcs import BlockBench, SoftBench
+from modbus_bench import (
+    JACKET,
+    ORIGINAL,
+    ForeignPlc,
+    campaign_of,
+    foreign_client,
+    jacket,
+    low_word_first,
+    over_handshake,
+)
+from modbus_faults import Proxy
+
+from labtuner.campaign.states import State
+from labtuner.errors import RigError
+from labtuner.log import Log
+from labtuner.study import parse_study
+
+TUNINGS = [{"Kp": 1.0 + number, "Ti": 10.0 * (number + 1)} for number in range(4)]
+PHASES = ["tuning", "starting", "running", "restoring"]
+WAYS = ["registers", "handshake"]
+PATIENT = {"safety__retry_s": 60}
+
+
+class Saboteur:
+    """Calls `strike` on one request in each (trial, phase) of `plan`, as told from the traffic alone."""
+
+    def __init__(self, way, plan, strike):
+        self.plan, self._strike = list(plan), strike
+        self._phase_of = self._of_registers if way == "registers" else self._of_handshake
+        self._tunings, self._last = [], None
+
+    def __call__(self, request):
+        phase = self._phase_of(request)
+        if self.plan and self.plan[0] == (len(set(self._tunings)), phase):
+            self.plan.pop(0)
+            return self._strike()
+        return None
+
+    def _of_registers(self, request):
+        if not request.writes:
+            return "running" if self._last == low_word_first(60) else None
+        self._last = list(request.words)
+        if request.count == 4:
+            self._tunings.append(request.words)
+        return {4: "tuning", 6: "restoring"}.get(request.count, "starting")
+
+    def _of_handshake(self, request):
+        if request.writes and request.address == 36:
+            self._last = request.words[1]
+            if self._last == 2:
+                self._tunings.append(request.words[12:])
+            # The vector is in the PLC's registers, but has no number yet.
+            return {2: "tuning", 5: "restoring"}.get(self._last)
+        return {(35, 3): "starting", (986, 3): "running"}.get((request.address, self._last))
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as opened:
+        yield opened
+
+
+def set_up(stack, way, **overrides):
+    plc = stack.enter_context(ForeignPlc() if way == "registers" else SoftBench(**overrides))
+    proxy = stack.enter_context(Proxy(plc.url))
+    return plc, proxy, (jacket if way == "registers" else over_handshake)(proxy.url, **PATIENT, **overrides)
+
+
+def assert_sound(log, plc, count, interruptions):
+    """Nothing is lost or counted twice, only logged tunings ran, and again only after an interruption."""
+    trials = log.trials(traces=True)
+    assert [(trial.number, trial.status) for trial in trials] == [(k + 1, "completed") for k in range(count)]
+    assert all([len(trace) for trace in trial.traces] == [9] for trial in trials)
+    runs = [plc.experiments.count(trial.tuning) for trial in trials]
+    assert min(runs) == 1
+    assert sum(runs) == len(plc.experiments) <= count + interruptions
+    assert (plc.settings, log.plant) == (ORIGINAL, "restored")
+    return runs
+
+
+def test_the_jacket_study_runs_as_written_on_another_modbus_stack(tmp_path):
+    with ForeignPlc(speed=250) as plc:
+        study = parse_study(JACKET, tmp_path, "jacket.toml", {"rig.speed": 250}, plc.url)
+        with campaign_of(study, tmp_path / "log.sqlite", [{"Kp": 0.2, "Ti": 5.1}]) as (campaign, operator):
+            trial, original = campaign.log.trial(1), campaign.log.original
+        assert original == plc.settings == ORIGINAL
+        assert plc.experiments == [trial.tuning] != [{"Kp": 0.2, "Ti": 5.1}]
+    assert "no watchdog" in operator.questions[0].lower()
+    assert len(trial.traces[0]) == 301
+    # A step of 20 K through a lag of 10 / Kp = 50 s.
+    assert trial.score.objective == pytest.approx(20 * 50, rel=0.3)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("fault", ["lose request", "drop", "late", "duplicate", "truncate", "reset"])
+def test_a_fault_in_each_phase_costs_no_trial(stack, tmp_path, way, fault):
+    plc, proxy, study = set_up(stack, way, experiment__reset__hold_s=0, safety__watchdog_s=5)
+    proxy.fault = Saboteur(way, enumerate(PHASES, 1), lambda: fault)
+    with campaign_of(study, tmp_path / "log.sqlite", TUNINGS) as (campaign, operator):
+        losses = sum("was lost" in text for text in operator.events("link"))
+        assert not proxy.fault.plan
+        assert assert_sound(campaign.log, plc, 4, losses)[3] == 1
+        assert losses == 4 or fault != "reset"
+
+
+@pytest.mark.parametrize("kind", [SoftBench, BlockBench])
+def test_a_trial_cut_by_a_restart_of_the_plc_is_run_again(stack, tmp_path, kind):
+    plc = stack.enter_context(kind())
+    proxy = stack.enter_context(Proxy(plc.url))
+    proxy.fault = Saboteur("handshake", [(2, "starting")], plc.restart)
+    study = over_handshake(proxy.url, **PATIENT)
+    with campaign_of(study, tmp_path / "log.sqlite", TUNINGS[:2]) as (campaign, operator):
+        assert assert_sound(campaign.log, plc, 2, 0) == [1, 1]
+        assert operator.events("link")
+
+
+def test_a_plc_that_forgets_the_tuning_in_silence_does_not_teach_the_search(stack, tmp_path):
+    plc, proxy, study = set_up(stack, "registers")
+
+    def forget():
+        plc.set_holding_registers(100, [*low_word_first(2.5), *low_word_first(80)])
+
+    proxy.fault = Saboteur("registers", [(2, "running")], forget)
+    with campaign_of(study, tmp_path / "log.sqlite", TUNINGS[:2]) as (campaign, _):
+        assert assert_sound(campaign.log, plc, 2, 1) == [1, 2]
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_when_the_link_stays_down_the_operator_gets_the_values_and_can_go_on_later(stack, tmp_path, way):
+    plc, proxy, study = set_up(stack, way)
+    study = parse_study(study.text, tmp_path, overrides={"safety.retry_s": 0})
+
+    def cut():
+        proxy.fault = lambda request: "lose request"
+        return "reset"
+
+    proxy.fault = Saboteur(way, [(2, "running")], cut)
+    log = tmp_path / "log.sqlite"
+    with (
+        pytest.raises(RigError, match=r"(?s)NOT RESTORED.*Kp = 2.5.*Ti = 80.*SP = 35"),
+        campaign_of(study, log, TUNINGS[:2]),
+    ):
+        pass
+    proxy.fault = lambda request: None
+    with campaign_of(None, log, []) as (campaign, _):
+        assert assert_sound(campaign.log, plc, 2, 1) == [1, 2]
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("phase", PHASES)
+def test_a_killed_campaign_is_restored_and_resumed(stack, tmp_path, way, phase):
+    plc, proxy, study = set_up(stack, way, experiment__reset__hold_s=0)
+    (tmp_path / "study.toml").write_text(study.text, "utf-8")
+    log = tmp_path / "log.sqlite"
+    proxy.fault = Saboteur(way, [(2, phase)], lambda: process.kill())
+    process = stack.enter_context(started("run", tmp_path / "study.toml", "--log", log, "--yes"))
+    stack.callback(process.kill)
+    assert process.wait(200) != 0
+    assert not proxy.fault.plan, process.stderr.read()
+    with Log.open(log) as crashed:
+        assert (crashed.state, crashed.unrestored, crashed.trial(1).finished) == (State.CRASHED, True, True)
+        done = crashed.trial(2).finished
+    if way == "handshake" and phase != "running":
+        wait_until(lambda: plc.settings == ORIGINAL)
+    if done:
+        assert labtuner("restore", log, "--yes").returncode == 0
+    else:
+        with campaign_of(None, log, []):
+            pass
+    with Log.open(log) as resumed:
+        assert assert_sound(resumed, plc, 2, phase in ("starting", "running"))[0] == 1
+
+
+class Served:
+    """`labtuner serve` in a process that can be killed, and spares that take over as if it had restarted."""
+
+    def __init__(self, stack, count, *arguments):
+        self._processes = [stack.enter_context(started("serve", *arguments)) for _ in range(count)]
+        for process in self._processes:
+            stack.callback(process.kill)
+        self.urls = [re.search(r"modbus://\S+", each.stdout.readline())[0] for each in self._processes]
+
+    def kill(self):
+        process = self._processes.pop(0)
+        process.kill()
+        process.wait()
+        self.urls.pop(0)
+
+
+def test_a_soft_plc_killed_in_each_phase_costs_no_trial(stack, tmp_path):
+    plant = stack.enter_context(ForeignPlc())
+    (tmp_path / "study.toml").write_text(jacket(plant.url).text, "utf-8")
+    served = Served(stack, 5, tmp_path / "study.toml", "--on", "modbus://127.0.0.1:0")
+    proxy = stack.enter_context(Proxy(served.urls[0]))
+
+    def kill():
+        served.kill()
+        proxy.target = served.urls[0]
+
+    proxy.fault = Saboteur("handshake", enumerate(PHASES, 1), kill)
+    study = over_handshake(proxy.url, rig__byte_order="CDAB", **PATIENT)
+    with campaign_of(study, tmp_path / "log.sqlite", TUNINGS) as (campaign, _):
+        assert not proxy.fault.plan
+        assert assert_sound(campaign.log, plant, 4, 1) == [1, 1, 2, 1]
+
+
+def test_a_register_plc_killed_in_each_phase_costs_no_trial(stack, tmp_path):
+    loop = {
+        "controller": {"kind": "pid", "runs_in": "plc"},
+        "parameters__Kp__present": 2.5,
+        "parameters__Ti__present": 80,
+    }
+    loop |= {"rig__plant": "heater", "experiment__reset__until": None}
+    (tmp_path / "study.toml").write_text(jacket(**loop).text, "utf-8")
+    served = Served(stack, 5, tmp_path / "study.toml", "--on", "modbus://127.0.0.1:0", "--registers")
+    proxy = stack.enter_context(Proxy(served.urls[0]))
+
+    def kill():
+        served.kill()
+        proxy.target = served.urls[0]
+
+    proxy.fault = Saboteur("registers", enumerate(PHASES, 1), kill)
+    with campaign_of(jacket(proxy.url, **loop, **PATIENT), tmp_path / "log.sqlite", TUNINGS) as (campaign, _):
+        trials = campaign.log.trials(traces=True)
+        assert [(trial.tuning, [len(trace) for trace in trial.traces]) for trial in trials] == [
+            (each, [9]) for each in TUNINGS
+        ]
+    assert not proxy.fault.plan
+    with foreign_client(served.urls[0]) as client:
+        assert client.read_holding_registers(100, 6) == [
+            *low_word_first(2.5),
+            *low_word_first(80),
+            *low_word_first(40),
+        ]
