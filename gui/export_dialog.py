@@ -67,7 +67,6 @@ class ExportDialog(Dialog):
 def _export(window: QWidget, log: Path, to: Path, overwrite: bool, exporting: Callable[[str], None]) -> None:
     def receive(kind: str, done: Any) -> None:
         host.close()
-        host.deleteLater()
         exporting("")
         if kind == "gone" or "error" in done:
             tell(
@@ -80,6 +79,6 @@ def _export(window: QWidget, log: Path, to: Path, overwrite: bool, exporting: Ca
             ask(window, "Exported", str(to), choices, "Close")
 
     host = HostLink(receive)
-    host.setParent(window)
     host.send(job="export", log=str(log), to=str(to), overwrite=overwrite)
+    host.finish()
     exporting(f"Exporting to {to.name}…")

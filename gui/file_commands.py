@@ -22,7 +22,7 @@ class FileCommands(QObject):
     def __init__(self, window: QWidget, session: Session, show_page: Callable[[str], None]) -> None:
         super().__init__(window)
         self._window, self._session, self._show_page = window, session, show_page
-        self._lane = Lane(self)
+        self._lane = Lane()
 
     def new(self) -> None:
         self._leave(lambda: self._set_up(Draft.new(self._session.preferences.log_folder), "Set up"))

@@ -128,7 +128,15 @@ class FormView(QScrollArea):
         grid.setColumnStretch(len(fields) + 2, 1)
         self.problems[entries.key] = Text(tone="bad", wrap=True)
         add = self.buttons[f"add {entries.key}"] = button(f"Add {entries.thing}", lambda: self._add(entries))
-        return column(grid, self.problems[entries.key], row(add, None), spacing=6)
+        glossary = QGridLayout()
+        glossary.setContentsMargins(0, 10, 0, 0)
+        glossary.setHorizontalSpacing(14)
+        glossary.setVerticalSpacing(2)
+        glossary.setColumnStretch(1, 1)
+        for at, field in enumerate(fields if len(fields) > 1 else ()):
+            glossary.addWidget(Text(field.label, "muted", "strong"), at, 0)
+            glossary.addWidget(Text(field.hint.rstrip("."), "muted", wrap=True), at, 1)
+        return column(grid, self.problems[entries.key], row(add, None), glossary, spacing=6)
 
     def _namer(self, entries: Entries, name: str) -> QLineEdit:
         line = QLineEdit(name)
@@ -224,12 +232,21 @@ class FormView(QScrollArea):
                     self._draft.rename(key, present, choice)
                 self._rebuild()
             elif key == "controller.kind":
-                self._reshape(*((key, choice) if choice else ("controller", None)))
+                self._declare_controller(choice)
             else:
                 self._set(key, choice or None)
 
         box.currentIndexChanged.connect(chosen)
         return box
+
+    def _declare_controller(self, kind: str) -> None:
+        """A controller that has no input to drive can only be the PLC's own."""
+        study = self._draft.study
+        in_plc = kind and study and study.controller is None and not study.inputs
+        self._draft.reshape(*(("controller.kind", kind) if kind else ("controller", None)))
+        if in_plc:
+            self._draft.reshape("controller.runs_in", "plc")
+        self._rebuild()
 
     def _add(self, entries: Entries) -> None:
         taken = self._draft.get(entries.key)

@@ -9,28 +9,24 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import IO, Any
 
-from PyQt5.QtCore import QObject, pyqtSignal
-
 from labtuner.json_records import to_json
 from labtuner.study import Study
+
+from .lane import courier
 
 
 def plain_study(study: Study) -> dict[str, str]:
     return {"text": study.text, "folder": str(study.folder), "source": study.source}
 
 
-class HostLink(QObject):
+class HostLink:
     """`receive(kind, value)` is called in the window's thread; with "gone" if the process ends unasked."""
 
-    _arrived = pyqtSignal(str, object)
-
     def __init__(self, receive: Callable[[str, Any], None]) -> None:
-        super().__init__()
-        self._receive = receive
+        self._receive, self._courier = receive, courier()
         self._requests: SimpleQueue[str | None] = SimpleQueue()
         self._process: subprocess.Popen[str] | None = None
         self._closed = self._abandoned = False
-        self._arrived.connect(self._deliver)
         # Not a daemon: Python's exit waits until the process has restored the plant or written its file.
         self._thread = Thread(target=self._run, name="host link")
         self._thread.start()
@@ -42,6 +38,10 @@ class HostLink(QObject):
     def send(self, **request: object) -> None:
         self._requests.put(to_json(request) + "\n")
 
+    def finish(self) -> None:
+        """No more requests follow, so the process ends by itself, also if the window has closed by then."""
+        self._requests.put(None)
+
     def close(self, abandon: bool = False) -> None:
         """The process stops its work in order and ends. `abandon` kills it, for work that only reads."""
         self._closed, self._abandoned = True, abandon
@@ -50,9 +50,9 @@ class HostLink(QObject):
     def wait(self) -> None:
         self._thread.join()
 
-    def _deliver(self, kind: str, value: object) -> None:
+    def _post(self, kind: str, value: object) -> None:
         if not self._closed:
-            self._receive(kind, value)
+            self._courier.post(lambda: None if self._closed else self._receive(kind, value))
 
     def _run(self) -> None:
         # In a group of its own, so that Ctrl-C reaches only the window, which ends the work in order.
@@ -68,24 +68,24 @@ class HostLink(QObject):
                 creationflags=flags,
             )
         except OSError as error:
-            self._arrived.emit("gone", f"it could not be started: {error}")
+            self._post("gone", f"it could not be started: {error}")
             return
         assert process.stdin is not None
-        Thread(target=self._read, args=(process, process.stdout), daemon=True).start()
+        reader = Thread(target=self._read, args=(process, process.stdout), daemon=True)
+        reader.start()
         with suppress(OSError), process.stdin:
             while (line := self._requests.get()) is not None:
                 process.stdin.write(line)
                 process.stdin.flush()
         if self._abandoned:
             process.kill()
-        process.wait()
+        reader.join()
 
     def _read(self, process: "subprocess.Popen[str]", replies: IO[str]) -> None:
-        # RuntimeError: Qt has deleted this object, as it does when the application ends.
-        with suppress(RuntimeError), replies:
+        with replies:
             for line in replies:
                 if line.endswith("\n"):
                     reply = json.loads(line)
-                    self._arrived.emit(reply["kind"], reply["value"])
-            self._arrived.emit("gone", f"it ended with status {process.wait()}")
+                    self._post(reply["kind"], reply["value"])
+            self._post("gone", f"it ended with status {process.wait()}")
         self._requests.put(None)

@@ -1,42 +1,63 @@
-"""A thread that does jobs one after another, and hands each result to the window's thread."""
+"""Work in other threads, and the one way by which its results reach the window's thread."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
-from PyQt5.QtCore import QObject, pyqtSignal
+from PyQt5.QtCore import QObject, pyqtSignal, pyqtSlot
 
 from labtuner.errors import LabtunerError
 
 _Result = TypeVar("_Result")
 
 
-class Lane(QObject):
-    _finished = pyqtSignal(object)
+class Courier(QObject):
+    """There is one, and it is never deleted: a signal from an object that Qt is deleting crashes Python."""
 
-    def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)
-        self._thread = ThreadPoolExecutor(1)
+    _posted = pyqtSignal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._posted.connect(self._deliver)
+
+    def post(self, callback: Callable[[], object]) -> None:
+        self._posted.emit(callback)
+
+    @pyqtSlot(object)
+    def _deliver(self, callback: Callable[[], object]) -> None:
+        callback()
+
+
+@cache
+def courier() -> Courier:
+    """To be fetched in the window's thread."""
+    return Courier()
+
+
+class Lane:
+    """A thread that does jobs one after another."""
+
+    def __init__(self) -> None:
+        self._thread, self._courier = ThreadPoolExecutor(1), courier()
         self._closed = False
-        self._finished.connect(self._deliver)
 
     def submit(
         self,
         job: Callable[[], _Result],
-        then: Callable[[_Result], object],
-        failed: Callable[[LabtunerError], object],
+        then: Callable[[_Result], object] = lambda _: None,
+        failed: Callable[[LabtunerError], object] = lambda _: None,
     ) -> None:
-        """Any other exception is raised again in the window's thread, where it counts as unexpected."""
+        """An exception that is not about input or a file is also raised again, in the window's thread."""
 
         def work() -> None:
             try:
-                self._finished.emit(partial(then, job()))
-            except LabtunerError as error:
-                self._finished.emit(partial(failed, error))
+                self._post(partial(then, job()))
+            except (LabtunerError, OSError) as error:
+                self._post(partial(failed, LabtunerError(str(error))))
             except Exception as error:
-                self._finished.emit(partial(failed, LabtunerError(repr(error))))
-                self._finished.emit(partial(_raise, error))
+                self._post(partial(failed, LabtunerError(repr(error))))
+                self._post(partial(_raise, error))
 
         if not self._closed:
             self._thread.submit(work)
@@ -46,9 +67,8 @@ class Lane(QObject):
         self._closed = True
         self._thread.shutdown()
 
-    def _deliver(self, callback: Callable[[], object]) -> None:
-        if not self._closed:
-            callback()
+    def _post(self, callback: Callable[[], object]) -> None:
+        self._courier.post(lambda: None if self._closed else callback())
 
 
 def _raise(error: Exception) -> None:

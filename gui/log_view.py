@@ -29,7 +29,7 @@ class LogView(QObject):
         self.snapshot: Snapshot | None = None
         self.watching = True
         """False while the window's own campaign writes the log, and sends its samples directly."""
-        self._lane = Lane(self)
+        self._lane = Lane()
         self._trials: dict[int, Trial | None] = {}
         self._reading = self._stale = False
         self._complaint = ""

@@ -22,7 +22,7 @@ _KEPT_MS = 120_000
 class Oracle(QObject):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
-        self._session, self._lane = session, Lane(self)
+        self._session, self._lane = session, Lane()
         self._search: tuple[Path, SearchProcess] | None = None
         self._era = 0
         self._unused = QTimer(self)
@@ -82,7 +82,7 @@ class Oracle(QObject):
         )
 
     def _dismiss(self) -> None:
-        self._lane.submit(self._close_search, lambda _: None, lambda _: None)
+        self._lane.submit(self._close_search)
 
     def _close_search(self) -> None:
         if self._search is not None:

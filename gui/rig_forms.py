@@ -150,7 +150,8 @@ def rig_form() -> Form:
 
 def tags_form() -> Form:
     def untagged(draft: Draft) -> list[str]:
-        return [*names_in(draft, "signals"), *names_in(draft, "parameters")]
+        parameters = draft.study.space.names if draft.study else names_in(draft, "parameters")
+        return [*names_in(draft, "signals"), *parameters]
 
     tables = {"": "(default)", **named("holding", "input", "coil", "discrete")}
     fields = [

@@ -279,6 +279,7 @@ class Session(QObject):
         job, error = self.job, done.get("error", "")
         if self.log.path is not None and not self.log.path.exists() and not self.restore_failed:
             # The campaign removes a new log when it never reached the rig.
+            self.preferences.remove_recent(self.log.path)
             self.log.show(None)
 
         def end() -> None:

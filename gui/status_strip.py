@@ -72,6 +72,8 @@ class StatusStrip(QWidget):
             return "The study has a mistake. The Set up page shows it.", "bad"
         if session.outcome and (session.exit_status or snapshot is None):
             return session.outcome.partition("\n")[0], "bad" if session.exit_status else ""
+        if snapshot is None and session.simulated is None:
+            return "Check the study on the Set up page, test the connection, then press Start.", ""
         if snapshot is None:
             return _AT_REST[State.READY], ""
         summary = snapshot.summary

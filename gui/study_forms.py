@@ -154,7 +154,8 @@ def _controller() -> Form:
         "Controller",
         ("controller",),
         "A simulator needs a controller. For a loop in a PLC it may be left out, but with it the guided "
-        "search can simulate the loop, and needs fewer experiments.",
+        "search can simulate the loop, and needs fewer experiments. A pid is tuned by parameters named "
+        "Kp, Ti and Td, or Kp, Ki and Kd.",
         [
             Group("", fields),
             Entries("controller", "option", [value], 0, "Options", hidden=("kind", "runs_in"), when=declared),

@@ -159,7 +159,7 @@ def _style_sheet(c: Colours, points: float) -> str:
     QComboBox QLineEdit, QSpinBox QLineEdit {{ border: 0; padding: 0; }}
     QScrollArea, QScrollArea > QWidget > QWidget#content {{ background: transparent; border: 0; }}
     QTableView, QListWidget, QTreeWidget {{ border: 0; background: {c.base}; outline: 0; }}
-    QListWidget::item, QTreeWidget::item {{ padding: 6px 4px; }}
+    QListWidget::item, QTreeWidget::item {{ padding: 6px 4px; border: 0; }}
     QListWidget::item:selected, QTreeWidget::item:selected {{ background: {c.selection}; color: {c.text}; }}
     QListWidget::item:hover:!selected, QTreeWidget::item:hover:!selected {{ background: {c.window}; }}
     QHeaderView {{ background: {c.base}; }}

@@ -13,7 +13,6 @@ from .dialogs import Dialog, ask, close_dialogs, tell
 from .draft import Draft
 from .events_page import EventsPage
 from .home_page import HomePage
-from .host_link import HostLink
 from .menus import Controls, menu_bar
 from .model_page import ModelPage
 from .oracle import Oracle
@@ -142,11 +141,10 @@ class Window(QMainWindow):
             return
         self._closed = True
         close_dialogs(self)
-        for export in self.findChildren(HostLink):
-            export.close()
         self.session.close()
         self._oracle.close()
         self.commands.files.close()
+        self.session.preferences.close()
 
     def _close_now(self) -> None:
         """After the close event in hand, inside which Qt would ignore another."""
@@ -217,8 +215,6 @@ class Window(QMainWindow):
                 splitter.restoreState(preferences.layout(splitter.objectName()))
 
     def _save_layout(self) -> None:
-        preferences = self.session.preferences
-        preferences.set_layout("window", self.saveGeometry())
-        for splitter in self.findChildren(QSplitter):
-            if splitter.objectName():
-                preferences.set_layout(splitter.objectName(), splitter.saveState())
+        splitters = [each for each in self.findChildren(QSplitter) if each.objectName()]
+        states = {each.objectName(): each.saveState().data() for each in splitters}
+        self.session.preferences.set_layouts({"window": self.saveGeometry().data(), **states})

@@ -1,0 +1,70 @@
+import gc
+import shutil
+
+import pytest
+from labtuner.gui.draft import Draft
+from labtuner.gui.preferences import Preferences
+from labtuner.gui.window import Window
+from modbus_bench import ForeignPlc
+from PyQt5.QtCore import QCoreApplication, QEvent
+from studies import QUICK, ScriptedOperator
+from window_bench import settle
+
+from labtuner.campaign.campaign import Campaign
+from labtuner.study import load_study
+
+
+@pytest.fixture
+def open_window(qtbot, tmp_path):
+    """Opens a window on a study, a log, or the default example. Its settings and logs go to tmp_path."""
+    windows = []
+
+    def open_one(study=None, log=None):
+        window = Window(Preferences(tmp_path), Draft.of(study) if study else Draft.load("cstr"))
+        windows.append(window)
+        window.resize(1366, 700)
+        window.show()
+        window.activateWindow()
+        qtbot.wait(1)
+        if log:
+            window.commands.files.open(log)
+            settle(window)
+        return window
+
+    # As in the application: Qt's objects must not be collected by another thread.
+    gc.disable()
+    yield open_one
+    for window in windows:
+        window.shut_down()
+        window.hide()
+        window.deleteLater()
+    QCoreApplication.sendPostedEvents(None, QEvent.DeferredDelete)
+    windows.clear()
+    gc.collect()
+    gc.enable()
+
+
+@pytest.fixture
+def plc():
+    with ForeignPlc() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def _finished_log(tmp_path_factory):
+    path = tmp_path_factory.mktemp("window") / "heater.sqlite"
+    marked_up = {"name": "<b>Loop</b> & co", "objective.unit": "<i>K s"}
+    study = load_study("heater", QUICK | marked_up | {"search.strategy": "bo", "search.budget": 4})
+    with Campaign.create(study, path, ScriptedOperator()) as campaign:
+        campaign.queue({"Kp": 0.8, "Ti": 120.0, "Td": 0.0})
+        campaign.queue({"Kp": 2.0, "Ti": 120.0, "Td": 0.0})
+        campaign.queue({"Kp": 15.0, "Ti": 6.0, "Td": 0.0})
+        campaign.queue({"Kp": 0.3, "Ti": 400.0, "Td": 0.0})
+        campaign.run()
+    return path
+
+
+@pytest.fixture
+def finished_log(_finished_log, tmp_path):
+    """The heater under a sluggish, a good, an oscillating and a very sluggish PI."""
+    return shutil.copy(_finished_log, tmp_path / "heater.sqlite")

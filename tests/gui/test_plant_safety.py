@@ -1,0 +1,235 @@
+"""The window on a PLC of another Modbus stack: the question, alarms, closing, crashes and bugs."""
+
+import os
+import signal
+import socket
+import sys
+
+import psutil
+import pytest
+from command import started, wait_until
+from labtuner.gui.application import guarded
+from modbus_bench import ORIGINAL, jacket
+from PyQt5.QtCore import QTimer
+from window_bench import (
+    ENDLESS,
+    click_row,
+    dialog,
+    dialogs,
+    enabled_controls,
+    go_to,
+    logged,
+    press,
+    settle,
+    shown_text,
+    until,
+)
+
+from labtuner.log import Log
+
+LONG_TRIAL = {"experiment__steps": 50_000, "rig__timeout_s": 5, **ENDLESS}
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+
+
+def start_and_agree(window, plc):
+    press(window, "Start")
+    press(dialog(window, "Write to the rig?"), "Yes, write")
+    until(lambda: plc.experiments)
+
+
+def test_nothing_is_written_to_a_real_plant_without_a_yes(open_window, plc, tmp_path):
+    window = open_window(jacket(plc.url, **LONG_TRIAL))
+    assert window.banner.verdict.text() == "REAL PLANT"
+
+    press(window, "Start")
+    question = dialog(window, "Write to the rig?")
+    assert "Kp: 0.2 to 20 (now 2.5)" in shown_text(question)
+    press(question, "No")
+    settle(window)
+    assert "did not agree" in window.status.doing.text()
+
+    press(window, "Start")
+    dialog(window, "Write to the rig?")
+    press(window, "Stop and restore")
+    settle(window)
+
+    assert not dialogs(window)
+    assert (plc.settings, plc.experiments) == (ORIGINAL, [])
+    assert not list(tmp_path.rglob("*.sqlite"))
+
+
+def test_closing_the_window_restores_the_plant_first(open_window, plc):
+    window = open_window(jacket(plc.url, **LONG_TRIAL))
+    start_and_agree(window, plc)
+    assert plc.settings != ORIGINAL
+
+    window.close()
+    press(dialog(window, "Stop and close?"), "Stop, restore and close")
+    until(lambda: not window.isVisible())
+
+    assert plc.settings == ORIGINAL
+    assert logged(window, lambda log: log.state) == "stopped"
+
+
+def test_a_failed_restore_keeps_the_window_open_with_the_values(open_window, plc):
+    window = open_window(jacket(plc.url, **LONG_TRIAL))
+    start_and_agree(window, plc)
+    plc.set_holding_registers = lambda *_: None
+
+    window.leave()
+    settle(window)
+
+    assert window.isVisible() and window.alarms.isVisible()
+    assert "NOT RESTORED" in window.alarms.text.toPlainText()
+    press(window.alarms, "Acknowledge")
+    assert "Kp = 2.5, Ti = 80, SP = 35" in shown_text(window.recovery)
+    window.close()
+    press(dialog(window, "The plant is not restored"), "Stay")
+    assert window.isVisible()
+
+    del plc.set_holding_registers
+    press(window.recovery, "Restore")
+    press(dialog(window, "Write to the rig?"), "Yes, write")
+    settle(window)
+    assert plc.settings == ORIGINAL
+    assert not window.recovery.isVisible()
+
+
+def test_trips_stay_on_screen_until_they_are_acknowledged(open_window, plc):
+    window = open_window(jacket(plc.url, rig__timeout_s=5, safety__trips_to_pause=2, **ENDLESS))
+    plc.stuck_at = 95
+    press(window, "Start")
+    press(dialog(window, "Write to the rig?"), "Yes, write")
+    settle(window)
+
+    go_to(window, "Events")
+    assert window.alarms.isVisible()
+    assert all(f"Trial {n} tripped" in window.alarms.text.toPlainText() for n in (1, 2))
+    assert any("tripped" in event.text for event in window.events.table.rows)
+    go_to(window, "Run")
+    assert list(window.run.convergence.points["Tripped"].getData()[0]) == [1, 2]
+
+    press(window.alarms, "Acknowledge")
+    assert not window.alarms.isVisible()
+    until(lambda: logged(window, Log.events)[-1].kind == "acknowledged")
+
+
+def test_a_link_fault_is_shown_and_outlasts_the_fault(open_window, plc):
+    window = open_window(jacket(plc.url, **LONG_TRIAL))
+    start_and_agree(window, plc)
+
+    def hang_up_once(*_):
+        del plc.get_input_registers
+        raise socket.timeout  # noqa: UP041  The server then closes the connection.
+
+    plc.get_input_registers = hang_up_once
+    until(lambda: len(plc.experiments) > 1)
+
+    until(lambda: "Connected" in window.status.link.text())
+    assert window.alarms.isVisible() and "link was lost" in window.alarms.text.toPlainText()
+
+
+def test_the_log_of_a_crashed_campaign_is_watched_then_offers_restore_and_resume(open_window, plc, tmp_path):
+    study, log = tmp_path / "jacket.toml", tmp_path / "crashed.sqlite"
+    study.write_text(jacket(plc.url, **LONG_TRIAL).text, encoding="utf-8")
+    with started("run", study, "--log", log, "--yes") as process:
+        try:
+            wait_until(lambda: plc.experiments)
+            watcher = open_window()
+            watcher.commands.files.open(log)
+            until(lambda: "Another program" in watcher.status.doing.text())
+            assert enabled_controls(watcher) == []
+        finally:
+            process.kill()
+    until(watcher.recovery.isVisible)
+    assert plc.settings != ORIGINAL
+
+    window = open_window(log=log)
+    assert "cut short" in shown_text(window.recovery)
+    assert window.recovery.resume.text() == "Resume" and window.recovery.resume.isEnabled()
+    press(window.recovery, "Restore")
+    press(dialog(window, "Write to the rig?"), "Yes, write")
+    settle(window)
+    assert plc.settings == ORIGINAL and not window.recovery.isVisible()
+
+
+def test_a_lost_campaign_process_raises_an_alarm_and_resume_runs_the_trial_again(open_window, plc):
+    window = open_window(jacket(plc.url, **LONG_TRIAL))
+    start_and_agree(window, plc)
+
+    psutil.Process(window.session.host.pid).kill()
+    until(window.recovery.isVisible)
+    assert "process was lost" in window.alarms.text.toPlainText()
+    press(window.recovery, "Resume")
+    press(dialog(window, "Write to the rig?"), "Yes, write")
+    until(lambda: len(plc.experiments) == 2)
+    press(window, "Stop and restore")
+    settle(window)
+
+    assert plc.experiments[0] == plc.experiments[1]
+    assert plc.settings == ORIGINAL
+
+
+@pytest.mark.qt_no_exception_capture
+def test_a_bug_in_the_window_shows_a_message_and_restores_the_plant(open_window, plc):
+    window = open_window(jacket(plc.url, **LONG_TRIAL))
+    with guarded(window):
+        start_and_agree(window, plc)
+
+        # It fails again at each change, as a faulty page would.
+        window.session.changed.connect(lambda: 1 / 0)
+        QTimer.singleShot(0, window.session.changed.emit)
+        message = dialog(window, "Something unexpected went wrong")
+        settle(window)
+
+        assert "ZeroDivisionError" in shown_text(message)
+        assert window.isVisible() and len(window.alarms.alarms) == 1
+        assert plc.settings == ORIGINAL
+
+
+def test_apply_shows_old_and_new_and_restore_undoes_it(open_window, plc):
+    window = open_window(jacket(plc.url, rig__timeout_s=5, **ENDLESS))
+    start_and_agree(window, plc)
+    press(window, "Pause after this trial")
+    settle(window)
+
+    click_row(window.run.table, 0)
+    window.commands.apply_selected.trigger()
+    question = dialog(window, "Write to the rig?")
+    assert f"Kp: 2.5 -> {plc.experiments[0]['Kp']:.7g}" in shown_text(question)
+    press(question, "Yes, write")
+    settle(window)
+    assert plc.settings == ORIGINAL | plc.experiments[0]
+
+    go_to(window, "Result")
+    press(window.result, "Restore")
+    press(dialog(window, "Write to the rig?"), "Yes, write")
+    settle(window)
+    assert plc.settings == ORIGINAL
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_the_plant_is_restored_when_the_command_gets_a_signal(name, tmp_path, monkeypatch):
+    for variable in ("XDG_CONFIG_HOME", "HOME"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    log = tmp_path / "new.sqlite"
+
+    def standing():
+        with Log.open(log) as opened:
+            return opened.state, opened.plant
+
+    with started("gui", "heater", "--log", log, "--start", "--set", "rig.speed=1") as process:
+        try:
+            wait_until(lambda: log.with_name("new.sqlite.lock").exists() and log.stat().st_size)
+            wait_until(lambda: psutil.Process(process.pid).children()[0].children())
+            wait_until(lambda: standing() == ("running", "changed"))
+            os.kill(process.pid, getattr(signal, name))
+            # The pipes close when the window and all its processes have ended.
+            _, complaints = process.communicate(timeout=90)
+        finally:
+            process.kill()
+
+    assert process.returncode == (-9 if name == "SIGKILL" else 0)
+    assert "Traceback" not in complaints
+    assert standing() == ("stopped", "restored")

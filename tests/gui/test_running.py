@@ -1,0 +1,204 @@
+"""A campaign from Start to its end, through the window's own controls."""
+
+import numpy as np
+import pytest
+from PyQt5.QtCore import Qt
+from PyQt5.QtTest import QTest
+from studies import quick_study
+from window_bench import (
+    ENDLESS,
+    click_row,
+    curves,
+    dialog,
+    dialogs,
+    enabled_controls,
+    find_button,
+    go_to,
+    logged,
+    press,
+    settle,
+    shown_text,
+    type_into,
+    until,
+)
+
+from labtuner.log import Log
+
+
+def test_the_example_is_ready_to_start_and_shows_its_limits(open_window, tmp_path):
+    window = open_window()
+
+    assert enabled_controls(window) == ["Start"]
+    assert window.banner.verdict.text() == "SIMULATED"
+    assert str(tmp_path / "labtuner") in window.log_place.text()
+    assert sorted(line.value() for line in window.run.traces.plots["T_R"].levels) == [90, 100, 150, 160]
+    assert not window.controls.export.isEnabled()
+
+
+def test_start_pause_resume_and_stop(open_window):
+    window = open_window(quick_study(rig__speed=600, **ENDLESS))
+    plot = window.run.traces.plots["T_R"]
+
+    press(window, "Start")
+    assert enabled_controls(window) == ["Pause after this trial", "Stop and restore"]
+    until(lambda: any(name.startswith("Now") for name in curves(plot)))
+    assert " of 500: " in window.status.doing.text()
+    assert "left" in window.status.time_left.text()
+    assert "Connected" in window.status.link.text()
+
+    press(window, "Pause after this trial")
+    assert enabled_controls(window) == ["Stop and restore"]
+    settle(window)
+    trials = logged(window, lambda log: log.trials(traces=True))
+    assert trials and all(len(trial.traces[0]) == 41 for trial in trials)
+    assert enabled_controls(window) == ["Resume"]
+    assert window.status.doing.text().startswith(f"Paused after {len(trials)} of 500 trials")
+    assert float(window.run.table.texts(0)["Objective (mol)"]) == pytest.approx(
+        trials[0].score.objective, 1e-4
+    )
+    assert str(window.session.log.path) in window.log_place.text()
+
+    QTest.keyClick(window, Qt.Key_F5)
+    until(lambda: window.session.live is not None)
+    press(window, "Stop and restore")
+    settle(window)
+    assert logged(window, lambda log: (log.state, log.plant)) == ("stopped", "restored")
+    assert enabled_controls(window) == ["Resume"]
+
+
+def test_a_stop_straight_after_start_runs_nothing_and_leaves_no_log(open_window, tmp_path):
+    window = open_window(quick_study(**ENDLESS))
+
+    press(window, "Start")
+    press(window, "Stop and restore")
+    settle(window)
+
+    assert not list(tmp_path.rglob("*.sqlite*"))
+    assert enabled_controls(window) == ["Start"]
+
+
+def test_proposals_are_rejected_edited_and_followed_by_a_tuning_of_ones_own(open_window):
+    window = open_window(quick_study("heater", **ENDLESS))
+    panel = window.run.review
+    press(window, "Approve each proposal")
+    press(window, "Start")
+    until(panel.approve.isEnabled)
+    rejected = panel.editor.tuning
+
+    press(panel, "Reject")
+    until(panel.approve.isEnabled)
+    assert panel.editor.tuning != rejected
+    type_into(panel.editor.fields["Kp"], "25")
+    assert "outside its bounds" in panel.editor.problems["Kp"].text()
+    assert not panel.approve.isEnabled()
+    type_into(panel.editor.fields["Kp"], "1.25")
+    edited = panel.editor.tuning
+
+    press(window, "Run my own tuning…")
+    own = dialog(window, "Run my own tuning")
+    for field, text in zip(own.findChildren(type(panel.editor.fields["Kp"])), ("2", "90", "1"), strict=True):
+        type_into(field, text)
+    press(own, "Run")
+    press(panel, "Approve")
+    until(lambda: window.session.review and window.session.review.trial == 3)
+    press(window, "Stop and restore")
+    settle(window)
+
+    first, second = logged(window, Log.trials)
+    assert (first.tuning, first.tuning["Kp"], first.origin) == (edited, 1.25, "operator")
+    assert (second.tuning, second.origin) == ({"Kp": 2, "Ti": 90, "Td": 1}, "operator")
+    assert logged(window, lambda log: log.evidence().rejected) == [rejected]
+    assert not panel.isVisible()
+
+
+def test_a_guided_campaign_predicts_explains_and_beats_the_original(open_window):
+    window = open_window(quick_study("heater", search__strategy="guided", search__budget=3))
+    panel, traces = window.run.review, window.run.traces
+    press(window, "Approve each proposal")
+    press(window, "Start")
+    until(panel.approve.isEnabled)
+    assert panel.editor.tuning == {"Kp": 0.8, "Ti": 120, "Td": 0}
+    press(panel, "Approve")
+
+    until(panel.approve.isEnabled)
+    proposed = panel.objective.text()
+    assert proposed.endswith("K s") and panel.chance.text().endswith("%")
+    until(lambda: {"Predicted", "Original tuning"} <= set(curves(traces.plots["PV"])))
+    assert len(curves(traces.plots["PV"])["Predicted"][1]) == 151
+    type_into(panel.editor.fields["Kp"], "0.2")
+    until(lambda: "Predicted for your values" in shown_text(panel))
+    assert float(panel.objective.text().split()[0]) > float(proposed.split()[0])
+    press(panel, "Undo edits")
+    assert panel.objective.text() == proposed
+    press(window, "Approve each proposal")
+    press(panel, "Approve")
+    settle(window)
+    assert window.status.doing.text().startswith("Finished: 3 of 3 trials")
+    assert enabled_controls(window) == []
+
+    go_to(window, "Model")
+    model = window.model
+    until(lambda: model.explanation)
+    names = [model.importance.texts(at)["Parameter"] for at in range(3)]
+    assert sorted(names) == ["Kp", "Td", "Ti"]
+    click_row(model.importance, names.index("Td"))
+    along, _ = curves(model.slice.objective)["Expected"]
+    assert (along[0], along[-1]) == (0, 20)
+    click_row(model.importance, names.index("Kp"))
+    assert model.slice.title.text().startswith("Along Kp")
+    assert 10 ** curves(model.slice.objective)["Expected"][0][[0, -1]] == pytest.approx([0.2, 20])
+    assert "PV: " in model.twin_errors.text()
+    until(lambda: "PV" in model.twin.plots and "Predicted beforehand" in curves(model.twin.plots["PV"]))
+
+    go_to(window, "Result")
+    before, *later = logged(window, Log.trials)
+    objectives = window.result.comparison.texts(0)
+    assert float(objectives["Original"]) == pytest.approx(before.score.objective, 1e-4)
+    assert np.isclose(float(objectives["Recommended"]), [t.score.objective for t in later], 1e-4).any()
+    assert objectives["Change"].endswith("better")
+    assert not window.alarms.isVisible()
+
+
+def test_the_budget_and_bounds_change_and_the_campaign_goes_on(open_window):
+    window = open_window(quick_study("heater", rig__speed=600, **ENDLESS))
+    press(window, "Start")
+    until(lambda: window.session.live)
+    press(window, "Pause after this trial")
+    settle(window)
+    before = logged(window, Log.trials)
+
+    press(window, "Budget and bounds…")
+    form = dialog(window, "Budget and bounds")
+    form.budget.setValue(400)
+    type_into(form.lines["parameters.Kp.low"][0], "30")
+    assert "low (30) is above high (20)" in form.problems["parameters.Kp"].text()
+    assert not find_button(form, "Save and go on").isEnabled()
+    type_into(form.lines["parameters.Kp.low"][0], "1")
+    type_into(form.lines["parameters.Kp.high"][0], "1.1")
+    press(form, "Save and go on")
+    until(lambda: len(window.session.snapshot.finished) > len(before))
+    press(window, "Stop and restore")
+    settle(window)
+
+    after = logged(window, Log.trials)
+    assert after[: len(before)] == before
+    assert 1 <= after[len(before)].tuning["Kp"] <= 1.1
+    assert " of 400 trials" in window.status.doing.text()
+
+
+def test_a_studys_code_runs_only_after_a_yes(open_window, tmp_path):
+    original = quick_study("tanks").code_files[0].read_text(encoding="utf-8")
+    witness, plant = tmp_path / "ran", tmp_path / "plant.py"
+    plant.write_text(f"{original}\nopen({str(witness)!r}, 'w').close()\n", encoding="utf-8")
+    window = open_window(quick_study("tanks", rig__plant=str(plant), **ENDLESS))
+
+    for action in (window.commands.start, window.commands.test_connection):
+        action.trigger()
+        question = dialog(window, "Run this study's code?")
+        assert str(plant) in shown_text(question)
+        press(question, "Cancel")
+        assert window.session.idle and not dialogs(window) and not witness.exists()
+
+    press(window, "Start")
+    press(dialog(window, "Run this study's code?"), "Run the code")
+    until(witness.exists)
