@@ -83,6 +83,10 @@ class Reader:
             start = beginning(path)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        if path.suffix.lower() == ".toml":
+            raise InputError(
+                f"{path}: a study holds no trials; to make a new log for it, write --study {path}"
+            )
         for mark, kind in _OTHER_FORMATS.items():
             if start.startswith(mark):
                 raise InputError(f"{path}: cannot be imported, as it is {kind}")

@@ -107,7 +107,8 @@ def validated(model: type[_Model], table: Any, key: str = "") -> _Model:
     elif first["type"] in ("model_type", "dict_type"):
         problem = f"should be a table, such as {{ key = value }}, not {given}"
     elif first["type"] in ("float_type", "int_type") and isinstance(first["input"], str):
-        problem = f"should be a number, not the text {given}; write it with no quotes and no unit"
+        remedy = "decimals take a point" if "," in given else "write it with no quotes and no unit"
+        problem = f"should be a number, not the text {given}; {remedy}"
     elif first["type"] == "too_long" and first["ctx"]["field_type"] == "Tuple":
         problem = f"should hold {first['ctx']['max_length']} values, not {given}; decimals take a point"
     else:

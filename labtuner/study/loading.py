@@ -57,6 +57,8 @@ def load_study(
 ) -> Study:
     """Read a study file or an example. `overrides` maps dotted keys to values; `rig` is a URL or "sim"."""
     path = study_path(study)
+    if path.suffix.lower() in (".sqlite", ".db"):
+        raise InputError(f"{path}: this is a log, not a study; go on with it with labtuner resume")
     text = without_code_fence(read_text(path, limits.STUDY_BYTES))
     return parse_study(text, path.resolve().parent, path.name, overrides, rig)
 
@@ -75,6 +77,7 @@ def parse_study(
             raise StudyError("", "the study is empty; labtuner examples lists some to start from")
         changes = {**_rig_overrides(rig, table), **(overrides or {})}
         if changes:
+            _refuse_misspelt_names(table, changes)
             text = with_overrides(text, changes)
             table = _read_toml(text)
         study = validated(Study, table)
@@ -128,6 +131,18 @@ def _inline(value: Any) -> Any:
     table = tomlkit.inline_table()
     table.update({key: _inline(each) for key, each in value.items()})
     return table
+
+
+def _refuse_misspelt_names(table: Mapping[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Else `parameters.kp.low` would begin a new parameter, and be blamed for lacking `high`."""
+    for key in overrides:
+        section, *names = key.split(".")
+        known = table.get(section)
+        if section in ("parameters", "signals", "constraints") and len(names) > 1 and isinstance(known, dict):
+            named = f"{section}.{names[0]}"
+            alone = sum(f"{other}.".startswith(f"{named}.") for other in overrides) == 1
+            if names[0] not in known and alone and names[1] not in ("choices", "fixed", "range"):
+                raise StudyError(named, f"is not in the study; {suggestion(names[0], known)}")
 
 
 def _read_toml(text: str) -> dict[str, Any]:

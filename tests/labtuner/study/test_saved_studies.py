@@ -42,3 +42,9 @@ def test_a_study_is_the_same_however_it_was_saved(tmp_path, way):
 def test_a_slip_gets_its_place_and_its_remedy(right, wrong, message):
     with pytest.raises(StudyError, match=message):
         small_study(STUDY.replace(right, wrong))
+
+
+def test_an_override_of_a_misspelt_parameter_gets_the_right_name_and_a_new_one_can_be_added():
+    with pytest.raises(StudyError, match=r"parameters\.kp: is not in the study; did you mean 'Kp'"):
+        small_study(parameters__kp__low=1)
+    assert small_study(parameters__Td__low=0, parameters__Td__high=9).space["Td"].high == 9
