@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from labtuner.records import Advice, Array, Prediction, Proposal, Tuning
-from labtuner.strategies import cube
 from labtuner.strategies.bo import Bo
 from labtuner.strategies.guided_candidates import Breeder, Finalists
 from labtuner.strategies.guided_correction import log_feasible
@@ -18,6 +17,10 @@ from labtuner.strategy import Evidence
 from labtuner.twin.rehearsal import NothingToLearnFrom
 
 _NO_TRACES = "No trace has all the signals that a twin needs yet, so bo chooses."
+_BY_TWIN = (
+    "Through the sensor's noise, the recommended trial was scored beyond a limit. The twin, which weighs all "
+    "traces, finds that the true value keeps it."
+)
 _LEAST_CHANCE = 0.5
 _PREDICTED_RUNS = 2048
 
@@ -33,13 +36,15 @@ class Guided:
             note = f"The twin has no say for now, and bo chooses: {model.distrust}."
             return _by_bo(evidence, propose, note, memo, errors)
         recommendation, proposal = model.recommendation(), None
-        if model.incumbent:
-            memo["incumbent"] = model.seen.trials[model.incumbent[0]][0].number
-        if propose:
-            finalists = Breeder(model).finalists()
-            memo["breeder"] = finalists.memo
-            proposal = _choose(model, finalists) or Bo().advise(evidence, True).proposal
-        return Advice("guided", proposal, recommendation, twin_errors=errors, memo={"guided": memo})
+        memo["recommended"] = model.recommended_lately
+        if propose and (finalists := Breeder(model).finalists()):
+            memo["breeder"], proposal = finalists.memo, _choose(model, finalists)
+        elif propose:
+            proposal = Bo().advise(evidence, True).proposal
+        notes = [_BY_TWIN] if model.incumbent and not model.seen.eligible[model.incumbent[0]] else []
+        return Advice(
+            "guided", proposal, recommendation, notes=notes, twin_errors=errors, memo={"guided": memo}
+        )
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         try:
@@ -49,7 +54,7 @@ class Guided:
         if model.distrust:
             return Bo().predict(evidence, tunings)
         runs = int(np.clip(_PREDICTED_RUNS // len(tunings) // 2 * 2, 4, 64))
-        predictions = model.predictions(model.estimate(list(tunings), runs))
+        predictions = model.predictions(model.estimate(list(tunings), runs, model.seed))
         if model.seen.exact:
             predictions = [model.as_measured(*each) for each in zip(tunings, predictions, strict=True)]
         return [replace(predictions[0], trace=model.trace(tunings[0]))] if len(tunings) == 1 else predictions
@@ -63,14 +68,10 @@ def _by_bo(
     return replace(advice, strategy="guided", notes=[note, *advice.notes], twin_errors=errors, memo=memo)
 
 
-def _choose(model: GuidedModel, finalists: Finalists) -> Proposal | None:
-    """The best by constrained expected improvement. None where the twin has nothing new to offer."""
-    allowed = cube.staleness(model.evidence, finalists.points) == 0
-    if not allowed.any():
-        return None
+def _choose(model: GuidedModel, finalists: Finalists) -> Proposal:
     # Once little can be gained, improvement alone would favour whatever passes a limit.
-    likely = allowed & (log_feasible(finalists.estimates) >= np.log(_LEAST_CHANCE))
-    rows = np.flatnonzero(likely if likely.any() else allowed)
+    likely = log_feasible(finalists.estimates) >= np.log(_LEAST_CHANCE)
+    rows = np.flatnonzero(likely | ~likely.any())
     builder = _ConstrainedImprovement(model, finalists, improving=bool(likely.any()))
     rule = trieste.acquisition.rule.EfficientGlobalOptimization(
         builder, trieste.acquisition.optimizer.optimize_discrete

@@ -1,8 +1,11 @@
-"""CMA-ES (Hansen, arXiv:1604.00772) in the unit cube, with a state that is plain JSON.
+"""An elitist evolution in the unit cube that ranks by distance from the best trade of cost against room.
 
-The libraries can be resumed only from a pickle, and a strain has to live on from one proposal to the next.
+Near an active limit, cost and room rise together, and far more steeply than good tunings differ from poor
+ones. Ranking by feasibility or by a penalty then rewards lying on the limit and nothing else. Measured from
+the front of the best trades found, a tuning is rewarded for being better than others with the same room.
 """
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,67 +13,91 @@ from numpy.typing import NDArray
 
 from labtuner.records import Array
 
-# Beyond this many parameters only the variances are remembered, to keep the memo small.
-_MOST_CORRELATED = 30
+_FIRST_STEP = 0.1
+_STEPS = (0.002, 0.25)
+# The share of the cost's change along the front that counts against a tuning, which draws it to the limit.
+_PULL = 0.25
+_JUMP_CHANCE = 0.15
 
 
-class Strain:
-    """One Gaussian population."""
+@dataclass
+class Colony:
+    """`points` are [members, parameters], best first. Each member has its own size of step."""
 
-    def __init__(self, mean: Array, covariance: Array, age: int = 0) -> None:
-        self.mean, self.age = mean, age
-        self.size = float(np.sqrt(np.trace(covariance) / len(mean)))
-        self._shape = covariance / self.size**2
-        self._size_path, self._shape_path = np.zeros(len(mean)), np.zeros(len(mean))
-
-    def widen(self, least_sd: Array) -> None:
-        """Keep each parameter's spread from falling below a floor."""
-        missing = np.maximum((least_sd / self.size) ** 2 - np.diag(self._shape), 0)
-        self._shape = self._shape + np.diag(missing)
-
-    def ask(self, count: int, random: np.random.Generator) -> Array:
-        """Points [count, parameters], some of them outside the cube."""
-        variances, axes = np.linalg.eigh(self._shape)
-        self._white = random.standard_normal((count, len(self.mean))) @ axes.T
-        self._steps = (self._white @ axes * np.sqrt(np.maximum(variances, 1e-12))) @ axes.T
-        return self.mean + self.size * self._steps
-
-    def tell(self, order: NDArray[np.intp], low: Array, high: Array) -> None:
-        """`order` ranks the points last asked for, best first."""
-        n, parents = len(self.mean), max(len(order) // 4, 2)
-        weights = np.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
-        weights /= weights.sum()
-        mass = 1 / (weights @ weights)
-        size_rate, path_rate = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
-        one_rate = 2 / ((n + 1.3) ** 2 + mass)
-        # Twice the usual rate, since there are few generations in which to learn.
-        many_rate = min(0.7 - one_rate, 4 * (mass - 2 + 1 / mass) / ((n + 2) ** 2 + mass))
-        damping = 1 + size_rate + 2 * max(0, np.sqrt((mass - 1) / (n + 1)) - 1)
-
-        steps = self._steps[order[:parents]]
-        step, white = weights @ steps, weights @ self._white[order[:parents]]
-        self._size_path += np.sqrt(size_rate * (2 - size_rate) * mass) * white - size_rate * self._size_path
-        self._shape_path += np.sqrt(path_rate * (2 - path_rate) * mass) * step - path_rate * self._shape_path
-        self._shape = (1 - one_rate - many_rate) * self._shape + many_rate * (steps.T * weights) @ steps
-        self._shape += one_rate * np.outer(self._shape_path, self._shape_path)
-        # Half a spread beyond a face lets most points lie on it, and no further lets them come back.
-        slack = self.size * np.sqrt(np.diag(self._shape)) / 2
-        self.mean = np.clip(self.mean + self.size * step, low - slack, high + slack)
-        growth = np.linalg.norm(self._size_path) / np.sqrt(n - 0.45) - 1
-        widest = float(np.sqrt(np.diag(self._shape).max()))
-        self.size = min(self.size * float(np.exp(min(size_rate / damping * growth, 0.5))), 0.4 / widest)
-        self.age += 1
-
-    def to_json(self) -> dict[str, Any]:
-        covariance = self.size**2 * self._shape
-        kept = covariance if len(self.mean) <= _MOST_CORRELATED else np.diag(covariance)
-        return {"mean": self.mean.tolist(), "covariance": kept.tolist(), "age": self.age}
+    points: Array
+    steps: Array
+    births: int = 0
+    _judged: list[Array] = field(default_factory=list)
+    """Since the last `forget`: blocks [points, 2 + parameters] of cost, room and point."""
+    _scores: Array = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any], parameters: int) -> "Strain":
-        mean, covariance = np.array(saved["mean"], float), np.array(saved["covariance"], float)
-        covariance = np.diag(covariance) if covariance.ndim == 1 else covariance
-        fits = mean.shape == (parameters,) and covariance.shape == (parameters, parameters)
-        if not (fits and np.isfinite(covariance + mean).all() and np.trace(covariance) > 0):
-            raise ValueError("the strain does not fit the parameters")
-        return cls(mean, covariance, int(saved["age"]))
+    def of(cls, points: Array) -> "Colony":
+        return cls(points, np.full(len(points), _FIRST_STEP))
+
+    def forget(self) -> None:
+        """The model has changed, so that the members must be judged anew, together with their children."""
+        self._judged, self._scores = [], np.zeros((0, 2))
+
+    @property
+    def unjudged(self) -> Array:
+        return self.points[len(self._scores) :]
+
+    def breed(self, count: int, cells: Array, random: np.random.Generator) -> None:
+        """Add children. `cells` [parameters] is the width of a level, or 0 for a real parameter."""
+        size, shape = len(self.points), (count, self.points.shape[1])
+        parents = (size * random.random(count) ** 2).astype(int)
+        steps = np.clip(self.steps[parents] * random.lognormal(0, 0.7, count), *_STEPS)
+        first, second = self.points[random.integers(size, size=(2, count))]
+        drift = (first - second) * random.uniform(0.1, 0.8, (count, 1)) * (random.random((count, 1)) < 0.5)
+        moves = (
+            steps[:, None] * random.standard_normal(shape) * (random.random(shape) < max(0.4, 2 / shape[1]))
+        )
+        jumps = cells * np.round(1.5 * random.standard_normal(shape)) * (random.random(shape) < _JUMP_CHANCE)
+        self.points = np.vstack([self.points, self.points[parents] + drift + moves + jumps])
+        self.steps, self.births = np.r_[self.steps, steps], self.births + count
+
+    def select(self, points: Array, cost: Array, room: Array, survivors: int) -> None:
+        """Take the judgement of `unjudged`, as rounded to `points`. Room is negative beyond a limit."""
+        self.points = np.vstack([self.points[: len(self._scores)], points])
+        self._scores = np.vstack([self._scores, np.column_stack([cost, room])])
+        self._judged.append(np.column_stack([cost, room, points]))
+        cost, room = self._scores.T
+        front = self.front()
+        if front[-1, 1] < 0:
+            order = np.lexsort([cost, -room])
+        else:
+            best, at_limit = np.interp(room, front[:, 1], front[:, 0]), np.interp(0, front[:, 1], front[:, 0])
+            beyond = spread(cost) * np.maximum(-room, 0) / spread(room)
+            order = np.argsort(
+                cost - best + _PULL * np.maximum(np.abs(best - at_limit), beyond), kind="stable"
+            )
+        kept = order[np.sort(np.unique(self.points[order], axis=0, return_index=True)[1])][:survivors]
+        self.points, self.steps, self._scores = self.points[kept], self.steps[kept], self._scores[kept]
+
+    def judged(self) -> Array:
+        """[points, 2 + parameters]: cost, room and point."""
+        return np.vstack(self._judged)
+
+    def front(self, among: NDArray[np.bool_] | None = None) -> Array:
+        """The rows of `judged` that no other beats in both cost and room, with the least room first."""
+        rows = self.judged() if among is None else self.judged()[among]
+        rows = rows[np.lexsort([rows[:, 0], -rows[:, 1]])]
+        return np.asarray(rows[rows[:, 0] < np.r_[np.inf, np.minimum.accumulate(rows[:, 0])[:-1]]][::-1])
+
+    def to_json(self) -> dict[str, Any]:
+        points, steps = self.points.round(5).tolist(), self.steps.round(4).tolist()
+        return {"points": points, "steps": steps, "births": self.births}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], parameters: int) -> "Colony":
+        points, steps = np.array(saved["points"], float), np.array(saved["steps"], float)
+        if points.shape != (len(steps), parameters) or not np.isfinite(points + steps[:, None]).all():
+            raise ValueError("the colony does not fit the parameters")
+        return cls(points, steps, int(saved["births"]))
+
+
+def spread(values: Array) -> float:
+    """The width of the middle 60%, and never 0."""
+    low, high = np.quantile(values, [0.2, 0.8])
+    return float(high - low + 1e-3 * abs(high + low) + 1e-12)

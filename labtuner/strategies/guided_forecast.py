@@ -39,12 +39,9 @@ Forecast = dict[str, Figure]
 """For the cost, each limit, and `TRIP`."""
 
 
-def forecast(
-    rehearsal: Rehearsal, tunings: list[Tuning], runs: int, exact: bool, random: np.random.Generator
-) -> Forecast:
+def forecast(rehearsal: Rehearsal, tunings: list[Tuning], runs: int, exact: bool, seed: int) -> Forecast:
     """Where the plant is `exact`, runs differ only by doubt about the twin, and one trial will settle it."""
     size = max(_MOST_VALUES // (runs * len(rehearsal.time_s)), 1)
-    seed = random.integers(2**63)
     parts = [
         _summary(rehearsal, tunings[at : at + size], runs, exact, np.random.default_rng(seed))
         for at in range(0, len(tunings), size)

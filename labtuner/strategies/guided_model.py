@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from labtuner.controller import make_controller
 from labtuner.controllers.batch import BatchController
 from labtuner.records import Array, Prediction, Recommendation, Tuning
+from labtuner.sensor_noise import noise_sd
 from labtuner.strategies.first_trials import generator
 from labtuner.strategies.guided_correction import Correction, Estimate, log_feasible
 from labtuner.strategies.guided_forecast import Forecast, forecast
@@ -23,15 +24,14 @@ _UNSEEN_ERROR = 0.35
 _COST_ERROR = 0.3
 
 _REACH = 0.3
-_RUNS_TO_CORRECT = 10
 _RUNS_TO_RECOMMEND = 128
-_CHECKED_AT_ONCE = 3
 
 
 class GuidedModel:
     def __init__(self, evidence: Evidence) -> None:
         self.evidence, self.study, self.seen = evidence, evidence.study, observe(evidence)
         self.random = generator(evidence, stream=2)
+        self.seed = int(self.random.integers(2**62))
         controller = cast(BatchController, make_controller(self.study))
         memo = evidence.memo.get("guided")
         self.memo = memo if isinstance(memo, dict) else {}
@@ -69,11 +69,10 @@ class GuidedModel:
     def correction(self) -> Correction:
         return Correction(self.seen, self._rows, self._at_rows, self.rehearsal)
 
-    def forecast(self, tunings: list[Tuning], runs: int) -> Forecast:
-        return forecast(self.rehearsal, tunings, runs, self.seen.exact, self.random)
-
-    def estimate(self, tunings: list[Tuning], runs: int) -> dict[str, Estimate]:
-        return self.correction.apply(self.study.space.to_unit(tunings), self.forecast(tunings, runs))
+    def estimate(self, tunings: list[Tuning], runs: int, seed: int) -> dict[str, Estimate]:
+        """The same `runs` and `seed` give the same members and noise."""
+        expected = forecast(self.rehearsal, tunings, runs, self.seen.exact, seed)
+        return self.correction.apply(self.study.space.to_unit(tunings), expected)
 
     @cached_property
     def incumbent(self) -> tuple[int, Prediction] | None:
@@ -86,26 +85,27 @@ class GuidedModel:
                 return None
             return row, Prediction(self.study.objective.sign * float(seen.outcomes[COST].mean[row]), 0.0, 1.0)
         rough = self.correction.apply(seen.points[self._rows], self._at_rows)
-        chances = np.where(seen.eligible[self._rows], np.exp(log_feasible(rough)), -1.0)
+        chances = np.where(self._allowed[self._rows], np.exp(log_feasible(rough)), -1.0)
+        held = np.isin(self._rows, self._held)
+        chances[held & (chances >= 0)] = 1.0
         order = np.argsort(rough[COST].mean)
-        # A few runs sort out the hopeless. Many more then test the best, and failing those, the safer.
-        for least in (0.3, 0.7, min(0.97, chances.max())):
-            places = order[chances[order] >= max(least, 0.01)][:_CHECKED_AT_ONCE]
+        # A few runs sort out the hopeless. Many more then test the best, and failing it, ever safer ones.
+        for least in (0.4, 0.7, 0.9, 0.99, 0.9999, 1.0):
+            places = order[chances[order] >= max(min(least, chances.max()), 0.01)]
             if not len(places):
-                continue
-            chances[places] = -1.0
-            rows = self._rows[places]
-            estimates = self.estimate([seen.tunings[row] for row in rows], self._runs_to_recommend)
-            likely = np.flatnonzero(log_feasible(estimates) >= np.log1p(-self.study.search.beta))
-            if len(likely):
-                best = likely[np.argmin(estimates[COST].mean[likely])]
-                return int(rows[best]), self.predictions(estimates)[best]
+                break
+            chances[places[0]], row = -1.0, int(self._rows[places[0]])
+            estimates = self.estimate([seen.tunings[row]], self._runs_to_recommend, self.seed)
+            if log_feasible(estimates)[0] >= np.log1p(-self.study.search.beta):
+                return row, self.predictions(estimates)[0]
         return None
 
     def recommendation(self) -> Recommendation | None:
         if self.incumbent is None:
             return None
-        return Recommendation(self.seen.trial_number(self.incumbent[0]), self.incumbent[1])
+        row, prediction = self.incumbent
+        number = self.seen.trial_number(row) if self.seen.eligible[row] else self.seen.trials[row][0].number
+        return Recommendation(number, prediction)
 
     def predictions(self, estimates: dict[str, Estimate]) -> list[Prediction]:
         cost, chances = estimates[COST], np.exp(log_feasible(estimates))
@@ -139,6 +139,21 @@ class GuidedModel:
         points = np.clip(points, 0, 1)
         return np.maximum(points.min(axis=0) - reach, 0), np.minimum(points.max(axis=0) + reach, 1)
 
+    @cached_property
+    def _allowed(self) -> NDArray[np.bool_]:
+        """[tunings]: those that may be recommended under noise.
+
+        A trial's own score is no bar where a limit is read through a noisy sensor: one trace cannot tell
+        the true value nearly as well as a twin of all of them.
+        """
+        seen, space = self.seen, self.study.space
+        read = {name for each in self.study.constraints.values() for name in each.formula.names}
+        traces = [trace for trial in self.evidence.trials[-3:] for trace in trial.traces]
+        if not any(noise_sd(self.study, t, name) for t in traces for name in read & t.columns.keys()):
+            return seen.eligible
+        within = np.array([not space.problem(tuning) for tuning in seen.tunings], bool)
+        return np.asarray(within & (seen.outcomes[NO_TRIP].mean == 1))
+
     @property
     def _runs_to_recommend(self) -> int:
         risk = min((each.risk for each in self.study.constraints.values()), default=1.0)
@@ -148,12 +163,24 @@ class GuidedModel:
     def _rows(self) -> NDArray[np.intp]:
         """The latest tunings and the best, whose number bounds the work however long the campaign."""
         seen = self.seen
-        latest, best = (10, 6) if seen.exact else (22, 10)
+        latest, best = (8, 4) if seen.exact else (16, 6)
         newest = np.argsort([-trials[-1].number for trials in seen.trials], kind="stable")
         ranked = np.lexsort([seen.outcomes[COST].mean, ~seen.eligible])
-        held = [row for row, each in enumerate(seen.trials) if each[0].number == self.memo.get("incumbent")]
-        return np.unique(np.r_[newest[:latest], ranked[:best], held].astype(np.intp))
+        return np.unique(np.r_[newest[:latest], ranked[:best], self._held].astype(np.intp))
+
+    @cached_property
+    def _held(self) -> list[int]:
+        """The rows of the tunings that were recommended before."""
+        numbers = self.memo.get("recommended")
+        numbers = numbers if isinstance(numbers, list) else []
+        return [row for row, trials in enumerate(self.seen.trials) if trials[0].number in numbers]
+
+    @property
+    def recommended_lately(self) -> list[int]:
+        rows = {*self._held, *(self.incumbent or ())[:1]}
+        return sorted(self.seen.trials[row][0].number for row in rows)[-3:]
 
     @cached_property
     def _at_rows(self) -> Forecast:
-        return self.forecast([self.seen.tunings[row] for row in self._rows], _RUNS_TO_CORRECT)
+        tunings, exact = [self.seen.tunings[row] for row in self._rows], self.seen.exact
+        return forecast(self.rehearsal, tunings, 4 if exact else 8, exact, self.seed + 1)

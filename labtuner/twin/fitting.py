@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from labtuner.records import Array
 from labtuner.twin import dynamics
-from labtuner.twin.model import Model, Run
+from labtuner.twin.model import Known, Model, Run
 
 _LINEAR_SD = 5.0
 _QUADRATIC_SD = 1.0
@@ -17,6 +17,8 @@ _MOST_BLOCKS = 150
 # No fit is believed to be better than this share of a signal's swing.
 _LEAST_ERROR = 2e-4
 _AT_REST = 0.01
+# Products extrapolate badly, so they need this much more log evidence than a linear model.
+_CURVATURE_ODDS = 15.0
 # A recording is from another day and often compressed, so it yields to an experiment.
 _RECORDING_WEIGHT = 0.2
 
@@ -33,9 +35,10 @@ class Fit:
 
 
 class Problem:
-    """Runs, scaled for one model and any grown from it. `noise` [outputs] is in plant units."""
+    """Runs, scaled for one model and any grown from it."""
 
-    def __init__(self, model: Model, runs: Sequence[Run], noise: Array) -> None:
+    def __init__(self, model: Model, runs: Sequence[Run], known: Known) -> None:
+        self._resting = model.scaled_inputs(known.resting)
         self.lengths = np.array([len(run.outputs) for run in runs], np.int64)
         self.recorded = np.array([run.recorded for run in runs])
         self.typical = ~self.recorded | self.recorded.all()
@@ -48,14 +51,14 @@ class Problem:
         for index, run in enumerate(runs):
             self.inputs[index, : len(run.inputs)] = model.scaled_inputs(run.inputs)
             self.measured[index, :, : len(run.outputs)] = model.scaled_outputs(run.outputs).T
-        known = np.isfinite(self.measured).reshape(len(runs), model.outputs, -1, self.block)
-        shares = known / np.maximum(known.sum(axis=-1, keepdims=True), 1)
+        present = np.isfinite(self.measured).reshape(len(runs), model.outputs, -1, self.block)
+        shares = present / np.maximum(present.sum(axis=-1, keepdims=True), 1)
         self.shares = shares.reshape(self.measured.shape)
-        self.targets = (np.nan_to_num(self.measured).reshape(known.shape) * shares).sum(axis=-1)
-        self.rows = known.any(axis=-1).sum(axis=-1)
+        self.targets = (np.nan_to_num(self.measured).reshape(present.shape) * shares).sum(axis=-1)
+        self.rows = present.any(axis=-1).sum(axis=-1)
 
         # Experiments' first measurements differ by noise, and by what is left over, which is real.
-        self.noise = noise / model.scale[: model.outputs]
+        self.noise = np.nan_to_num(known.noise) / model.scale[: model.outputs]
         firsts = self.measured[:, :, 0]
         trials = firsts[self.typical]
         self.usual = trials.mean(axis=0)
@@ -140,7 +143,7 @@ class Problem:
         sharpness = np.maximum(sharpness, 1.0)
         penalties = present - np.sum(weight[..., None] * errors**2)
         surprise += np.sum(self._trust * self.rows * np.log(model.scale[: model.outputs]))
-        surprise += (penalties + np.log(sharpness).sum()) / 2
+        surprise += (penalties + np.log(sharpness).sum()) / 2 + _CURVATURE_ODDS * model.quadratic
         return Fit(model, offsets, prior_sd[:, None] * axes / np.sqrt(sharpness), float(surprise))
 
     def _offsets(self, model: Model, offset_weight: Array) -> Array:
@@ -190,7 +193,9 @@ class Problem:
     def _prior(self, model: Model) -> tuple[Array, Array, Array]:
         mean, sd = np.zeros(model.size), np.ones(model.size)
         model.parts(mean).start[: model.outputs] = self.usual
+        model.parts(mean).before[:] = np.nan_to_num(self._resting)
         parts = model.parts(sd)
+        parts.before[:] = np.where(np.isnan(self._resting), 2.0, 0.05)
         parts.weights[:] = _QUADRATIC_SD
         parts.weights[:, : 1 + model.states + model.inputs] = _LINEAR_SD
         parts.start[: model.outputs] = self.noise / np.sqrt(len(self.lengths)) + _LEAST_ERROR

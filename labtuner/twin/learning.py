@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from labtuner.records import Array
-from labtuner.twin.ensemble import Ensemble, Scatter, scatter_of
+from labtuner.twin.ensemble import Ensemble, scatter_of
 from labtuner.twin.fitting import Fit, Problem
-from labtuner.twin.model import Model, Run, first_guess
+from labtuner.twin.model import Known, Model, Run, first_guess
 
 _MOST_HIDDEN = 3
 _MOST_COEFFICIENTS = 220
@@ -34,44 +34,44 @@ class Twin:
         return self.ensemble.replay(run)[0]
 
 
-def learn(
-    runs: Sequence[Run], steps: int, noise: Array, random: np.random.Generator, memo: Any = None
-) -> Twin:
-    """`runs` are oldest first, `steps` is an experiment's length and `noise` [outputs] is NaN if unknown.
-
-    The `memo` of an earlier twin of the same signals saves most of the work.
-    """
+def learn(runs: Sequence[Run], known: Known, random: np.random.Generator, memo: Any = None) -> Twin:
+    """`runs` are oldest first. The `memo` of an earlier twin of the same signals saves most of the work."""
     marks = [zlib.crc32(run.inputs.tobytes() + run.outputs.tobytes()) for run in runs]
-    model, known, tests, changed = None, 0, [], True
+    model, learnt, tests, changed = None, 0, [], True
     with suppress(KeyError, TypeError, ValueError, AttributeError):
         seen = set(memo["seen"])
         last = max(index for index, mark in enumerate(marks) if mark in seen)
-        saved = np.array(memo["tests"], float).reshape(-1, 2, len(noise))
-        model, known, tests, changed = Model.from_json(memo["model"]), last + 1, list(saved), seen != {*marks}
+        saved = np.array(memo["tests"], float).reshape(-1, 2, len(known.noise))
+        model, learnt, tests, changed = (
+            Model.from_json(memo["model"]),
+            last + 1,
+            list(saved),
+            seen != {*marks},
+        )
     if model is None:
-        known = max(len(runs) - 1, 1)
-        model = _from_nothing(runs[:known], steps, noise, random)
-    if known < len(runs):
-        earlier = _ensemble(model, runs[:known], noise, 1.0)[0]
-        tests += [_test(earlier, run) for run in runs[known:][-2:]]
+        learnt = max(len(runs) - 1, 1)
+        model = _from_nothing(runs[:learnt], known, random)
+    if learnt < len(runs):
+        earlier = _ensemble(model, runs[:learnt], known, 1.0)[0]
+        tests += [_test(earlier, run) for run in runs[learnt:][-2:]]
         tests = tests[-_TESTS_KEPT:]
     if changed:
-        model = _improved(model, runs, steps, noise, random, surprised=_overconfidence(tests[-1:]) > 5)
-    ensemble, fitted = _ensemble(model, runs, noise, float(np.clip(_overconfidence(tests), 1.0, 4.0)))
+        model = _improved(model, runs, known, random, surprised=_overconfidence(tests[-1:]) > 5)
+    ensemble, fitted = _ensemble(model, runs, known, float(np.clip(_overconfidence(tests), 1.0, 4.0)))
     memo = {"model": model.to_json(), "seen": marks, "tests": [test.tolist() for test in tests]}
-    return Twin(ensemble, fitted, np.array([test[0] for test in tests]).reshape(-1, len(noise)), memo)
+    return Twin(ensemble, fitted, np.array([test[0] for test in tests]).reshape(-1, len(known.noise)), memo)
 
 
-def _from_nothing(runs: Sequence[Run], steps: int, noise: Array, random: np.random.Generator) -> Model:
+def _from_nothing(runs: Sequence[Run], known: Known, random: np.random.Generator) -> Model:
     """Linear models with several dead times, then quadratic ones: from the best of those, and afresh."""
-    problem = Problem(first_guess(runs, steps, 0), runs, np.nan_to_num(noise))
-    guesses = [first_guess(runs, steps, share * steps) for share in (0, 0.02, 0.06, 0.15)]
+    problem = Problem(first_guess(runs, known, 0), runs, known)
+    guesses = [first_guess(runs, known, share * known.steps) for share in (0, 0.02, 0.06, 0.15)]
     best = _best([problem.fit(guess, 15) for guess in guesses]).model
     lagged = [best.grown(1, False, random), guesses[0].grown(1, False, random)]
     lagged.append(guesses[1].grown(1, False, random))
     best = _best([problem.fit(each, 25) for each in (best, *lagged)]).model
 
-    problem = Problem(best, runs, _noise(best, runs, noise).sensor)
+    problem = Problem(best, runs, _with_noise(best, runs, known))
     rivals = [best, best.grown(best.hidden + 1, False, random), best.grown(best.hidden, True, random)]
     rivals += [guesses[0].grown(hidden, True, random) for hidden in (1, 1, 1, 2)]
     return _best([problem.fit(each, 40) for each in rivals if _affordable(each)]).model
@@ -80,14 +80,13 @@ def _from_nothing(runs: Sequence[Run], steps: int, noise: Array, random: np.rand
 def _improved(
     model: Model,
     runs: Sequence[Run],
-    steps: int,
-    noise: Array,
+    known: Known,
     random: np.random.Generator,
     surprised: bool,
 ) -> Model:
     """The model refitted, unless a larger one or a fresh start explains the runs better."""
-    sensor = _noise(model, runs, noise).sensor
-    problem = Problem(model, runs, sensor)
+    known = _with_noise(model, runs, known)
+    problem = Problem(model, runs, known)
     fits = [problem.fit(model, 30 if surprised or len(runs) < _SETTLED else 10)]
     if len(runs) >= _SETTLED and not surprised and random.random() > 1 / 3:
         return fits[0].model
@@ -98,12 +97,12 @@ def _improved(
     fits += [problem.fit(each, 25) for each in larger if _affordable(each)]
 
     dead_steps = float(model.parts().delays.mean()) / model.step
-    guess = first_guess(runs, steps, random.uniform(0, 1.5) * dead_steps)
+    guess = first_guess(runs, known, random.uniform(0, 1.5) * dead_steps)
     shapes = [(int(random.integers(1, 3)), True)]
     if not model.quadratic or dead_steps > 1:
         shapes.append((int(random.integers(0, 3)), False))
     fresh = [guess.grown(hidden, quadratic, random) for hidden, quadratic in shapes]
-    problem = Problem(guess, runs, sensor)
+    problem = Problem(guess, runs, known)
     return _best(fits + [problem.fit(each, 40) for each in fresh if _affordable(each)]).model
 
 
@@ -115,17 +114,19 @@ def _best(fits: Sequence[Fit]) -> Fit:
     return min(fits, key=lambda fit: fit.surprise if np.isfinite(fit.surprise) else np.inf)
 
 
-def _noise(model: Model, runs: Sequence[Run], stated: Array) -> Scatter:
-    problem = Problem(model, runs, np.nan_to_num(stated))
-    return scatter_of(runs, problem.simulate(model, problem.starts(model)), stated)
+def _with_noise(model: Model, runs: Sequence[Run], known: Known) -> Known:
+    """With the noise that the study does not state estimated from the model's errors."""
+    problem = Problem(model, runs, known)
+    scatter = scatter_of(runs, problem.simulate(model, problem.starts(model)), known.noise)
+    return replace(known, noise=scatter.sensor)
 
 
-def _ensemble(model: Model, runs: Sequence[Run], noise: Array, widen: float) -> tuple[Ensemble, list[Array]]:
-    problem = Problem(model, runs, _noise(model, runs, noise).sensor)
+def _ensemble(model: Model, runs: Sequence[Run], known: Known, widen: float) -> tuple[Ensemble, list[Array]]:
+    problem = Problem(model, runs, _with_noise(model, runs, known))
     fit = problem.fit(model, 0)
     starts = problem.starts(model, fit.offsets)
     fitted = problem.simulate(model, starts)
-    scatter = scatter_of(runs, fitted, noise)
+    scatter = scatter_of(runs, fitted, known.noise)
     ensemble = Ensemble(replace(fit, doubt=widen * fit.doubt), starts[problem.typical], scatter)
     return ensemble, [each[: len(run.outputs)] for each, run in zip(fitted, runs, strict=True)]
 

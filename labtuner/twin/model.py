@@ -21,6 +21,20 @@ class Run:
     """Cut from a recording, so that nothing is known of the state in which it begins."""
 
 
+@dataclass(frozen=True)
+class Known:
+    """What a study says of its plant. NaN stands for what it does not say."""
+
+    steps: int
+    """The length of an experiment."""
+    noise: Array
+    """[outputs]: each sensor's standard deviation."""
+    resting: Array
+    """[inputs]: what acts on the plant before an experiment."""
+    spans: Array
+    """[inputs]: the width of each one's range."""
+
+
 class Parts(NamedTuple):
     """Views of a vector of coefficients, or of a stack of them."""
 
@@ -121,17 +135,24 @@ class Model:
         return model
 
 
-def first_guess(runs: Sequence[Run], steps: int, delay_steps: float) -> Model:
-    """Plain lags at rest, scaled to the runs. `steps` is the length of an experiment."""
+def first_guess(runs: Sequence[Run], known: Known, delay_steps: float) -> Model:
+    """Plain lags at rest, scaled to the runs."""
     values = np.vstack([np.hstack([run.outputs, run.inputs]) for run in runs])
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
-    centre = (low + high) / 2
-    scale = np.where(high > low, (high - low) / 2, np.maximum(np.abs(centre), 1.0))
-    model = Model(runs[0].outputs.shape[1], 0, False, min(8 / steps, 0.5), centre, scale, np.zeros(0))
+    outputs = runs[0].outputs.shape[1]
+    low[outputs:], high[outputs:] = (
+        np.fmin(low[outputs:], known.resting),
+        np.fmax(high[outputs:], known.resting),
+    )
+    # A sluggish loop uses little of its inputs' range, but the next tuning may use all of it.
+    centre, scale = (low + high) / 2, np.fmax((high - low) / 2, np.r_[np.zeros(outputs), known.spans / 4])
+    scale = np.where(scale > 0, scale, np.maximum(np.abs(centre), 1.0))
+    model = Model(outputs, 0, False, min(8 / known.steps, 0.5), centre, scale, np.zeros(0))
     model = replace(model, coefficients=np.zeros(model.size))
     parts = model.parts()
     parts.start[:] = model.scaled_outputs(runs[0].outputs[0])
     parts.weights[:, 0] = parts.start
     parts.weights[:, 1 : 1 + model.states] = -np.eye(model.states)
+    parts.before[:] = np.nan_to_num(model.scaled_inputs(known.resting))
     parts.delays[:] = delay_steps * model.step
     return model

@@ -45,7 +45,7 @@ class Rehearsal:
         memo: Any = None,
     ) -> None:
         self.study, self._controller = study, controller
-        self.layout = layout = Layout(study, list(controller.input_ranges))
+        self.layout = layout = Layout(study, controller.input_ranges)
         self.time_s = study.experiment.sample_time_s * np.arange(study.experiment.steps + 1.0)
         room = int(np.clip(_MOST_SAMPLES // layout.steps, 6, _MOST_RUNS))
         traces = [(trial, trace) for trial in trials for trace in trial.traces if len(trace)]
@@ -62,7 +62,7 @@ class Rehearsal:
             raise NothingToLearnFrom
         shape = [list(layout.inputs), layout.sources, layout.sample_time_s, layout.steps]
         earlier = memo.get("twin") if isinstance(memo, dict) and memo.get("shape") == shape else None
-        self.twin = learn(self.runs, layout.steps, layout.stated_noise, random, earlier)
+        self.twin = learn(self.runs, layout.known, random, earlier)
         self.memo = {"shape": shape, "twin": self.twin.memo}
         self._fitted = dict(
             zip((id(t) for t, _ in self._experiments), self.twin.fitted[len(pieces) :], strict=True)
@@ -71,11 +71,11 @@ class Rehearsal:
 
     @property
     def unseen_errors(self) -> dict[str, float]:
-        """By signal, over the latest traces, each from before the twin had learnt from it."""
+        """By signal, the median over the latest three traces, each from before the twin had learnt from it."""
         errors = self.twin.unseen_errors
         if not len(errors):
             return {}
-        return dict(zip(self.layout.sources, map(float, np.sqrt(np.mean(errors**2, axis=0))), strict=True))
+        return dict(zip(self.layout.sources, map(float, np.median(errors[-3:], axis=0)), strict=True))
 
     def run(self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator) -> Rehearsed:
         """Every tuning meets the same `runs` members and noise, so that tunings compare fairly."""
@@ -86,7 +86,8 @@ class Rehearsal:
             for name, (bias, sd) in self._sensors.items()
         }
         plant = _Sensed(self.layout, Plants(members, np.tile(np.arange(runs), len(tunings))), errors)
-        measured = simulate(self.study, self._controller, [t for t in tunings for _ in range(runs)], plant)
+        repeated = [tuning for tuning in tunings for _ in range(runs)]
+        measured = simulate(self.study, self._controller, repeated, plant, self._settled(len(repeated)))
         true = measured | {name: measured[name] - errors[name] + self._sensors[name][0] for name in errors}
         shape = (len(tunings), runs, steps + 1)
         return Rehearsed(*({n: v.reshape(shape) for n, v in each.items()} for each in (true, measured)))
@@ -96,7 +97,9 @@ class Rehearsal:
         steps = self.study.experiment.steps
         plants = Plants(self.twin.ensemble.best(steps, self.layout.substeps), np.zeros(1, np.int64))
         errors = {name: np.full((1, steps + 1), bias) for name, (bias, _) in self._sensors.items()}
-        columns = simulate(self.study, self._controller, [tuning], _Sensed(self.layout, plants, errors))
+        columns = simulate(
+            self.study, self._controller, [tuning], _Sensed(self.layout, plants, errors), self._settled(1)
+        )
         return {name: values[0] for name, values in columns.items()}
 
     def denoised(
@@ -118,6 +121,14 @@ class Rehearsal:
             likeliest[name] = expected + rest
             moved[name] = likeliest[name] + error * (np.arange(len(trace)) > 0)
         return likeliest, moved
+
+    def _settled(self, count: int) -> dict[str, Array] | None:
+        """The inputs at which a reset in closed loop leaves the controller, which is the twin's rest."""
+        if not self.layout.steered:
+            return None
+        model = self.twin.ensemble.fit.model
+        rest = model.parts().before * model.scale[model.outputs :] + model.centre[model.outputs :]
+        return {name: np.full(count, at) for name, at in zip(self.layout.inputs, rest, strict=True)}
 
     def _sensor(self, name: str) -> tuple[float, float]:
         """A sensor's bias and noise. One that has a reference is compared with it."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from labtuner.records import Array, Trace
 from labtuner.study import Study
-from labtuner.twin.model import Run
+from labtuner.twin.model import Known, Run
 
 _MOST_STEPS = 2000
 _FEWEST_SAMPLES = 3
@@ -18,10 +18,10 @@ _GAP = 5
 
 @dataclass(frozen=True)
 class Layout:
-    """Which of a study's signals the twin has. `inputs` are the controller's, logged or not."""
+    """Which of a study's signals the twin has. `inputs` has the range of each of the controller's."""
 
     study: Study
-    inputs: Sequence[str]
+    inputs: Mapping[str, tuple[float, float]]
 
     @cached_property
     def channels(self) -> dict[str, int]:
@@ -50,8 +50,23 @@ class Layout:
         return self.study.experiment.sample_time_s * self.substeps
 
     @property
-    def stated_noise(self) -> Array:
-        return np.array([self.study.signals[name].noise for name in self.sources], float)
+    def steered(self) -> bool:
+        """Whether the controller itself brings the plant to rest before an experiment."""
+        held = {*self.study.experiment.reset.set} if self.study.experiment.reset else set()
+        return bool(held & {*self.study.experiment.setpoints}) and not held & {*self.study.inputs}
+
+    @property
+    def known(self) -> Known:
+        study, reset = self.study, self.study.experiment.reset
+        resting: dict[str, float | None] = {}
+        if study.controller and study.controller.runs_in == "labtuner" and not self.steered:
+            resting = {name: study.signals[name].safe for name in study.inputs} | (reset.set if reset else {})
+        return Known(
+            self.steps,
+            np.array([study.signals[name].noise for name in self.sources], float),
+            np.array([resting.get(name) for name in self.inputs], float),
+            np.array([high - low for low, high in self.inputs.values()]),
+        )
 
     def experiment(self, trace: Trace, unlogged: Mapping[str, Array] | None = None) -> Run | None:
         """The run of a trial's trace, as far as its inputs are known. None if it can teach nothing."""
