@@ -38,7 +38,7 @@ class AlarmBar(QFrame):
         self.text.setPlainText(text)
         metrics, room = self.text.fontMetrics(), max((self.window() or self).width() - 320, 200)
         lines = sum(1 + metrics.horizontalAdvance(line) // room for line in text.splitlines()[:_LINES_SHOWN])
-        self.text.setFixedHeight(min(lines, _LINES_SHOWN) * metrics.lineSpacing() + 12)
+        self.text.setFixedHeight(min(lines, _LINES_SHOWN) * (metrics.lineSpacing() + 1) + 12)
         self._count.setText(words.counted(len(self.alarms), "alarm"))
         self.show()
         QApplication.alert(self.window())

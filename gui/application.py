@@ -86,12 +86,16 @@ def guarded(window: Window) -> Iterator[None]:
     # Qt's objects must be collected in its own thread; and frozen, the libraries' are not searched each time.
     collector = GarbageCollector()
     gc.freeze()
+    # A paint calls Python hundreds of times, and each call waits this long for a thread that reads the log.
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(0.0005)
     try:
         yield
     finally:
         pulse.stop()
         collector.timer.stop()
         window.shut_down()
+        sys.setswitchinterval(interval_s)
         gc.unfreeze()
         gc.enable()
         sys.excepthook = hook

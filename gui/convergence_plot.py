@@ -22,12 +22,12 @@ def _marks() -> dict[str, Mark]:
     marks = [
         Mark("Feasible", c.good, symbol="o", width=1, size=9),
         Mark("Infeasible", c.warn, symbol="t1", filled=False),
-        Mark("Tripped", c.bad, symbol="x", width=1, size=11),
+        Mark("Tripped (no value)", c.bad, symbol="x", width=1, size=11),
         Mark("Excluded", c.faint, symbol="s", filled=False, size=8),
         Mark("Recommended", c.good, symbol="star", width=1, size=20),
         Mark("Selected", c.accent, symbol="o", filled=False, size=21),
     ]
-    return {mark.name: mark for mark in marks}
+    return {mark.name.split()[0]: mark for mark in marks}
 
 
 class ConvergencePlot(QFrame):

@@ -34,7 +34,7 @@ class ModelPage(Page):
         self.importance.draw_bars_in(2)
         if selection := self.importance.selectionModel():
             selection.currentRowChanged.connect(lambda index, _: self._choose(index.row()))
-        self.twin, self.twin_errors = TracePlots("Twin against plant"), Text(wrap=True)
+        self.twin, self.twin_errors = TracePlots("Twin against plant", close_up=True), Text(wrap=True)
         left = card(Text("Which parameters matter", rank="strong"), self.importance, grow=self.importance)
         errors = card(Text("How well the twin predicts", rank="strong"), self.twin_errors, None)
         right = split("twin", {errors: 1, self.twin: 4}, vertical=True)

@@ -19,7 +19,7 @@ from .theme import colours
 SOLID, DASHED, DOTTED = Qt.PenStyle.SolidLine, Qt.PenStyle.DashLine, Qt.PenStyle.DotLine
 DASH_DOT = Qt.PenStyle.DashDotLine
 
-# Qt takes about a hundred times longer to draw a line that is wide, dashed or smoothed.
+# Qt is far slower at drawing a line that is wide or smoothed.
 _MOST_POINTS_FOR_FINE_LINES = 1500
 
 
@@ -29,7 +29,7 @@ class Mark:
 
     name: str
     colour: str
-    line: Qt.PenStyle | None = SOLID
+    line: Qt.PenStyle = SOLID
     width: float = 1.6
     symbol: str = ""
     filled: bool = True
@@ -37,7 +37,7 @@ class Mark:
 
     @property
     def pen(self) -> QPen:
-        pen: QPen = pg.mkPen(self.colour, width=self.width, style=self.line or SOLID)
+        pen: QPen = pg.mkPen(self.colour, width=self.width, style=self.line)
         return pen
 
     @property
@@ -106,15 +106,15 @@ class Plot:
         while len(self.curves) < len(curves):
             self.curves.append(pg.PlotDataItem())
             self.item.addItem(self.curves[-1], ignoreBounds=True)
-        fine = sum(np.size(x) for _, x, _ in curves) <= _MOST_POINTS_FOR_FINE_LINES
+        fine = sum(np.size(x) for mark, x, _ in curves if mark.width > 1) <= _MOST_POINTS_FOR_FINE_LINES
         for curve, (mark, x, y) in zip(self.curves, curves, strict=False):
             x, y = np.asarray(x, float), np.asarray(y, float)
-            plain = not fine and len(x) > 2
+            plain = (not fine and len(x) > 2) or mark.width <= 1
             curve.opts.update(autoDownsample=plain, autoDownsampleFactor=1.0, downsampleMethod="peak")
             curve.setData(
                 x,
                 y,
-                pen=pg.mkPen(mark.colour, width=1) if plain else mark.pen,
+                pen=pg.mkPen(mark.colour, width=1, style=mark.line) if plain else mark.pen,
                 antialias=not plain,
                 connect="finite",
                 stepMode="right" if held and not plain else None,

@@ -28,16 +28,22 @@ class ResultPage(Page):
         self.verdict, self._expectation = Text(rank="heading", wrap=True), Text(tone="muted", wrap=True)
         self.comparison, self.traces = (
             Table("Original and recommended", stretch_last=False),
-            TracePlots("Before and after"),
+            TracePlots("Before and after", close_up=True),
         )
-        self.validation = Text(wrap=True)
+        self.validation, self._validation_heading = Text(wrap=True), Text("Validation", rank="strong")
         self.weigh = action_button(commands.assess, "go")
         self.validate, self.apply = action_button(commands.validate), action_button(commands.apply, "go")
         self.restore = action_button(commands.restore)
         steps = row(self.validate, self.apply, self.restore, None, action_button(commands.export))
         headline = row(self.verdict, self.weigh, grow=self.verdict)
         left = card(
-            headline, self._expectation, self.comparison, self.validation, steps, grow=self.comparison
+            headline,
+            self._expectation,
+            self.comparison,
+            self._validation_heading,
+            self.validation,
+            steps,
+            grow=self.comparison,
         )
         self.setLayout(column(split("result", {left: 1, self.traces: 1}), margin=8))
         session.log.traces_came.connect(self._draw_traces)
@@ -71,6 +77,7 @@ class ResultPage(Page):
         self.validation.say(
             _validation_text(snapshot.summary.validation, bool(recommended)) if snapshot else ""
         )
+        self._validation_heading.setVisible(bool(self.validation.text()))
         titles = ("", "Original", "Recommended", "Change")
         columns = [Column[_Line](title, _part(at), at > 0) for at, title in enumerate(titles)]
         if snapshot is None or snapshot.present is None:
@@ -155,5 +162,5 @@ def _validation_text(validation: Validation | None, recommended: bool) -> str:
     runs = words.counted(validation.runs, "run") + (
         f", {validation.tripped} tripped" if validation.tripped else ""
     )
-    lines = [f"Validation of trial {validation.trial} ({runs}): {validation.text}."]
+    lines = [f"Trial {validation.trial} again ({runs}): {validation.text}."]
     return "\n".join(lines + [f"{bound.constraint}: {bound.text}." for bound in validation.constraints])

@@ -27,7 +27,10 @@ class RunPage(Page):
         self._hint = Line("Select trials to overlay their traces.", "muted")
         self._clear = button("Clear", lambda: self.table.choose([]), "Select no trial (Esc)", "small")
         small = [action_button(action, "small") for action in (commands.exclude, commands.note)]
-        trials = card(self.verdict, self.table, row(self._hint, self._clear, *small), grow=self.table)
+        self._weigh = action_button(commands.assess, "small")
+        trials = card(
+            row(self.verdict, self._weigh), self.table, row(self._hint, self._clear, *small), grow=self.table
+        )
         right = split("trials", {self.convergence: 9, trials: 11}, vertical=True)
         both = split("run", {self.traces: 1, right: 1})
         self.setLayout(row(both, self.review, margin=8, grow=both))
@@ -41,6 +44,7 @@ class RunPage(Page):
         self._frame = QTimer(self)
         self._frame.setSingleShot(True)
         self._frame.timeout.connect(self._draw_traces)
+        self._behind = False
         for signal in (session.sampled, session.log.traces_came, self.review.predicted):
             signal.connect(self._ask_for_frame)
         session.opened.connect(lambda: self.table.choose([]))
@@ -50,6 +54,7 @@ class RunPage(Page):
         session = self.session
         study, snapshot, running = session.study, session.snapshot, not session.idle
         self.review.refresh()
+        self._weigh.setVisible(self._commands.assess.isEnabled())
         if self.is_new("trials", study, snapshot, running):
             self.table.draw(study, snapshot, running)
             self.verdict.setText(
@@ -67,12 +72,14 @@ class RunPage(Page):
         self.refresh()
 
     def _ask_for_frame(self) -> None:
-        if not self._frame.isActive() and self.isVisible():
+        self._behind = not self.isVisible()
+        if not self._frame.isActive() and not self._behind:
             self._frame.start(_FRAME_MS)
 
     def showEvent(self, event: object) -> None:
         super().showEvent(event)
-        self._ask_for_frame()
+        if self._behind:
+            self._ask_for_frame()
 
     def _draw_traces(self) -> None:
         session, c = self.session, colours()

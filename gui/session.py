@@ -61,7 +61,8 @@ class Session(QObject):
         self._agreed_code: set[str] = set()
         self._heard: tuple[object, bool] | None = None
         self._opening: Path | None = None
-        self.log.changed.connect(self.changed)
+        self._events_seen = 0
+        self.log.changed.connect(self._log_changed)
         self.log.failed.connect(self.failed)
         self._watch = QTimer(self)
         self._watch.timeout.connect(self._look_again)
@@ -170,6 +171,8 @@ class Session(QObject):
         self._wish("pause")
 
     def answer(self, agreed: bool) -> None:
+        if self.job is not None:
+            self.activity = Activity(State.CONNECTING, "Connecting to the rig")
         self._wish("answer", agreed)
 
     def set_reviewing(self, wanted: bool) -> None:
@@ -204,7 +207,7 @@ class Session(QObject):
         self._retire_host()
         self.draft, self.new_log, self.live, self.activity = draft, None, None, None
         self.outcome, self.restore_failed, self._heard, self._opening = "", False, None, None
-        self.exit_status = 0
+        self.exit_status, self._events_seen = 0, len(snapshot.events) if snapshot else 0
         self.log.show(path, snapshot)
 
     def _announce(self) -> None:
@@ -221,6 +224,15 @@ class Session(QObject):
         """Another program may be running this campaign, or may restore its plant."""
         if self.elsewhere or self.unrestored:
             self.log.refresh()
+
+    def _log_changed(self) -> None:
+        """The alarms of a campaign that another program runs come through its log."""
+        events = self.snapshot.events if self.snapshot else []
+        for event in events[self._events_seen :]:
+            if self.job is None and event.level == "alarm" and event.kind != "bug":
+                self.alarmed.emit(event)
+        self._events_seen = len(events)
+        self.changed.emit()
 
     def _receive(self, kind: str, value: Any) -> None:
         match kind:
@@ -243,6 +255,7 @@ class Session(QObject):
                 if self.study is not None:
                     self.hear(self.study, value.partition("\n")[0].endswith("(SIMULATED):"))
                 if self.ending != "stop":
+                    self.activity = Activity(State.REVIEWING, "Waiting for your answer")
                     self.asked.emit(value)
             case "done":
                 self._wind_up(value)

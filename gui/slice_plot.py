@@ -1,5 +1,6 @@
 """The model along one parameter: the objective with its uncertainty, and where the limits are likely kept."""
 
+import math
 from itertools import groupby
 
 import numpy as np
@@ -42,9 +43,10 @@ class SlicePlot(QFrame):
             self.legend.set_marks([])
             return
         dimension, along = study.space[name], explanation.slices[name]
-        logarithmic = dimension.log and not dimension.levels and along.values[0] > 0
+        ticks = [(level, str(dimension.shown(level))) for level in dimension.levels]
         x, here = np.array(along.values), explanation.around[name]
-        if logarithmic:
+        if dimension.log and not ticks:
+            ticks = _logarithmic_ticks(x[0], x[-1])
             x, here = np.log10(x), np.log10(max(here, 1e-300))
         mean, sd, chance = np.array(
             [(p.objective, p.objective_sd, p.feasible_probability) for p in along.predictions]
@@ -63,11 +65,7 @@ class SlicePlot(QFrame):
         self.chance.set_curves([(Mark("", c.good, width=2.2), x, 100 * chance), threshold])
         for plot, y in ((self.objective, span(mean - 2 * sd, mean + 2 * sd)), (self.chance, (-5.0, 105.0))):
             plot.set_levels([(taken, here)], angle=90)
-            axis = plot.item.getAxis("bottom")
-            axis.setLogMode(logarithmic)
-            axis.setTicks(
-                [[(v, str(dimension.shown(v))) for v in dimension.levels]] if dimension.levels else None
-            )
+            plot.item.getAxis("bottom").setTicks([ticks] if len(ticks) > 1 else None)
             plot.set_frame(span(x, padding=0.02), y)
             plot.release()
         self.objective.set_titles("", words.titled("Objective", study.objective.unit))
@@ -89,3 +87,12 @@ class SlicePlot(QFrame):
                 )
                 self.regions[-1].setZValue(-10)
                 self.objective.item.addItem(self.regions[-1], ignoreBounds=True)
+
+
+def _logarithmic_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """pyqtgraph's own labels run into each other."""
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    steps = (1, 2, 5) if len(powers) <= 5 else (1,)
+    values = [step * 10.0**power for power in powers[:: 1 + len(powers) // 10] for step in steps]
+    inside = [value for value in values if 0.999 * low <= value <= 1.001 * high]
+    return [(math.log10(value), f"{value:g}") for value in (inside if len(inside) > 1 else (low, high))]

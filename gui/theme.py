@@ -131,6 +131,9 @@ def _style_sheet(c: Colours, points: float) -> str:
     QAbstractButton[tone="go"]:hover, QAbstractButton[tone="go"]:focus,
     QAbstractButton[tone="stop"]:hover {{ border-color: {c.text}; }}
     QAbstractButton[tone="small"] {{ padding: 2px 8px; }}
+    QCheckBox::indicator:unchecked, QRadioButton::indicator:unchecked {{
+        width: 12px; height: 12px; background: {c.base}; border: 1px solid {c.muted}; border-radius: 2px; }}
+    QRadioButton::indicator:unchecked {{ border-radius: 7px; }}
     QTabWidget::pane {{ border: 0; border-top: 1px solid {c.line}; }}
     QTabWidget::tab-bar {{ left: 10px; }}
     QTabBar::tab {{ padding: 6px 18px; color: {c.muted}; border-bottom: 3px solid transparent; }}
@@ -166,7 +169,7 @@ def _style_sheet(c: Colours, points: float) -> str:
     QHeaderView::section {{
         background: {c.base}; color: {c.muted}; padding: 4px 8px;
         border: 0; border-bottom: 1px solid {c.line}; }}
-    QTableView::item {{ padding: 0 6px; }}
+    QTableView::item {{ padding: 0 6px; border: 0; }}
     QTableView::item:selected {{ background: {c.selection}; color: {c.text}; }}
     QScrollBar {{ background: transparent; border: 0; }}
     QScrollBar:vertical {{ width: 12px; }}

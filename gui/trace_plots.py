@@ -33,7 +33,7 @@ def predicted(study: Study, prediction: Prediction | None, name: str = "Predicte
 
 
 class TracePlots(QFrame):
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, close_up: bool = False) -> None:
         super().__init__()
         self.setProperty("tone", "card")
         self.title = Line(title, rank="strong")
@@ -52,9 +52,15 @@ class TracePlots(QFrame):
         chooser.setMenu(self._menu)
         self._close_up = QCheckBox("Zoom to data")
         self._close_up.setToolTip(tip("Drag a plot to pan, turn the wheel to zoom, double-click to go back."))
+        self._close_up.setChecked(close_up)
         self._close_up.toggled.connect(self._zoom)
         heading = row(self.title, self._close_up, chooser)
         self.setLayout(column(heading, self.legend, self._canvas, margin=10, spacing=4, grow=self._canvas))
+
+    def prepare(self, study: Study | None) -> None:
+        """Make the plots ahead of their first showing, when making and painting would add up to a stall."""
+        if not self.plots:
+            self.draw(study, [])
 
     def draw(self, study: Study | None, overlays: Sequence[Overlay]) -> None:
         """The last overlay lies on top."""
@@ -63,7 +69,7 @@ class TracePlots(QFrame):
         if list(groups) != list(self._wanted):
             self._wanted = {name: index < _PLOTS_AT_FIRST for index, name in enumerate(groups)}
         self._arrange([name for name, wanted in self._wanted.items() if wanted])
-        marks = [mark for mark, traces in reversed(overlays) if traces]
+        marks = [mark for mark, traces in reversed(overlays) if any(map(len, traces))]
         for name in self.plots if study else ():
             assert study is not None
             marks += self._draw_signal(study, name, groups[name])

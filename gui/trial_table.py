@@ -14,6 +14,8 @@ from . import words
 from .snapshot import Snapshot
 from .tables import Cell, Column, Table
 
+_FEW_PARAMETERS = 5
+
 
 class TrialTable(Table):
     chosen = pyqtSignal()
@@ -108,16 +110,21 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
         ),
     ]
     for name in study.constraints:
-        title = words.titled(f"{name} margin", study.constraint_unit(name))
-        hint = "The least distance to the limit. Below zero, it was passed."
+        title = words.titled(
+            f"{name} margin" if len(study.constraints) > 1 else "Margin", study.constraint_unit(name)
+        )
+        hint = f"The least distance to the limit of {name}. Below zero, it was passed."
         columns.append(Column(title, partial(_margin, name), True, hint))
-    columns.append(
-        Column("From", lambda trial: Cell(words.ORIGINS[trial.origin]), hint="Who chose the tuning")
-    )
-    columns.append(Column("Note", _remarks))
-    for each in study.space.dimensions:
-        columns.append(Column(words.titled(each.name, each.unit), partial(_value, each), True))
-    return columns
+    story: list[Column[Trial]] = [
+        Column("From", lambda trial: Cell(words.ORIGINS[trial.origin]), hint="Who chose the tuning"),
+        Column("Note", _remarks),
+    ]
+    tuning = [
+        Column(words.titled(each.name, each.unit), partial(_value, each), True)
+        for each in study.space.dimensions
+    ]
+    # A long vector would push the notes out of sight.
+    return columns + (tuning + story if len(tuning) <= _FEW_PARAMETERS else story + tuning)
 
 
 def _margin(name: str, trial: Trial) -> Cell:

@@ -80,6 +80,11 @@ class Window(QMainWindow):
         self._restore_layout()
         self.show_page("Run")
         session.changed.emit()
+        for delay_ms, traces in ((400, self.result.traces), (600, self.model.twin)):
+            later = QTimer(self)
+            later.setSingleShot(True)
+            later.timeout.connect(lambda traces=traces: traces.prepare(session.study))
+            later.start(delay_ms)
 
     def show_page(self, name: str) -> None:
         self.tabs.setCurrentWidget(self._pages[name])

@@ -103,7 +103,7 @@ def test_the_recommendation_is_validated_applied_and_weighed_anew(open_window, f
     press(form, "Validate")
     settle(window)
     assert window.result.isVisible()
-    assert "Validation of trial 2 (3 runs)" in window.result.validation.text()
+    assert "Trial 2 again (3 runs)" in window.result.validation.text()
     assert "more runs needed" in window.result.validation.text()
 
     press(window.result, "Apply…")

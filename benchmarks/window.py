@@ -1,0 +1,169 @@
+"""The window's start-up, its event loop's stalls during campaigns, and opening a large log.
+
+    python benchmarks/window.py [start] [stalls] [large]
+
+Each is measured in a fresh process, through the real command. With no display, Qt draws off screen.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+TRIALS, SAMPLES = 500, 2000
+CAMPAIGNS = {
+    "cstr, 12 trials": ["cstr", "--set", "search.budget=12"],
+    "heater, 8 trials of 2,000 noisy samples at 500 a second": [
+        *("heater", "--set", "experiment.steps=1999", "--set", "experiment.sample_time_s=0.2"),
+        *("--set", "search.budget=8", "--set", "search.strategy=random"),
+    ],
+}
+BARE_QT = "from PyQt5.QtWidgets import *; a = QApplication([]); w = QLabel('.'); w.show(); a.processEvents()"
+
+
+def probed(probe, *arguments):
+    """Runs `labtuner gui ARGUMENTS` with one of the probes below inside it, and returns what that found."""
+    with tempfile.TemporaryDirectory() as folder:
+        places = dict.fromkeys(("XDG_CONFIG_HOME", "XDG_DOCUMENTS_DIR"), folder)
+        command = [sys.executable, __file__, "--probe", probe, str(time.time()), "gui", *map(str, arguments)]
+        ended = subprocess.run(command, env=os.environ | places, capture_output=True, text=True)
+    if ended.returncode or "Traceback" in ended.stderr:
+        sys.exit(ended.stderr)
+    return json.loads(ended.stdout)
+
+
+def inside(probe, began):
+    from labtuner.gui.window import Window
+    from PyQt5.QtCore import Qt, QTimer
+
+    from labtuner.cli import main
+
+    def report(window, **figures):
+        import psutil
+
+        window.probe.stop()
+        memory = psutil.Process().memory_info().rss / 1e6
+        print(json.dumps({"s": time.time() - began, "cpu_s": time.process_time(), "mb": memory, **figures}))
+        window.leave()
+
+    gaps, last = [], []
+
+    def start(window):
+        report(window)
+
+    def large(window):
+        best = window.run.traces.plots["PV"].curves if "PV" in window.run.traces.plots else []
+        if len(window.run.table.rows) == TRIALS and any(curve.name().startswith("Best") for curve in best):
+            window.repaint()
+            report(window)
+
+    def stalls(window):
+        now = (time.perf_counter(), time.thread_time())
+        if last:
+            gaps.append([1000 * (new - old) for new, old in zip(now, last, strict=True)])
+        last[:] = now
+        # An operator looks around: every few seconds another page, and back.
+        if len(gaps) % 300 == 299:
+            turn = len(gaps) // 300
+            window.tabs.setCurrentIndex(2 if turn % 2 else turn // 2 % window.tabs.count())
+        if window.session.last_job:
+            report(window, gaps=gaps, trials=len(window.session.snapshot.finished))
+
+    def painted(window, _):
+        if not hasattr(window, "probe"):
+            window.probe = QTimer(window)
+            window.probe.setTimerType(Qt.PreciseTimer)
+            window.probe.timeout.connect(
+                lambda: {"start": start, "large": large, "stalls": stalls}[probe](window)
+            )
+            window.probe.start(5)
+
+    Window.paintEvent = painted
+    main()
+
+
+def measure_start():
+    runs, bare = [], []
+    for _ in range(5):
+        runs.append(probed("start"))
+        began = time.time()
+        subprocess.run([sys.executable, "-c", BARE_QT], check=True, capture_output=True)
+        bare.append(time.time() - began)
+    seconds, cpu_s, mb = (statistics.median(run[key] for run in runs) for key in ("s", "cpu_s", "mb"))
+    ratio = seconds / statistics.median(bare)
+    print(f"Start-up, median of 5: {seconds:.2f} s (target 2), {cpu_s:.2f} s of CPU, {mb:.0f} MB")
+    print(f"  {ratio:.1f} times as long as an empty Qt window")
+
+
+def measure_stalls():
+    for name, arguments in CAMPAIGNS.items():
+        found = probed("stalls", *arguments, "--start")
+        wall, cpu = (sorted(each) for each in zip(*found["gaps"], strict=True))
+        print(f"Event loop during {name} ({found['trials']} run, {found['s']:.0f} s):")
+        print(
+            f"  longest stall {wall[-1]:.0f} ms (target 100), {sum(gap > 100 for gap in wall)} above it; "
+            f"99th percentile {wall[int(0.99 * len(wall))]:.0f} ms; most CPU in one {cpu[-1]:.0f} ms"
+        )
+
+
+def make_large_log(path):
+    import numpy as np
+
+    from labtuner.log import LogWriter
+    from labtuner.records import Prediction, Proposal, Sample, Trace
+    from labtuner.scoring import score
+    from labtuner.study import load_study
+
+    study = load_study("heater", {"experiment.steps": SAMPLES - 1, "search.budget": TRIALS})
+    random, time_s = np.random.default_rng(0), 2.0 * np.arange(SAMPLES)
+    with LogWriter.create(path, study) as log, log.transaction():
+        for number in range(1, TRIALS + 1):
+            swing = np.exp(-time_s / random.uniform(100, 600)) * np.cos(time_s / random.uniform(100, 900))
+            noise = random.normal(0, 0.05, (2, SAMPLES))
+            columns = {
+                "PV": 45 - 25 * swing + noise[0],
+                "SP": 45 + 0 * time_s,
+                "OP": 40 + 50 * swing + 20 * noise[1],
+            }
+            # As the guided search logs it: with the trace that it predicted.
+            predicted = {name: values.tolist() for name, values in columns.items()}
+            proposal = Proposal(study.space.from_unit(random.random(3)), Prediction(1.0, 0.1, 0.9, predicted))
+            log.begin_trial(number, proposal, "search")
+            rows = zip(time_s.tolist(), *predicted.values(), strict=True)
+            samples = [
+                Sample(step, row[0], dict(zip(columns, row[1:], strict=True)))
+                for step, row in enumerate(rows)
+            ]
+            run = log.begin_run(number, 1, columns)
+            log.add_samples(run, list(columns), samples)
+            log.end_run(run)
+            log.finish_trial(number, "completed", score(study, [Trace(time_s, columns)]))
+
+
+def measure_large():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "large.sqlite"
+        make_large_log(path)
+        pairs = [(probed("large", "--log", path), probed("start")) for _ in range(3)]
+        size = path.stat().st_size / 1e6
+    seconds, cpu_s, mb = (statistics.median(large[key] for large, _ in pairs) for key in ("s", "cpu_s", "mb"))
+    ratio = statistics.median(large["cpu_s"] / empty["cpu_s"] for large, empty in pairs)
+    print(f"A log of {TRIALS} trials of {SAMPLES:,} samples ({size:.0f} MB), until its traces are drawn:")
+    print(f"  {seconds:.2f} s (target 2), {cpu_s:.2f} s of CPU, {mb:.0f} MB (target 500)")
+    print(f"  {ratio:.2f} times the CPU of starting with no log")
+
+
+if __name__ == "__main__":
+    if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+        os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+    if sys.argv[1:2] == ["--probe"]:
+        _, name, started_at = (sys.argv.pop(1) for _ in range(3))
+        inside(name, float(started_at))
+    else:
+        measures = {"start": measure_start, "stalls": measure_stalls, "large": measure_large}
+        for chosen in sys.argv[1:] or measures:
+            measures[chosen]()
