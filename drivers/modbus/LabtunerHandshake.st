@@ -110,7 +110,7 @@ VAR_OUTPUT
 END_VAR
 VAR CONSTANT
     MAGIC : DINT := 16#4C54;
-    VERSION : DINT := 1;
+    MAP_VERSION : DINT := 1;
     PROBE : REAL := 123456.5;
     COUNTER_WRAP : DINT := 32767;
 
@@ -256,7 +256,7 @@ END_VAR
             END_IF;
             Reg[AT_NAMES + I / 2] := DINT_TO_WORD(WORD_TO_DINT(Reg[AT_NAMES + I / 2]) + Code);
         END_FOR;
-        Reg[AT_VERSION] := DINT_TO_WORD(VERSION);
+        Reg[AT_VERSION] := DINT_TO_WORD(MAP_VERSION);
         Reg[AT_PROBE] := LtWordOf(PROBE, TRUE);
         Reg[AT_PROBE + 1] := LtWordOf(PROBE, FALSE);
         Reg[AT_SIMULATED] := 0;

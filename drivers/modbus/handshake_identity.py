@@ -12,11 +12,11 @@ from labtuner.study import Study
 from .codec import BYTE_ORDERS, Codec, in_hex
 from .handshake_map import (
     MAGIC,
+    MAP_VERSION,
     MAX_SETTINGS,
     MAX_SIGNALS,
     NAMES_SIZE,
     PROBE,
-    VERSION,
     At,
     Layout,
     floats_of,
@@ -95,9 +95,9 @@ def _header(study: Study, read: Reader, where: str) -> list[int]:
             f"{f'it holds {in_hex(header[:1])}, not {MAGIC:04X}' if header else 'it refuses to be read'}. "
             "Check rig.base_address and that the PLC's program runs; for plain registers, add [rig.tags]"
         )
-    if header[At.VERSION] != VERSION:
+    if header[At.VERSION] != MAP_VERSION:
         raise RigError(
-            f"{where} speaks handshake {header[At.VERSION]} and this labtuner {VERSION}; update one"
+            f"{where} speaks handshake {header[At.VERSION]} and this labtuner {MAP_VERSION}; update one"
         )
     probe = header[At.PROBE : At.SIMULATED]
     order = next((order for order in BYTE_ORDERS if Codec("float32", order).decode(probe) == PROBE), None)

@@ -16,7 +16,7 @@ from labtuner.study import Study
 from .codec import Codec, to_bytes, to_words
 
 MAGIC = 0x4C54
-VERSION = 1
+MAP_VERSION = 1
 PROBE = 123456.5
 """47 F1 20 40 as a float32: four different bytes, so that each byte order reads differently."""
 

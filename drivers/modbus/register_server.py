@@ -64,7 +64,8 @@ class RegisterServer:
     def serve(self, stop: Event) -> None:
         period_s = self._study.experiment.sample_time_s / self._study.rig.speed_factor
         try:
-            while not stop.wait(min(max(period_s, 0.005), 0.05)):
+            # Requests move the plant too; this keeps their backlog short and the watchdog prompt.
+            while not stop.wait(min(max(10 * period_s, 0.005), 0.1)):
                 with self._lock:
                     self._catch_up()
         finally:
@@ -73,9 +74,10 @@ class RegisterServer:
     def read(self, table: Table, address: int, count: int) -> list[int]:
         places = [(at, self._at.get((table, at))) for at in range(address, address + count)]
         with self._lock:
-            self._catch_up()
-            for name, value in self._plant.read(self._measured).items():
-                self._words[name] = self._registers[name].codec.encode_measured(value)
+            self._watch_heartbeat()
+            if measured := [*{each.name for _, each in places if each and each.name in self._measured}]:
+                self._catch_up()
+                self._store(self._plant.read(measured))
             return [self._words[each.name][at - each.address] if each else 0 for at, each in places]
 
     def write(self, table: Table, address: int, words: Sequence[int]) -> None:
@@ -104,13 +106,16 @@ class RegisterServer:
             if self._baseline is None:
                 self._baseline = self._values(self._settings)
 
-    def _catch_up(self) -> None:
+    def _watch_heartbeat(self) -> None:
         if self._baseline is not None and time.monotonic() - self._heard_at > self._study.safety.watchdog_s:
             self._store(self._baseline | self._safe)
             self._baseline = None
             logger.warning(
                 "The heartbeat has stopped: inputs are safe, and the settings are as before it began."
             )
+
+    def _catch_up(self) -> None:
+        self._watch_heartbeat()
         now_s, sample_time_s = self._clock.elapsed_s, self._study.experiment.sample_time_s
         if (self._restart and self._value(self._restart)) or (
             now_s - self._time_s > _MOST_SAMPLES_BEHIND * sample_time_s

@@ -17,10 +17,10 @@ from .endpoint import parse_endpoint
 from .handshake_map import (
     COUNTER_WRAP,
     MAGIC,
+    MAP_VERSION,
     MESSAGE_SIZE,
     NAMES_SIZE,
     PROBE,
-    VERSION,
     WINDOW_SIZE,
     At,
     Cause,
@@ -125,7 +125,8 @@ class SoftPlc:
         finally:
             self._rig.close()
         put(
-            At.MAGIC, [MAGIC, VERSION, *self._floats([PROBE]), simulated, round(10 * study.safety.watchdog_s)]
+            At.MAGIC,
+            [MAGIC, MAP_VERSION, *self._floats([PROBE]), simulated, round(10 * study.safety.watchdog_s)],
         )
         put(
             At.SAMPLE_TIME,
@@ -240,8 +241,13 @@ class SoftPlc:
             self._go_back(claimed=True)
             self._say(problem)
             return Result.OUT_OF_LIMITS if problem else Result.NO_PERMIT
-        self._baseline, self._changed = wanted, True
-        self._go_back(claimed=True)
+        former, self._baseline, self._changed = self._baseline, wanted, True
+        try:
+            self._go_back(claimed=True)
+        except RigError as error:
+            # What a lost link has held up is still owed; what the rig refuses is not.
+            self._baseline = wanted if isinstance(error, LinkError) else former
+            raise
         return Result.OK
 
     def _problem(self, name: str, value: float) -> str:

@@ -19,10 +19,6 @@ class ModbusTags:
         self._link = Link(study.rig)
         self._registers = tag_map(study)
         self.description = f"Modbus registers at {self._link}"
-        if study.rig.speed != 1:
-            self.description += (
-                f", at rig.speed = {study.rig.speed_factor:g}, which suits only a simulated PLC"
-            )
 
     def open(self) -> None:
         self._link.open()

@@ -30,6 +30,10 @@ def check(study: StudyArgument, rig: RigOption = None, assignments: SetOption = 
     if result.info:
         kind = "SIMULATED" if result.info.simulated else "a REAL PLANT"
         typer.echo(f"The rig is {kind}: {result.info.description}")
+        if loaded.rig.driver == "tags" and loaded.rig.speed != 1 and not result.info.simulated:
+            typer.echo(
+                f"rig.speed is {loaded.rig.speed}, which suits only a simulated PLC; a real one needs 1."
+            )
     if result.readings:
         typer.echo(f"\n{_table(loaded, result.readings)}\n")
     for reading in result.readings:

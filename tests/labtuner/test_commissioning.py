@@ -52,7 +52,7 @@ def test_it_shows_raw_and_decoded_values_and_writes_nothing(plc, check):
         ["2.5", "0000", "4020"],
         "ms",
     )
-    assert "no watchdog" in text
+    assert "no watchdog" in text and "rig.speed" not in text
     assert proxy.requests and not proxy.writes
 
 
@@ -132,3 +132,7 @@ def test_it_checks_the_simulator_and_a_handshake_too(check):
     with SoftBench() as bench:
         status, text = check("cstr", "--rig", bench.url)
     assert (status, "the PLC lacks the parameter narx_0" in text) == (1, True)
+
+
+def test_a_speed_left_over_from_a_simulation_is_pointed_out(plc, check):
+    assert "only a simulated PLC" in check("jacket.toml", "--rig", plc.url, "--set", "rig.speed=50")[1]

@@ -56,7 +56,7 @@ class SoftBench(ExitStack):
 class BlockBench(DataBank):
     """The Structured Text block, interpreted, behind pyModbusTCP's server, which lets anything be written."""
 
-    def __init__(self, experiment__steps=8, safety__watchdog_s=1.5, ring_size=8192):
+    def __init__(self, experiment__steps=8, safety__watchdog_s=20, rig__timeout_s=None, ring_size=8192):
         super().__init__()
         self.experiments, self.stopped = [], False
         self._program, self._hot = Program(SOURCE), False

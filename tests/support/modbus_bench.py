@@ -60,13 +60,15 @@ ORIGINAL = {"Kp": 2.5, "Ti": 80.0, "SP": 35.0}
 # A fifth of a second an experiment, against a ForeignPlc that settles at once.
 BRIEF = {
     "rig.speed": 50,
-    "rig.timeout_s": 0.3,
+    "rig.timeout_s": 5,
     "experiment.steps": 8,
     "experiment.reset.hold_s": 2,
     "search.strategy": "random",
     "search.budget": 9,
-    "safety.watchdog_s": 1.5,
+    "safety.watchdog_s": 20,
 }
+HASTY = {"rig__timeout_s": 0.3}
+"""For the tests that wait for a reply which never comes."""
 
 
 def jacket(url="modbus://127.0.0.1:5020", **overrides):

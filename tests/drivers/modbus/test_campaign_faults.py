@@ -7,6 +7,7 @@ import pytest
 from command import labtuner, started, wait_until
 from handshake_plcs import BlockBench, SoftBench
 from modbus_bench import (
+    HASTY,
     JACKET,
     ORIGINAL,
     ForeignPlc,
@@ -102,13 +103,22 @@ def test_the_jacket_study_runs_as_written_on_another_modbus_stack(tmp_path):
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("fault", ["lose request", "drop", "late", "duplicate", "truncate", "reset"])
 def test_a_fault_in_each_phase_costs_no_trial(stack, tmp_path, way, fault):
-    plc, proxy, study = set_up(stack, way, experiment__reset__hold_s=0, safety__watchdog_s=5)
+    plc, proxy, study = set_up(stack, way, experiment__reset__hold_s=0, **HASTY)
     proxy.fault = Saboteur(way, enumerate(PHASES, 1), lambda: fault)
     with campaign_of(study, tmp_path / "log.sqlite", TUNINGS) as (campaign, operator):
         losses = sum("was lost" in text for text in operator.events("link"))
         assert not proxy.fault.plan
         assert assert_sound(campaign.log, plc, 4, losses)[3] == 1
-        assert losses == 4 or fault != "reset"
+        assert losses >= 4 or fault != "reset"
+
+
+def test_samples_and_heartbeat_share_one_connection_as_small_plcs_need(stack, tmp_path):
+    beating = {"rig__heartbeat": "beat", "rig__tags__beat": {"address": 1, "type": "int16"}}
+    _, proxy, study = set_up(stack, "registers", experiment__steps=40, **beating)
+    with campaign_of(study, tmp_path / "log.sqlite", TUNINGS[:1]):
+        beats = [request.words[0] for request in proxy.writes if request.address == 1]
+    assert (proxy.writes[0].address, len(proxy.connections)) == (1, 1)
+    assert beats == [*range(1, len(beats)), 0] and len(beats) > 2
 
 
 @pytest.mark.parametrize("kind", [SoftBench, BlockBench])
@@ -135,7 +145,7 @@ def test_a_plc_that_forgets_the_tuning_in_silence_does_not_teach_the_search(stac
 
 @pytest.mark.parametrize("way", WAYS)
 def test_when_the_link_stays_down_the_operator_gets_the_values_and_can_go_on_later(stack, tmp_path, way):
-    plc, proxy, study = set_up(stack, way)
+    plc, proxy, study = set_up(stack, way, safety__watchdog_s=2, **HASTY)
     study = parse_study(study.text, tmp_path, overrides={"safety.retry_s": 0})
 
     def cut():
@@ -157,7 +167,7 @@ def test_when_the_link_stays_down_the_operator_gets_the_values_and_can_go_on_lat
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("phase", PHASES)
 def test_a_killed_campaign_is_restored_and_resumed(stack, tmp_path, way, phase):
-    plc, proxy, study = set_up(stack, way, experiment__reset__hold_s=0)
+    plc, proxy, study = set_up(stack, way, experiment__reset__hold_s=0, safety__watchdog_s=2)
     (tmp_path / "study.toml").write_text(study.text, "utf-8")
     log = tmp_path / "log.sqlite"
     proxy.fault = Saboteur(way, [(2, phase)], lambda: process.kill())

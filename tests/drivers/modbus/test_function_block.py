@@ -44,7 +44,7 @@ def test_its_constants_and_array_sizes_are_those_of_the_python_map():
     assert {
         name: v for name, v in block.items() if re.match("(AT|COMMAND|RESULT|STATE|CAUSE)_", name)
     } == expected
-    for name in ("MAGIC", "VERSION", "PROBE", "COUNTER_WRAP"):
+    for name in ("MAGIC", "MAP_VERSION", "PROBE", "COUNTER_WRAP"):
         assert block[name] == getattr(registers, name)
     sizes = [len(block[name]) for name in ("Reg", "Settings", "Signals", "Ring")]
     assert sizes == [registers.At.END, registers.MAX_SETTINGS, registers.MAX_SIGNALS, block["RING_SIZE"]]

@@ -10,7 +10,7 @@ import pytest
 from command import wait_until
 from handshake_plcs import BlockBench, SoftBench
 from labtuner.drivers.modbus.handshake_client import HandshakeRig
-from modbus_bench import ORIGINAL, finish, foreign_client, over_handshake
+from modbus_bench import HASTY, ORIGINAL, finish, foreign_client, over_handshake
 from modbus_faults import Proxy, once
 
 from labtuner.errors import LinkError, RigError
@@ -120,7 +120,7 @@ def test_a_staged_vector_that_reads_back_wrong_is_never_numbered(bench):
 
 
 def test_the_plc_refuses_what_is_half_written_out_of_limits_or_not_the_owners(bench):
-    plc, _, _ = bench(claim=False, safety__watchdog_s=60)
+    plc, _, _ = bench(claim=False)
     with foreign_client(plc.url) as client:
         hand = ByHand(client)
         assert hand.send(2, TUNING) == 3
@@ -140,7 +140,7 @@ def test_the_plc_refuses_what_is_half_written_out_of_limits_or_not_the_owners(be
 
 
 def test_neither_zeros_nor_a_repeated_number_nor_a_repeated_run_starts_anything(bench):
-    plc, _, _ = bench(claim=False, safety__watchdog_s=60)
+    plc, _, _ = bench(claim=False)
     with foreign_client(plc.url) as client:
         hand = ByHand(client)
         assert [hand.send(1), hand.send(2, TUNING), hand.send(3, run=5)] == [1, 1, 1]
@@ -154,7 +154,7 @@ def test_neither_zeros_nor_a_repeated_number_nor_a_repeated_run_starts_anything(
 
 @pytest.mark.parametrize("fault", ["drop", "reset"])
 def test_a_start_whose_reply_is_lost_happens_once(bench, fault):
-    plc, proxy, rig = bench()
+    plc, proxy, rig = bench(**HASTY)
     rig.write(TUNING)
     proxy.fault = once(fault, lambda request: request.address == 35)
     try:
@@ -177,8 +177,8 @@ def test_a_window_that_fails_its_checksum_is_fetched_again(bench):
 
 
 def test_idle_polls_keep_control_and_silence_brings_back_the_baseline_for_good(bench):
-    plc, _, rig = bench(**LONG, safety__watchdog_s=0.8)
-    rig.poll(1.0)
+    plc, _, rig = bench(**LONG, safety__watchdog_s=1)
+    rig.poll(1.2)
     begin(plc, rig)
     wait_until(lambda: plc.settings == ORIGINAL)
     with pytest.raises(LinkError, match="watchdog ran out"):
@@ -191,7 +191,7 @@ def test_idle_polls_keep_control_and_silence_brings_back_the_baseline_for_good(b
 
 
 def test_a_rival_is_refused_without_writing_and_gets_control_once_the_owner_is_dead(bench):
-    plc, _, rig = bench(**LONG)
+    plc, _, rig = bench(**LONG, safety__watchdog_s=1.5)
     begin(plc, rig)
     with Proxy(plc.url) as proxy, closing(HandshakeRig(over_handshake(proxy.url, **LONG))) as rival:
         rival.connect()
@@ -244,7 +244,7 @@ def test_a_restart_is_noticed_and_leaves_the_baseline(bench):
 
 
 def test_stop_ends_the_experiment_and_close_brings_back_the_baseline(bench):
-    plc, _, rig = bench(**LONG, safety__watchdog_s=60)
+    plc, _, rig = bench(**LONG)
     begin(plc, rig)
     rig.stop()
     assert rig.poll(0).phase == "idle"

@@ -2,18 +2,22 @@
 
 import struct
 import time
+from contextlib import ExitStack
 
 import pytest
 from command import wait_until
 from labtuner.drivers.modbus.register_server import RegisterServer
+from labtuner.drivers.zeromq.server import ZmqServer
 from labtuner.sim.tags import PlantTags
 from modbus_bench import campaign_of, foreign_client, low_word_first, serving
 from studies import quick_study
 
 from labtuner.errors import StudyError
+from labtuner.rig import make_rig
 from labtuner.study import load_study
 
 ANY_PORT = "modbus://127.0.0.1:0"
+BY_COIL = {"rig__tags__restart": {"address": 21, "table": "coil"}}
 BEATING = {"rig__heartbeat": "beat", "rig__tags__beat": {"address": 40001, "type": "int16"}}
 
 
@@ -60,16 +64,16 @@ def test_addresses_outside_the_tags_and_values_that_are_no_numbers_are_refused()
 
 
 def test_plant_time_passes_at_the_stated_speed():
-    study = example("cstr_modbus", 40)
+    study = example("cstr_modbus", 40, **BY_COIL)
     reference = quick_study()
     with serving(RegisterServer(study, ANY_PORT)) as server, foreign_client(server.url) as client:
-        client.write_single_coil(0, True)
+        client.write_single_coil(21, True)
         before = time.perf_counter()
-        client.write_single_coil(0, False)
+        client.write_single_coil(21, False)
         released = time.perf_counter()
         time.sleep(0.5)
         asked = time.perf_counter()
-        temperature = floats(client.read_input_registers(2, 2))[0]
+        temperature = floats(client.read_holding_registers(2, 2))[0]
         after = time.perf_counter()
 
     def warmed(seconds):
@@ -84,24 +88,27 @@ def test_plant_time_passes_at_the_stated_speed():
 
 def test_the_restart_tag_holds_the_reactor_at_its_initial_state():
     with (
-        serving(RegisterServer(example("cstr_modbus", 1000), ANY_PORT)) as server,
+        serving(RegisterServer(example("cstr_modbus", 1000, **BY_COIL), ANY_PORT)) as server,
         foreign_client(server.url) as client,
     ):
-        wait_until(lambda: abs(floats(client.read_input_registers(2, 2))[0] - 100) > 1)
-        assert client.write_single_coil(0, True)
+        wait_until(lambda: abs(floats(client.read_holding_registers(2, 2))[0] - 100) > 1)
+        assert client.write_single_coil(21, True)
         time.sleep(0.1)
-        assert floats(client.read_input_registers(0, 4)) == (1, 100)
-        assert client.read_coils(0, 1) == [True]
+        assert floats(client.read_holding_registers(0, 4)) == (1, 100)
+        assert client.read_coils(20, 3) == [False, True, False]
+        assert not client.write_multiple_registers(2, [0, 0])
 
 
 def test_when_the_heartbeat_stops_the_input_goes_safe():
     study = example("cstr_modbus", 1, safety__watchdog_s=0.5)
     with serving(RegisterServer(study, ANY_PORT)) as server, foreign_client(server.url) as client:
-        client.write_multiple_registers(0, [0x41F0, 0, 1])
-        assert floats(client.read_holding_registers(0, 2)) == (30,)
+        client.write_multiple_registers(10, [0x41F0, 0, 1])
+        assert floats(client.read_holding_registers(10, 2)) == (30,)
         # The same count again is no beat.
         wait_until(
-            lambda: client.write_single_register(2, 1) and client.read_holding_registers(0, 2) == [0x40A0, 0]
+            lambda: (
+                client.write_single_register(12, 1) and client.read_holding_registers(10, 2) == [0x40A0, 0]
+            )
         )
 
 
@@ -133,14 +140,19 @@ def test_a_study_that_cannot_be_served_is_refused_by_its_key(name, changes, key)
     assert refusal.value.key == key
 
 
-def test_the_hosted_mpc_starts_each_trial_from_the_initial_state_and_ends_safe(tmp_path):
-    with serving(RegisterServer(example("cstr_modbus", 200), ANY_PORT)) as server:
+@pytest.mark.parametrize("over_zeromq", [False, True], ids=["in process", "behind ZeroMQ"])
+def test_the_hosted_mpc_starts_each_trial_from_the_initial_state_and_ends_safe(tmp_path, over_zeromq):
+    with ExitStack() as stack:
+        server = stack.enter_context(serving(RegisterServer(example("cstr_modbus", 200), ANY_PORT)))
         study = example("cstr_modbus", 200, rig__url=server.url, experiment__steps=10)
+        if over_zeromq:
+            host = stack.enter_context(serving(ZmqServer(study, make_rig(study), "zmq://127.0.0.1:0")))
+            study = example("cstr_modbus", 200, rig__driver="zmq", rig__url=host.url, experiment__steps=10)
         tunings = [dict.fromkeys(study.space.names, value) for value in (0.0, 0.1)]
         with campaign_of(study, tmp_path / "log.sqlite", tunings) as (campaign, _):
             traces = [trial.traces[0] for trial in campaign.log.trials(traces=True)]
         with foreign_client(server.url) as client:
-            assert floats(client.read_holding_registers(0, 2)) == (5,)
+            assert floats(client.read_holding_registers(10, 2)) == (5,)
     assert [len(trace) for trace in traces] == [11, 11]
     for trace in traces:
         assert 99 < trace.columns["T_R"][0] < traces[0].columns["T_R"][5] < traces[0].columns["T_R"][-1]

@@ -15,7 +15,16 @@ from labtuner.drivers.modbus.endpoint import TcpEndpoint
 from labtuner.drivers.modbus.handshake_client import HandshakeRig
 from labtuner.drivers.modbus.listener import exposure_warnings
 from labtuner.drivers.modbus.soft_plc import SoftPlc
-from modbus_bench import ORIGINAL, finish, foreign_client, jacket, over_handshake, serving
+from modbus_bench import (
+    HASTY,
+    ORIGINAL,
+    finish,
+    foreign_client,
+    jacket,
+    low_word_first,
+    over_handshake,
+    serving,
+)
 from modbus_faults import Proxy
 from studies import quick_study
 
@@ -88,7 +97,7 @@ def test_a_study_that_the_map_cannot_carry_is_refused_by_its_key(changes, key):
 
 def test_another_client_reads_the_documented_header_and_cannot_write_it(idle):
     with foreign_client(idle.url) as client:
-        assert client.read_holding_registers(500, 10) == [0x4C54, 1, 0x47F1, 0x2040, 0, 15, 0x3F80, 0, 0, 8]
+        assert client.read_holding_registers(500, 10) == [0x4C54, 1, 0x47F1, 0x2040, 0, 200, 0x3F80, 0, 0, 8]
         for address in (511, 529, 676):
             assert not client.write_single_register(address, 0)
             assert client.last_except == 2
@@ -162,7 +171,7 @@ def test_a_trial_runs_over_a_serial_line(line):
 
 
 def test_when_its_own_link_fails_it_says_so_and_restores_as_soon_as_it_can(plc, proxy):
-    study = jacket(proxy.url, experiment__steps=10_000)
+    study = jacket(proxy.url, experiment__steps=10_000, **HASTY)
     with serving(SoftPlc(study, make_rig(study), ANY_PORT)) as server:
         remote = over_handshake(server.url, experiment__steps=10_000, rig__byte_order="CDAB")
         with claimed(remote) as rig:
@@ -178,7 +187,7 @@ def test_when_its_own_link_fails_it_says_so_and_restores_as_soon_as_it_can(plc, 
 
 
 def test_stopping_it_in_an_experiment_restores_the_rig_or_gives_the_values(plc, proxy):
-    study = jacket(proxy.url, experiment__steps=10_000)
+    study = jacket(proxy.url, experiment__steps=10_000, **HASTY)
     for works in (True, False):
         server, stop, failures = SoftPlc(study, make_rig(study), ANY_PORT), threading.Event(), []
 
@@ -210,3 +219,13 @@ def test_after_a_restart_it_still_takes_back_an_original_that_is_out_of_bounds()
             with pytest.raises(RigError, match="Ti: 9998 is outside its bounds"):
                 rig.restore(original | {"Ti": 9998})
             assert rig.restore(original) == bench.settings == ORIGINAL | {"Ti": 9999}
+
+
+def test_settings_that_the_rig_refuses_do_not_become_its_baseline(plc, proxy):
+    study = jacket(proxy.url)
+    with serving(SoftPlc(study, make_rig(study), ANY_PORT)) as server:
+        with claimed(over_handshake(server.url, rig__byte_order="CDAB")) as rig:
+            proxy.fault = lambda request: plc.set_holding_registers(102, low_word_first(80)) and None
+            with pytest.raises(RigError, match="Ti reads 80 instead of 50"):
+                rig.restore(ORIGINAL | TUNING)
+        assert plc.settings == ORIGINAL

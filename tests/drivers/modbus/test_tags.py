@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from labtuner.drivers.modbus.endpoint import parse_endpoint
 from labtuner.drivers.modbus.listener import Area, Listener
 from labtuner.drivers.modbus.tags import ModbusTags
-from modbus_bench import ORIGINAL, ForeignPlc, free_port, jacket, low_word_first
+from modbus_bench import HASTY, ORIGINAL, ForeignPlc, free_port, jacket, low_word_first
 from modbus_faults import Proxy, once
 from pyModbusTCP.utils import crc16
 
@@ -81,7 +81,7 @@ def test_nothing_is_sent_when_one_value_does_not_fit(proxy, value):
 @pytest.mark.parametrize("fault", ["drop", "late", "truncate"])
 def test_a_write_whose_reply_is_lost_is_read_back_and_not_sent_again(plc, proxy, fault):
     proxy.fault = once(fault)
-    with opened(proxy.url) as tags:
+    with opened(proxy.url, **HASTY) as tags:
         tags.write({"Kp": 4})
     assert [each.function for each in proxy.requests] == [16, 3]
     assert plc.settings["Kp"] == 4
@@ -89,7 +89,7 @@ def test_a_write_whose_reply_is_lost_is_read_back_and_not_sent_again(plc, proxy,
 
 def test_a_write_that_never_arrived_is_reported_and_not_sent_again(plc, proxy):
     proxy.fault = once("lose request")
-    with opened(proxy.url) as tags, pytest.raises(LinkError):
+    with opened(proxy.url, **HASTY) as tags, pytest.raises(LinkError):
         tags.write({"Kp": 4})
     assert len(proxy.writes) == 1
     assert plc.settings == ORIGINAL
@@ -98,7 +98,7 @@ def test_a_write_that_never_arrived_is_reported_and_not_sent_again(plc, proxy):
 @pytest.mark.parametrize("fault", ["lose request", "drop", "late", "truncate"])
 def test_one_lost_reading_is_asked_for_again_on_a_new_connection(proxy, fault):
     proxy.fault = once(fault)
-    with opened(proxy.url) as tags:
+    with opened(proxy.url, **HASTY) as tags:
         assert [tags.read(["Kp"]), tags.read(["Ti"])] == [{"Kp": 2.5}, {"Ti": 80}]
     assert len(proxy.connections) >= 2
 
@@ -145,7 +145,7 @@ def test_a_reset_is_reported_and_not_mended_in_silence(proxy):
 def test_silence_names_the_unit_id(proxy):
     proxy.fault = lambda request: "drop"
     with (
-        opened(proxy.url, rig__unit_id=17) as tags,
+        opened(proxy.url, rig__unit_id=17, **HASTY) as tags,
         pytest.raises(LinkError, match=r"unit id 17.*rig\.unit_id"),
     ):
         tags.read(["Kp"])
@@ -235,7 +235,7 @@ def test_on_a_serial_line_a_late_reply_is_not_taken_for_the_next(serial_device):
 )
 def test_a_serial_line_survives_one_bad_frame(serial_device, fault):
     serial_device.fault = once(fault)
-    with opened(serial_device.url) as tags:
+    with opened(serial_device.url, **HASTY) as tags:
         assert tags.read(["Kp"]) == {"Kp": 2.5}
         tags.write({"Ti": 7})
         assert tags.read(["Ti"]) == {"Ti": 7}
@@ -274,8 +274,3 @@ def test_over_tcp_the_units_that_mean_the_device_itself_are_answered(plc, unit_i
     with opened(plc.url, rig__unit_id=unit_id) as tags:
         tags.write({"Kp": 3})
         assert tags.read(["Kp"]) == {"Kp": 3}
-
-
-def test_a_speed_left_over_from_a_simulation_is_pointed_out():
-    assert "only a simulated PLC" in ModbusTags(jacket(rig__speed=50)).description
-    assert "simulated" not in ModbusTags(jacket(rig__speed=1)).description
