@@ -28,7 +28,7 @@ _PREDICTED_RUNS = 2048
 class Guided:
     def advise(self, evidence: Evidence, propose: bool) -> Advice:
         try:
-            model = GuidedModel(evidence)
+            model = GuidedModel(evidence, thorough=not propose)
         except NothingToLearnFrom:
             return _by_bo(evidence, propose, _NO_TRACES, {}, {})
         memo, errors = model.memo | model.rehearsal.memo, model.rehearsal.unseen_errors
@@ -36,7 +36,7 @@ class Guided:
             note = f"The twin has no say for now, and bo chooses: {model.distrust}."
             return _by_bo(evidence, propose, note, memo, errors)
         recommendation, proposal = model.recommendation(), None
-        memo["recommended"] = model.recommended_lately
+        memo["recommended"] = recommendation and recommendation.trial
         if propose and (finalists := Breeder(model).finalists()):
             memo["breeder"], proposal = finalists.memo, _choose(model, finalists)
         elif propose:

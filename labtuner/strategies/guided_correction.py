@@ -102,7 +102,7 @@ class Correction:
         model = self.models[name]
         error, sd = model.predict(features)
         # Where real runs scatter clearly more than the twin's, a risk needs that much more room.
-        wider = max(np.sqrt(model.process.noise_variance) / 1.25 - 1, 0.0)
+        wider = 0.0 if name == COST else max(np.sqrt(model.process.noise_variance) / 1.25 - 1, 0.0)
         value = figure.value - wider * np.maximum(figure.typical - figure.value, 0)
         return Estimate(value + error, np.hypot(sd, figure.doubt), sd)
 

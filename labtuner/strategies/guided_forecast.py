@@ -26,7 +26,7 @@ class Figure:
     """One outcome of some tunings; each array is [tunings]."""
 
     typical: Array
-    """The mean over runs."""
+    """The mean over runs of what a trial would be scored."""
     scatter: Array
     """The standard deviation between runs."""
     value: Array
@@ -55,10 +55,16 @@ def _summary(
     rehearsal: Rehearsal, tunings: list[Tuning], runs: int, exact: bool, random: np.random.Generator
 ) -> Forecast:
     study, rehearsed = rehearsal.study, rehearsal.run(tunings, runs, random)
-    costs = study.objective.sign * objective_values(study, rehearsal.time_s, rehearsed.measured)
-    costs = np.nan_to_num(np.broadcast_to(costs, (len(tunings), runs)), nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
-    mean, sd = costs.mean(axis=1), costs.std(axis=1)
-    figures = {COST: Figure(mean, sd, mean, sd if exact else sd / np.sqrt(runs))}
+
+    def costs(columns: dict[str, Array]) -> Array:
+        values = study.objective.sign * objective_values(study, rehearsal.time_s, columns)
+        return np.nan_to_num(np.broadcast_to(values, (len(tunings), runs)), True, _HUGE, _HUGE, _HUGE)
+
+    # A loop that chases its sensor's noise can score well on the readings, so it is judged on true values.
+    true = costs(rehearsed.true)
+    scored = true if exact else costs(rehearsed.measured)
+    doubt = true.std(axis=1) / (1 if exact else np.sqrt(runs))
+    figures = {COST: Figure(scored.mean(axis=1), scored.std(axis=1), true.mean(axis=1), doubt)}
     for name, margins in step_margins(study, rehearsal.time_s, rehearsed.true).items():
         constraint = study.constraints[name.rpartition(".")[0]]
         margins = np.broadcast_to(margins, (len(tunings), runs, margins.shape[-1]))

@@ -28,7 +28,10 @@ _RUNS_TO_RECOMMEND = 128
 
 
 class GuidedModel:
-    def __init__(self, evidence: Evidence) -> None:
+    """`thorough` weighs more trials for the recommendation, as befits the end of a campaign."""
+
+    def __init__(self, evidence: Evidence, thorough: bool = False) -> None:
+        self._contenders = 6 if thorough else 2
         self.evidence, self.study, self.seen = evidence, evidence.study, observe(evidence)
         self.random = generator(evidence, stream=2)
         self.seed = int(self.random.integers(2**62))
@@ -86,18 +89,22 @@ class GuidedModel:
             return row, Prediction(self.study.objective.sign * float(seen.outcomes[COST].mean[row]), 0.0, 1.0)
         rough = self.correction.apply(seen.points[self._rows], self._at_rows)
         chances = np.where(self._allowed[self._rows], np.exp(log_feasible(rough)), -1.0)
-        held = np.isin(self._rows, self._held)
-        chances[held & (chances >= 0)] = 1.0
         order = np.argsort(rough[COST].mean)
-        # A few runs sort out the hopeless. Many more then test the best, and failing it, ever safer ones.
-        for least in (0.4, 0.7, 0.9, 0.99, 0.9999, 1.0):
-            places = order[chances[order] >= max(min(least, chances.max()), 0.01)]
+        places = np.flatnonzero(np.isin(self._rows, self._held) & (chances >= 0))
+        # A few runs sort out the hopeless. Many more then test the best, and failing those, ever safer ones.
+        for least in (0.4, 0.9, 0.999, 1.0):
+            chances[places] = -1.0
+            hopeful = order[chances[order] >= max(min(least, chances.max()), 0.01)]
+            places = np.r_[places, hopeful[: self._contenders]]
             if not len(places):
                 break
-            chances[places[0]], row = -1.0, int(self._rows[places[0]])
-            estimates = self.estimate([seen.tunings[row]], self._runs_to_recommend, self.seed)
-            if log_feasible(estimates)[0] >= np.log1p(-self.study.search.beta):
-                return row, self.predictions(estimates)[0]
+            chances[places], rows = -1.0, self._rows[places]
+            estimates = self.estimate([seen.tunings[row] for row in rows], self._runs_to_recommend, self.seed)
+            likely = np.flatnonzero(log_feasible(estimates) >= np.log1p(-self.study.search.beta))
+            if len(likely):
+                best = likely[np.argmin(estimates[COST].mean[likely])]
+                return int(rows[best]), self.predictions(estimates)[best]
+            places = places[:0]
         return None
 
     def recommendation(self) -> Recommendation | None:
@@ -170,15 +177,9 @@ class GuidedModel:
 
     @cached_property
     def _held(self) -> list[int]:
-        """The rows of the tunings that were recommended before."""
-        numbers = self.memo.get("recommended")
-        numbers = numbers if isinstance(numbers, list) else []
-        return [row for row, trials in enumerate(self.seen.trials) if trials[0].number in numbers]
-
-    @property
-    def recommended_lately(self) -> list[int]:
-        rows = {*self._held, *(self.incumbent or ())[:1]}
-        return sorted(self.seen.trials[row][0].number for row in rows)[-3:]
+        """The row of the tuning that was recommended last, if it is known."""
+        number = self.memo.get("recommended")
+        return [row for row, trials in enumerate(self.seen.trials) if number in [t.number for t in trials]]
 
     @cached_property
     def _at_rows(self) -> Forecast:

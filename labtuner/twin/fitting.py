@@ -99,6 +99,7 @@ class Problem:
                 )
 
             present = cost(model, offsets, errors)
+            growth = float(np.abs(jacobian[..., -model.states :]).max())
             root = np.sqrt(weight)[..., None]
             jacobian *= root[..., None]
             normal = _Normal(self, model, jacobian, offset_weight)
@@ -136,15 +137,25 @@ class Problem:
                 damping *= 4
             else:
                 break
-        prior_sd = prior_weight**-0.5
+        # What all experiments' starts have in common belongs to the model, which alone is remembered.
+        common, model = offsets[self.typical].mean(axis=0), _moved(model, np.zeros(model.size))
+        model.parts().start[:] += common
+        offsets, prior_sd = offsets - common, prior_weight**-0.5
         if not np.isfinite(normal.matrix).all():
             return Fit(model, offsets, np.diag(prior_sd), np.inf)
         sharpness, axes = np.linalg.eigh(normal.matrix * np.outer(prior_sd, prior_sd))
         sharpness = np.maximum(sharpness, 1.0)
         penalties = present - np.sum(weight[..., None] * errors**2)
         surprise += np.sum(self._trust * self.rows * np.log(model.scale[: model.outputs]))
-        surprise += (penalties + np.log(sharpness).sum()) / 2 + _CURVATURE_ODDS * model.quadratic
+        surprise += (penalties + np.log(sharpness).sum()) / 2 + self._implausibility(model, growth)
         return Fit(model, offsets, prior_sd[:, None] * axes / np.sqrt(sharpness), float(surprise))
+
+    def _implausibility(self, model: Model, growth: float) -> float:
+        """The log odds against a kind of model that fits well and predicts badly."""
+        # Among a very few runs, what differs from one day to another passes for curvature.
+        curvature = _CURVATURE_ODDS + 0.8 * self.rows[self.typical].mean() / len(self.rows)
+        # A model in which a change of the start grows can follow any run, given the right start.
+        return float(model.quadratic * curvature + 20 * np.log(max(growth / 10, 1.0)))
 
     def _offsets(self, model: Model, offset_weight: Array) -> Array:
         """Each run's likeliest start under a given model, by a few Gauss-Newton steps."""

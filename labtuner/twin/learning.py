@@ -29,10 +29,6 @@ class Twin:
     """[tests, outputs]: root mean square errors on the latest runs, from before they were learnt."""
     memo: dict[str, Any]
 
-    def replay(self, run: Run) -> Array:
-        """The outputs [samples, outputs] that the twin expects from a run's inputs and first measurement."""
-        return self.ensemble.replay(run)[0]
-
 
 def learn(runs: Sequence[Run], known: Known, random: np.random.Generator, memo: Any = None) -> Twin:
     """`runs` are oldest first. The `memo` of an earlier twin of the same signals saves most of the work."""
@@ -62,18 +58,26 @@ def learn(runs: Sequence[Run], known: Known, random: np.random.Generator, memo: 
     return Twin(ensemble, fitted, np.array([test[0] for test in tests]).reshape(-1, len(known.noise)), memo)
 
 
-def _from_nothing(runs: Sequence[Run], known: Known, random: np.random.Generator) -> Model:
-    """Linear models with several dead times, then quadratic ones: from the best of those, and afresh."""
-    problem = Problem(first_guess(runs, known, 0), runs, known)
-    guesses = [first_guess(runs, known, share * known.steps) for share in (0, 0.02, 0.06, 0.15)]
-    best = _best([problem.fit(guess, 15) for guess in guesses]).model
-    lagged = [best.grown(1, False, random), guesses[0].grown(1, False, random)]
-    lagged.append(guesses[1].grown(1, False, random))
-    best = _best([problem.fit(each, 25) for each in (best, *lagged)]).model
+def linear_surprise(runs: Sequence[Run], known: Known) -> float:
+    """How badly the best linear model explains the runs: a quick way to compare readings of the same data."""
+    return _linear(runs, known, np.random.default_rng(0)).surprise
 
+
+def _linear(runs: Sequence[Run], known: Known, random: np.random.Generator) -> Fit:
+    """From several dead times, without and with a hidden state."""
+    guesses = [first_guess(runs, known, share * known.steps) for share in (0, 0.02, 0.06, 0.15)]
+    problem = Problem(guesses[0], runs, known)
+    best = _best([problem.fit(guess, 15) for guess in guesses]).model
+    lagged = [each.grown(1, False, random) for each in (best, *guesses[:2])]
+    return _best([problem.fit(each, 25) for each in (best, *lagged)])
+
+
+def _from_nothing(runs: Sequence[Run], known: Known, random: np.random.Generator) -> Model:
+    """Linear models first, then quadratic ones: from the best of those, and afresh."""
+    best = _linear(runs, known, random).model
     problem = Problem(best, runs, _with_noise(best, runs, known))
     rivals = [best, best.grown(best.hidden + 1, False, random), best.grown(best.hidden, True, random)]
-    rivals += [guesses[0].grown(hidden, True, random) for hidden in (1, 1, 1, 2)]
+    rivals += [first_guess(runs, known, 0).grown(hidden, True, random) for hidden in (1, 1, 1, 2)]
     return _best([problem.fit(each, 40) for each in rivals if _affordable(each)]).model
 
 
@@ -124,7 +128,7 @@ def _with_noise(model: Model, runs: Sequence[Run], known: Known) -> Known:
 def _ensemble(model: Model, runs: Sequence[Run], known: Known, widen: float) -> tuple[Ensemble, list[Array]]:
     problem = Problem(model, runs, _with_noise(model, runs, known))
     fit = problem.fit(model, 0)
-    starts = problem.starts(model, fit.offsets)
+    starts = problem.starts(fit.model, fit.offsets)
     fitted = problem.simulate(model, starts)
     scatter = scatter_of(runs, fitted, known.noise)
     ensemble = Ensemble(replace(fit, doubt=widen * fit.doubt), starts[problem.typical], scatter)

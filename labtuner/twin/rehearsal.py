@@ -15,6 +15,7 @@ from labtuner.twin.ensemble import Plants, mirrored
 from labtuner.twin.learning import learn
 from labtuner.twin.model import Run
 from labtuner.twin.runs import Layout
+from labtuner.twin.unlogged import rebuild
 
 # These bound the time for a fit, however long the campaign.
 _MOST_RUNS = 40
@@ -51,7 +52,8 @@ class Rehearsal:
         traces = [(trial, trace) for trial in trials for trace in trial.traces if len(trace)]
         # The first trials differ most from one another, and the latest are nearest to where the search is.
         traces = traces[: room // 4] + traces[room // 4 :][-(room - room // 4) :]
-        unlogged = self._unlogged_inputs(traces)
+        unlogged, level = rebuild(layout, controller, [(trial.tuning, trace) for trial, trace in traces])
+        known = layout.known({} if level is None else dict.fromkeys(layout.inputs, level))
         made = [
             (trace, layout.experiment(trace, more)) for (_, trace), more in zip(traces, unlogged, strict=True)
         ]
@@ -62,7 +64,7 @@ class Rehearsal:
             raise NothingToLearnFrom
         shape = [list(layout.inputs), layout.sources, layout.sample_time_s, layout.steps]
         earlier = memo.get("twin") if isinstance(memo, dict) and memo.get("shape") == shape else None
-        self.twin = learn(self.runs, layout.known, random, earlier)
+        self.twin = learn(self.runs, known, random, earlier)
         self.memo = {"shape": shape, "twin": self.twin.memo}
         self._fitted = dict(
             zip((id(t) for t, _ in self._experiments), self.twin.fitted[len(pieces) :], strict=True)
@@ -71,7 +73,7 @@ class Rehearsal:
 
     @property
     def unseen_errors(self) -> dict[str, float]:
-        """By signal, the median over the latest three traces, each from before the twin had learnt from it."""
+        """By signal: the median over the latest three traces, each tried before it was learnt from."""
         errors = self.twin.unseen_errors
         if not len(errors):
             return {}
@@ -143,34 +145,6 @@ class Rehearsal:
             return 0.0, stated or 0.0
         clear = abs(apart.mean()) > 3 * apart.std() / np.sqrt(len(apart))
         return float(apart.mean() * clear), float(apart.std()) if stated is None else stated
-
-    def _unlogged_inputs(self, traces: Sequence[tuple[Trial, Trace]]) -> list[dict[str, Array]]:
-        """What a PLC's own loop must have put out, from its declared equations and what it measured."""
-        names = [name for name in self.layout.inputs if name not in self.study.inputs]
-        found: list[dict[str, Array]] = [{} for _ in traces]
-        read = [*self.study.outputs, *self.study.setpoints]
-        rows = [
-            row
-            for row, (trial, trace) in enumerate(traces)
-            if {*self.study.space.names} <= {*trial.tuning}
-            and {*read} <= {*trace.columns}
-            and np.isclose(np.ptp(trace.time_s), self.time_s[1] * (len(trace) - 1), rtol=0.05)
-        ]
-        if not names or not rows:
-            return found
-        longest = max(len(traces[row][1]) for row in rows)
-        columns = {
-            name: np.array(
-                [np.pad(v := traces[r][1].columns[name], (0, longest - len(v)), "edge") for r in rows]
-            )
-            for name in read
-        }
-        batch = self._controller.batch([traces[row][0].tuning for row in rows])
-        steps = [batch.step({name: each[:, k] for name, each in columns.items()}) for k in range(longest)]
-        for name in names:
-            for row, values in zip(rows, np.transpose([step[name] for step in steps]), strict=True):
-                found[row][name] = values[: len(traces[row][1])]
-        return found
 
 
 class _Sensed:

@@ -52,13 +52,15 @@ class Layout:
     @property
     def steered(self) -> bool:
         """Whether the controller itself brings the plant to rest before an experiment."""
+        controller = self.study.controller
+        if controller and controller.runs_in == "plc":
+            return "initial_output" not in controller.options
         held = {*self.study.experiment.reset.set} if self.study.experiment.reset else set()
         return bool(held & {*self.study.experiment.setpoints}) and not held & {*self.study.inputs}
 
-    @property
-    def known(self) -> Known:
+    def known(self, rebuilt_resting: Mapping[str, float]) -> Known:
         study, reset = self.study, self.study.experiment.reset
-        resting: dict[str, float | None] = {}
+        resting: dict[str, float | None] = {**rebuilt_resting}
         if study.controller and study.controller.runs_in == "labtuner" and not self.steered:
             resting = {name: study.signals[name].safe for name in study.inputs} | (reset.set if reset else {})
         return Known(
