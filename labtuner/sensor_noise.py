@@ -8,6 +8,7 @@ from labtuner.study import Study
 # Below this share of a signal's range, an estimate cannot be told from dynamics that the regression misses.
 _LEAST_DETECTABLE = 0.005
 _FEWEST_SAMPLES = 20
+_STIFFNESSES = np.logspace(-3, 8, 34)
 
 
 def noise_sd(study: Study, trace: Trace, name: str) -> float:
@@ -28,35 +29,41 @@ def true_columns(study: Study, trace: Trace) -> dict[str, Array]:
     """The trace, with each noisy signal that a constraint reads replaced by an estimate of its true value."""
     constrained = {name for constraint in study.constraints.values() for name in constraint.formula.names}
     return {
-        name: smooth(values, noise_sd(study, trace, name))[0] if name in constrained else values
+        name: smooth(values, noise_sd(study, trace, name), refits=2)[0] if name in constrained else values
         for name, values in trace.columns.items()
     }
 
 
-def smooth(measured: Array, sd: float) -> tuple[Array, float]:
+def smooth(measured: Array, sd: float, refits: int = 0) -> tuple[Array, float]:
     """The likeliest true values [samples] and their typical error, given white noise of size `sd`.
 
-    The true signal is taken to have random second differences (a Whittaker smoother), of the size
-    that makes the measurements likeliest.
+    The true signal is taken to have random second differences (a Whittaker smoother), of the size that
+    makes the measurements likeliest. Each refit lets that size follow the bends last found, so that a fast
+    start does not leave noise on the plateau after it, nor a plateau flatten a peak.
     """
     count = len(measured)
     if sd == 0 or count < 5 or not np.isfinite(measured).all():
         return measured, sd
     from scipy.linalg import cho_solve_banded, cholesky_banded
+    from scipy.ndimage import gaussian_filter1d
 
-    roughness = np.zeros((3, count))
-    roughness[0, 2:] = 1
-    roughness[1, 1:] = np.convolve(np.ones(count - 2), [-2, -2])
-    roughness[2] = np.convolve(np.ones(count - 2), [1, 4, 1])
     centred = measured - measured.mean()
 
-    def fit(stiffness: float) -> tuple[float, Array, Array]:
-        factor = cholesky_banded(stiffness * roughness + [[0], [0], [1]])
+    def fit(stiffness: Array) -> tuple[float, Array, Array]:
+        bands = np.zeros((3, count))
+        bands[0, 2:] = stiffness
+        bands[1, 1:] = np.convolve(stiffness, [-2, -2])
+        bands[2] = np.convolve(stiffness, [1, 4, 1]) + 1
+        factor = cholesky_banded(bands)
         values = cho_solve_banded((factor, False), centred)
         misfit = centred @ (centred - values) / sd**2
-        return misfit + 2 * np.log(factor[2]).sum() - (count - 2) * np.log(stiffness), values, factor
+        return misfit + 2 * np.log(factor[2]).sum() - np.log(stiffness).sum(), values, factor
 
-    _, values, factor = min(map(fit, np.logspace(-3, 8, 34)), key=lambda fitted: fitted[0])
+    profile = np.ones(count - 2)
+    for _ in range(refits + 1):
+        _, values, factor = min((fit(level * profile) for level in _STIFFNESSES), key=lambda each: each[0])
+        bends = gaussian_filter1d(np.diff(values, 2) ** 2, 2.0)
+        profile = 1 / (bends / (bends.mean() or 1.0) + 0.01)
     middle = np.arange(count) == count // 2
     variance = cho_solve_banded((factor, False), middle.astype(float))[count // 2]
     return values + measured.mean(), sd * float(np.sqrt(variance))

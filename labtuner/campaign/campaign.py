@@ -116,7 +116,7 @@ class Campaign:
         study = self.log.study
         purpose = f"This is the tuning of trial {trial.number}. It STAYS in the rig."
         if trial.score is None or not trial.score.feasible:
-            purpose += " WARNING: that trial did not keep the limits."
+            purpose += " WARNING: as measured, that trial did not keep the limits."
         if study.hosted:
             purpose += " labtuner hosts this controller and runs it only during experiments."
         with self._work(None, f"The rig holds the tuning of trial {trial.number}.") as custody:

@@ -134,7 +134,7 @@ class Log:
         return dict(json.loads(rows[0][0])) if rows else {}
 
     def trials(self, traces: bool = False) -> list[Trial]:
-        """All trials, unfinished and excluded ones too."""
+        """All trials, unfinished and excluded ones too. `traces` brings the predicted ones as well."""
         return [self._trial(row, traces) for row in self._database.query(_TRIALS, [None])]
 
     def trial(self, number: int, traces: bool = True) -> Trial:
@@ -231,12 +231,18 @@ class Log:
 
     def _trial(self, row: sqlite3.Row, traces: bool) -> Trial:
         plain = ("number", "status", "origin", "trip", "note", "started_at", "finished_at", "repeats")
+        prediction = from_json(Prediction, row["prediction"])
+        if traces and prediction:
+            stored = self._database.query(
+                "SELECT trace FROM predicted_traces WHERE trial = ?", [row["number"]]
+            )
+            prediction = replace(prediction, trace=json.loads(stored[0][0]))
         return Trial(
             **{name: row[name] for name in plain},
             tuning=json.loads(row["tuning"]),
             score=from_json(Score, row["score"]),
             traces=self.traces(row["number"]) if traces else (),
-            prediction=from_json(Prediction, row["prediction"]),
+            prediction=prediction,
             late_samples=int(row["late"]),
             failed_solves=int(row["failed"]),
             excluded=bool(row["excluded"]),

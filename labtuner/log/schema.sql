@@ -18,7 +18,7 @@ CREATE TABLE trials (
     repeats INTEGER REFERENCES trials,
     requested TEXT NOT NULL,  -- JSON, stored before it is sent
     tuning TEXT NOT NULL,     -- JSON, as the rig took it
-    prediction TEXT,          -- JSON
+    prediction TEXT,          -- JSON, less its trace
     score TEXT,               -- JSON
     trip TEXT NOT NULL DEFAULT '',
     excluded INTEGER NOT NULL DEFAULT 0,
@@ -26,6 +26,9 @@ CREATE TABLE trials (
     started_at TEXT NOT NULL,
     finished_at TEXT NOT NULL DEFAULT ''
 );
+
+-- Apart from trials, which are read far more often.
+CREATE TABLE predicted_traces (trial INTEGER PRIMARY KEY REFERENCES trials, trace TEXT NOT NULL);
 
 -- One experiment, or with no trial an imported recording. Abandoned runs are kept but never scored.
 CREATE TABLE runs (

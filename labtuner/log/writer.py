@@ -123,7 +123,7 @@ class LogWriter(Log):
         self, number: int, proposal: Proposal, origin: Origin, repeats: int | None = None
     ) -> None:
         """Stores a tuning before it is sent, in place of any unfinished trial of that number."""
-        tuning = to_json(proposal.tuning)
+        tuning, expected = to_json(proposal.tuning), proposal.prediction
         with self.transaction():
             self._execute("UPDATE runs SET status = 'abandoned' WHERE trial = ?", number)
             self._execute(
@@ -133,8 +133,18 @@ class LogWriter(Log):
                 "INSERT INTO trials "
                 "(number, status, origin, repeats, requested, tuning, prediction, started_at) "
                 "VALUES (?, 'pending', ?, ?, ?, ?, ?, ?)",
-                *(number, origin, repeats, tuning, tuning, to_json(proposal.prediction), now()),
+                *(
+                    number,
+                    origin,
+                    repeats,
+                    tuning,
+                    tuning,
+                    to_json(expected and replace(expected, trace=None)),
+                    now(),
+                ),
             )
+            trace = to_json(expected and expected.trace)
+            self._execute("INSERT OR REPLACE INTO predicted_traces VALUES (?, ?)", number, trace)
 
     def set_taken(self, number: int, tuning: Tuning) -> None:
         with self.transaction():
