@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from datetime import date, time, timedelta
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from zipfile import BadZipFile, ZipFile
 
 import openpyxl
@@ -25,8 +25,11 @@ Cell = str | float
 """A float only where a workbook holds a number, which no decimal mark can then make doubtful."""
 Row = tuple[int, Sequence[Cell]]
 
-HEADER_WITHIN_ROWS = 200
+_Item = TypeVar("_Item")
 
+_HEADER_WITHIN_ROWS = 200
+_HEADER_WITHIN_CELLS = 100_000
+_MOST_COLUMNS = 16_384
 _MOST_CELLS = 25_000_000
 _MOST_LINES = 5_000_000
 _LONGEST_LINE = 1_000_000
@@ -58,13 +61,23 @@ class Sheet:
         return f"{self.name}{f' {sequel + 1}' if sequel else ''}, row {row + 1}"
 
 
+def top_rows(rows: Iterator[_Item], cells_in: Callable[[_Item], int]) -> list[_Item]:
+    """Takes the rows among which the header is looked for."""
+    top, cells = [], 0
+    for row in islice(rows, _HEADER_WITHIN_ROWS):
+        top.append(row)
+        if (cells := cells + cells_in(row)) > _HEADER_WITHIN_CELLS:
+            break
+    return top
+
+
 def text_sheet(path: Path, encoding: str | None, known_headings: Callable[[Sequence[str]], int]) -> Sheet:
     """The separator is the one that splits some line into the most known headings."""
     text = read_text(path, limits.IMPORT_BYTES, encoding, "name its encoding with --encoding")
     text = without_code_fence(text.replace("\0", ""))
     if text.count("\n") > _MOST_LINES:
         raise InputError(f"{path}: the file has more than the limit of {_MOST_LINES:,} lines; split it")
-    top = list(islice(_lines(path, text), HEADER_WITHIN_ROWS))
+    top = top_rows(_lines(path, text), lambda line: sum(map(line.count, _SEPARATORS)))
     candidates = []
     for separator in _SEPARATORS:
         for number, line in enumerate(top):
@@ -113,6 +126,8 @@ def _text_rows(path: Path, text: str, separator: str, spaced: bool, above: int) 
     line = above + 1
     try:
         for cells in reader:
+            if len(cells) > _MOST_COLUMNS:
+                raise InputError(f"{path}, line {line}: has more than the limit of {_MOST_COLUMNS:,} columns")
             yield line, cells
             line = above + reader.line_num + 1
     except csv.Error as error:

@@ -53,7 +53,7 @@ class Reader:
             start = self._beginning(path)
             if start.startswith(SQLITE_MARK):
                 findings.append(read_log(path, self._study, self._options.as_recordings, self.notes))
-            else:
+            elif start.partition(b"\r\n")[0].decode("latin-1").split(",") not in _NOT_DATA:
                 group = self._read_tables(path, is_workbook=start.startswith(b"PK\x03\x04"))
                 alone = (group.stated or group.excluded) and group.traces
                 groups.setdefault(path if alone else path.resolve().parent, []).append(group)

@@ -15,7 +15,7 @@ from labtuner.exports.columns import unguarded
 from labtuner.imports.headings import DATE, TIME, Vocabulary, folded, same_unit
 from labtuner.imports.numbers import MARKS, number
 from labtuner.imports.options import Options
-from labtuner.imports.sheets import HEADER_WITHIN_ROWS, Cell, Row, Sheet
+from labtuner.imports.sheets import Cell, Row, Sheet, top_rows
 from labtuner.records import Array
 
 _Meaning = TypeVar("_Meaning")
@@ -38,7 +38,7 @@ class Table:
         self.sheet, self.vocabulary, self.options, self.notes = sheet, vocabulary, options, notes
         self.study = vocabulary.study
         filled = (row for row in sheet.rows if any(cell != "" and as_text(cell).strip() for cell in row[1]))
-        top = list(islice(filled, HEADER_WITHIN_ROWS))
+        top = top_rows(filled, lambda row: len(row[1]))
         texts = [[as_text(cell).strip() for cell in cells] for _, cells in top] or [[]]
         layouts = [vocabulary.layout(row) for row in texts]
         at = max(range(len(texts)), key=lambda index: len(layouts[index].headings))

@@ -134,3 +134,11 @@ def test_one_bad_file_or_a_failed_write_imports_nothing(old, log, tmp_path, monk
     with pytest.raises(LogError):
         import_files(log, [old.path])
     assert (log.trials(), log.recordings(), log.events()) == ([], [], [])
+
+
+def test_an_event_that_reads_like_a_header_is_no_table(log, tmp_path):
+    with small_log(tmp_path / "a.sqlite") as first:
+        first.set_note(4, "to compare:\nKp, Ti, mode, objective\nlater")
+        export(first, tmp_path / "out")
+        import_files(log, [tmp_path / "out"])
+        assert finished_trials(log) == finished_trials(first)

@@ -1,11 +1,17 @@
+import math
 import zipfile
+from contextlib import suppress
 
 import openpyxl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from small_log import small_study
 
 from labtuner import limits
 from labtuner.errors import InputError
-from labtuner.imports import import_files
+from labtuner.imports import Options, import_files
+from labtuner.imports.sources import Reader
 
 PLAIN = """\
 Kp,Ti,mode,objective,overshoot_margin,note
@@ -152,3 +158,20 @@ def test_a_small_workbook_that_unpacks_large_is_refused(log, tmp_path):
         archive.writestr("xl/worksheets/sheet1.xml", b"<row/>" * 3_000_000)
     with pytest.raises(InputError, match="unpacks to 18,000,000 bytes"):
         import_files(log, [tmp_path / "dense.xlsx"])
+
+
+def test_a_table_wider_than_any_spreadsheet_is_refused(take):
+    with pytest.raises(InputError, match="line 1: has more than the limit of 16,384 columns"):
+        take("Kp," * 20_000)
+
+
+@settings(derandomize=True, max_examples=150, deadline=None, database=None)
+@given(st.integers(0, 2), st.integers(0, 5), st.text() | st.text('0123456789.,;e+-" \n'))
+def test_any_text_in_a_cell_is_read_or_refused_in_words(tmp_path_factory, row, column, text):
+    rows = [line.split(",") for line in PLAIN.splitlines()]
+    rows[row][column] = text
+    file = tmp_path_factory.getbasetemp() / "any.csv"
+    file.write_bytes("\n".join(map(",".join, rows)).encode())
+    with suppress(InputError):
+        (findings,) = Reader(small_study(), file.parent, Options()).read([file])
+        assert all(math.isfinite(value) for trial in findings.trials for value in trial.tuning.values())
