@@ -15,6 +15,7 @@ from labtuner.strategies.guided_correction import Correction, Estimate, log_feas
 from labtuner.strategies.guided_forecast import Forecast, forecast
 from labtuner.strategies.observations import NO_TRIP, observe
 from labtuner.strategies.repeatability import COST
+from labtuner.strategies.surrogate import Surrogate
 from labtuner.strategy import Evidence
 from labtuner.twin.rehearsal import Rehearsal
 
@@ -109,7 +110,8 @@ class GuidedModel:
 
     def recommendation(self) -> Recommendation | None:
         if self.incumbent is None:
-            return None
+            # A young twin may doubt a tuning that was measured far within its limits.
+            return Surrogate(self.seen).recommendation()
         row, prediction = self.incumbent
         number = self.seen.trial_number(row) if self.seen.eligible[row] else self.seen.trials[row][0].number
         return Recommendation(number, prediction)

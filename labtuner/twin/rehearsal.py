@@ -15,7 +15,7 @@ from labtuner.twin.ensemble import Plants, mirrored
 from labtuner.twin.learning import learn
 from labtuner.twin.model import Run
 from labtuner.twin.runs import Layout
-from labtuner.twin.unlogged import rebuild
+from labtuner.twin.controller_output import rebuild
 
 # These bound the time for a fit, however long the campaign.
 _MOST_RUNS = 40
@@ -52,10 +52,12 @@ class Rehearsal:
         traces = [(trial, trace) for trial in trials for trace in trial.traces if len(trace)]
         # The first trials differ most from one another, and the latest are nearest to where the search is.
         traces = traces[: room // 4] + traces[room // 4 :][-(room - room // 4) :]
-        unlogged, level = rebuild(layout, controller, [(trial.tuning, trace) for trial, trace in traces])
-        known = layout.known({} if level is None else dict.fromkeys(layout.inputs, level))
+        rebuilt, self._resting = rebuild(
+            layout, controller, [(trial.tuning, trace) for trial, trace in traces]
+        )
+        known = layout.known(self._resting)
         made = [
-            (trace, layout.experiment(trace, more)) for (_, trace), more in zip(traces, unlogged, strict=True)
+            (trace, layout.experiment(trace, more)) for (_, trace), more in zip(traces, rebuilt, strict=True)
         ]
         self._experiments = [(trace, run) for trace, run in made if run]
         pieces = layout.pieces(recordings, max(_MOST_PIECES - len(self._experiments) // 2, 2))
@@ -124,13 +126,9 @@ class Rehearsal:
             moved[name] = likeliest[name] + error * (np.arange(len(trace)) > 0)
         return likeliest, moved
 
-    def _settled(self, count: int) -> dict[str, Array] | None:
-        """The inputs at which a reset in closed loop leaves the controller, which is the twin's rest."""
-        if not self.layout.steered:
-            return None
-        model = self.twin.ensemble.fit.model
-        rest = model.parts().before * model.scale[model.outputs :] + model.centre[model.outputs :]
-        return {name: np.full(count, at) for name, at in zip(self.layout.inputs, rest, strict=True)}
+    def _settled(self, count: int) -> dict[str, Array]:
+        """The inputs at which a reset in closed loop leaves the controller, where that is known."""
+        return {name: np.full(count, level) for name, level in self._resting.items()}
 
     def _sensor(self, name: str) -> tuple[float, float]:
         """A sensor's bias and noise. One that has a reference is compared with it."""

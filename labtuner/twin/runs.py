@@ -70,9 +70,9 @@ class Layout:
             np.array([high - low for low, high in self.inputs.values()]),
         )
 
-    def experiment(self, trace: Trace, unlogged: Mapping[str, Array] | None = None) -> Run | None:
+    def experiment(self, trace: Trace, rebuilt: Mapping[str, Array] | None = None) -> Run | None:
         """The run of a trial's trace, as far as its inputs are known. None if it can teach nothing."""
-        columns = {**trace.columns, **(unlogged or {})}
+        columns = {**trace.columns, **(rebuilt or {})}
         if len(trace) < _FEWEST_SAMPLES or not all(name in columns for name in (*self.inputs, *self.sources)):
             return None
         time_s = trace.time_s
