@@ -74,9 +74,8 @@ class Commands(QObject):
         )
         self.stop.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
         hint = "Show each tuning before it is run, to approve, edit or reject"
-        self.review = make(
-            "&Approve each proposal", lambda: session.set_reviewing(self.review.isChecked()), "", hint
-        )
+        self.review = make("&Approve each proposal", lambda: None, "", hint)
+        self.review.toggled.connect(session.set_reviewing)
         self.review.setCheckable(True)
         self.own_tuning = make("Run my &own tuning…", self._own_tuning, "Ctrl+R", "Try values of your choice")
         self.revise = make(
@@ -104,7 +103,10 @@ class Commands(QObject):
         )
         self.note = make("&Note…", self._note, "F2", "Write a note on the selected trial")
         self.apply_selected = make(
-            "Appl&y this trial…", lambda: self._apply(self.selected[0]), "", "Leave its tuning in the rig"
+            "Appl&y this trial…",
+            lambda: self._apply(self._chosen()[0].number),
+            "",
+            "Leave its tuning in the rig",
         )
         session.changed.connect(self.refresh)
         session.opened.connect(self.marks.clear)

@@ -28,7 +28,9 @@ class Dialog(QDialog):
         _replace_namesake(self, parent, title)
         self.buttons: dict[str, QPushButton] = {}
         for text, then in (choices or {}).items():
-            self.buttons[text] = button(text, self._closing(then), tone="" if self.buttons else "go")
+            self.buttons[text] = button(
+                text, self._closing(then), tone="" if self.buttons or cautious else "go"
+            )
         self.buttons[cancel] = button(cancel, self.reject)
         default = self.buttons[cancel] if cautious else next(iter(self.buttons.values()))
         default.setDefault(True)

@@ -96,11 +96,11 @@ class Host:
         with self._lock:
             wishes, self._wishes = self._wishes or [], None
         if campaign := self._campaign:
-            # An open campaign keeps its search warm, but also the log's lock and a stop that came too late.
-            asked_to_end = {"stop"} if campaign.halted else {"stop", "pause"}
+            # An open campaign keeps its search warm, but also the log's lock and any wish left over.
+            left_over = {"stop", "queue"} if campaign.halted else {"stop", "queue", "pause"}
             if (
                 "error" in done
-                or any(wish["wish"] in asked_to_end for wish in wishes)
+                or any(wish["wish"] in left_over for wish in wishes)
                 or campaign.state in (State.READY, State.STOPPED, State.FINISHED)
             ):
                 self._close_campaign()

@@ -127,6 +127,7 @@ class Plot:
     def set_levels(self, levels: Sequence[tuple[Mark, float]], angle: int = 0) -> None:
         while len(self.levels) < len(levels):
             self.levels.append(pg.InfiniteLine())
+            self.levels[-1].setZValue(-1)
             self.item.addItem(self.levels[-1], ignoreBounds=True)
         for line, (mark, value) in zip(self.levels, levels, strict=False):
             line.setAngle(angle)

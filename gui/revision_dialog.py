@@ -43,9 +43,7 @@ class RevisionDialog(Dialog):
         spent = self._used >= study.search.budget
         self.budget.setValue(self._used + _MORE_TRIALS if spent else study.search.budget)
         self.budget.valueChanged.connect(self._check)
-        self._add(
-            "search.budget", "Budget", self.budget, Text(f"trials, of which {self._used} are used", "muted")
-        )
+        self._add("search.budget", "Budget", self.budget, Text(f"trials; {self._used} run so far", "muted"))
         self._strategies = strategies()
         self._strategies.setdefault(study.search.strategy, study.search.strategy)
         self._strategy.addItems(self._strategies.values())
@@ -63,7 +61,7 @@ class RevisionDialog(Dialog):
                     low,
                     high,
                 )
-        self.resize(560, min(220 + 17 * grid.rowCount(), 600))
+        self.resize(560, min(150 + 17 * grid.rowCount(), 600))
         self._check()
 
     def _line(self, key: str, text: str) -> QLineEdit:

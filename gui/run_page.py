@@ -100,7 +100,9 @@ class RunPage(Page):
         if study and session.review:
             overlays += predicted(study, self.review.prediction)
         elif live and not session.idle:
-            overlays.append((Mark(f"Now: trial {live[0]}", c.accent, width=2.4), [live[1]]))
+            ended = snapshot and live[0] in snapshot.trials and snapshot.trials[live[0]].finished
+            name = f"{'Last' if ended else 'Now'}: trial {live[0]}"
+            overlays.append((Mark(name, c.accent, width=2.4), [live[1]]))
         elif snapshot and snapshot.finished and not chosen and snapshot.finished[-1].number != snapshot.best:
             add(Mark(f"Last: trial {snapshot.finished[-1].number}", c.accent), snapshot.finished[-1].number)
         self.traces.draw(study, overlays)

@@ -50,7 +50,7 @@ class Session(QObject):
         self.review: Review | None = None
         self.live: LiveTrace | None = None
         self.ending: Literal["", "pause", "stop"] = ""
-        self.queued = 0
+        self._own_wanted = 0
         self.outcome = ""
         self.exit_status = 0
         self.restore_failed = False
@@ -61,7 +61,7 @@ class Session(QObject):
         self._agreed_code: set[str] = set()
         self._heard: tuple[object, bool] | None = None
         self._opening: Path | None = None
-        self._events_seen = 0
+        self._events_seen, self._winding_up = 0, False
         self.log.changed.connect(self._log_changed)
         self.log.failed.connect(self.failed)
         self._watch = QTimer(self)
@@ -85,6 +85,11 @@ class Session(QObject):
     @property
     def idle(self) -> bool:
         return self.job is None and not self.elsewhere and self._opening is None
+
+    @property
+    def queued(self) -> bool:
+        """Whether a tuning of the operator's own waits for its turn."""
+        return self._own_wanted > self._own_logged()
 
     @property
     def unrestored(self) -> bool:
@@ -155,7 +160,7 @@ class Session(QObject):
             self.host = HostLink(self._receive)
         if "overrides" in details and self._heard is None and self.simulated is not None:
             self._heard = (study.rig, self.simulated)
-        self.job, self.ending, self.outcome, self.queued = job, "", "", 0
+        self.job, self.ending, self.outcome, self._own_wanted = job, "", "", 0
         self.activity, self.live, self._alarms_of_job, self.log.watching = None, None, [], False
         self.host.send(wish="review", value=self.reviewing)
         self.host.send(job=job, **details)
@@ -185,7 +190,7 @@ class Session(QObject):
 
     def run_own(self, tuning: Tuning) -> None:
         if self.job == "run" and not self.ending:
-            self.queued += 1
+            self._own_wanted = max(self._own_wanted, self._own_logged()) + 1
             self._wish("queue", tuning)
         else:
             self.begin("run_tuning", tuning=tuning)
@@ -197,6 +202,11 @@ class Session(QObject):
         for host in self._retired:
             host.wait()
         self.log.close()
+
+    def _own_logged(self) -> int:
+        return (
+            sum(trial.origin == "operator" for trial in self.snapshot.trials.values()) if self.snapshot else 0
+        )
 
     def _wish(self, wish: str, value: object = None) -> None:
         if self.host is not None:
@@ -261,7 +271,7 @@ class Session(QObject):
                 self._wind_up(value)
             case "gone":
                 self._retire_host()
-                if self.job is not None:
+                if self.job is not None and not self._winding_up:
                     self._wind_up({"error": f"The campaign's process was lost: {value}.", "status": 1})
         self.changed.emit()
 
@@ -277,8 +287,6 @@ class Session(QObject):
             self.counted_at = time.monotonic()
         if activity.state != State.REVIEWING:
             self.review = None
-        if self.activity and activity.done != self.activity.done:
-            self.queued = max(0, self.queued - 1)
         self.activity = activity
 
     def _take_event(self, event: LogEvent) -> None:
@@ -305,7 +313,11 @@ class Session(QObject):
                 self.draft.blame(StudyError(done["key"], done["problem"]))
             elif error and job != "import" and not any(text in error for text in self._alarms_of_job[-1:]):
                 self.alarmed.emit(LogEvent("alarm", "failure", error))
+            if self.queued:
+                self.failed.emit("Your own tuning was not run, since the campaign ended before its turn.")
+            self._own_wanted, self._winding_up = 0, False
             self.changed.emit()
             self.ended.emit(job)
 
+        self._winding_up = True
         self.log.refresh_then(end)

@@ -1,13 +1,13 @@
 """All that the window shows of a log, read in one go, away from the event loop. Traces are read on demand."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from labtuner.campaign import questions
 from labtuner.campaign.states import State
 from labtuner.log import Log
-from labtuner.records import LogEvent, Prediction, Trace, Trial, Tuning
+from labtuner.records import LogEvent, Trace, Trial, Tuning
 from labtuner.rig import RigInfo
 from labtuner.study import Study
 from labtuner.summary import Summary, summarise
@@ -68,7 +68,7 @@ def read_snapshot(path: Path, watching: bool) -> Snapshot:
     with Log.open(path) as log:
         # The trials are read after the summary, so that they include every one that it names.
         summary = summarise(log)
-        trials = {trial.number: _without_predicted_trace(trial) for trial in log.trials()}
+        trials = {trial.number: trial for trial in log.trials()}
         pending = next((trial.number for trial in trials.values() if trial.status == "pending"), None)
         traces = log.traces(pending) if pending and watching and summary.state.active else []
         advice = log.advice()
@@ -91,8 +91,3 @@ def read_snapshot(path: Path, watching: bool) -> Snapshot:
 def read_trial(path: Path, number: int) -> Trial:
     with Log.open(path) as log:
         return log.trial(number)
-
-
-def _without_predicted_trace(trial: Trial) -> Trial:
-    prediction: Prediction | None = trial.prediction
-    return replace(trial, prediction=replace(prediction, trace=None)) if prediction else trial

@@ -95,8 +95,8 @@ class TracePlots(QFrame):
             for value in (constraint.low, constraint.high)
             if value is not None
         ]
-        levels = [(Mark("Limit", c.warn, DASHED, 1.4), value) for value in limits]
-        levels += [(Mark("Trip", c.bad, SOLID, 1.4), value) for value in signal.trip or ()]
+        levels = [(Mark("Limit", c.warn, DASHED, 2), value) for value in limits]
+        levels += [(Mark("Trip", c.bad, SOLID, 2), value) for value in signal.trip or ()]
         plot.set_curves(curves, held=name not in study.outputs)
         plot.set_levels(levels)
         last = name == list(self.plots)[-1]

@@ -21,6 +21,7 @@ from window_bench import (
     type_into,
     until,
 )
+from zeromq_faults import ServerProcess
 
 from labtuner.log import Log
 
@@ -101,8 +102,10 @@ def test_proposals_are_rejected_edited_and_followed_by_a_tuning_of_ones_own(open
     press(own, "Run")
     press(panel, "Approve")
     until(lambda: window.session.review and window.session.review.trial == 3)
+    press(window, "Run my own tuning…")
+    press(dialog(window, "Run my own tuning"), "Run")
     press(window, "Stop and restore")
-    settle(window)
+    assert "was not run" in shown_text(dialog(window, "That did not work"))
 
     first, second = logged(window, Log.trials)
     assert (first.tuning, first.tuning["Kp"], first.origin) == (edited, 1.25, "operator")
@@ -202,3 +205,22 @@ def test_a_studys_code_runs_only_after_a_yes(open_window, tmp_path):
     press(window, "Start")
     press(dialog(window, "Run this study's code?"), "Run the code")
     until(witness.exists)
+
+
+def test_a_served_rig_is_chosen_in_the_form_and_says_that_it_is_simulated(open_window):
+    with ServerProcess("heater", "--set", "rig.speed=600") as server:
+        window = open_window(quick_study("heater", rig__timeout_s=10, **ENDLESS))
+        go_to(window, "Set up")
+        window.setup.form.editors["rig.driver"].setCurrentText("labtuner serve, over ZeroMQ")
+        type_into(window.setup.form.editors["rig.url"], server.url)
+        assert window.banner.verdict.text() == "REAL PLANT"
+
+        press(window, "Start")
+        press(dialog(window, "Write to the rig?"), "Yes, write")
+        assert window.banner.verdict.text() == "SIMULATED"
+        until(lambda: window.session.snapshot and window.session.snapshot.finished)
+        press(window, "Stop and restore")
+        settle(window)
+
+        assert server.url in logged(window, lambda log: log.rig.description)
+        assert len(logged(window, lambda log: log.traces(1))[0]) == 151

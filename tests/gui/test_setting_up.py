@@ -218,3 +218,22 @@ def test_the_connection_test_says_when_nothing_answers(open_window):
 
     until(lambda: "No answer" in test.verdict.text())
     assert url.rpartition("/")[2] in test.detail.text()
+
+
+@pytest.mark.parametrize("junk", ["3", '"x"', "[[1], true]", "{ 'a.b' = { c = 1979-05-27 } }"])
+def test_a_study_whose_tables_are_something_else_opens_in_every_form(open_window, tmp_path, junk):
+    tables = ("signals", "parameters", "controller", "objective", "constraints", "search")
+    lines = [f"{table} = {junk}" for table in tables]
+    lines += [f"rig = {{ driver = {junk}, url = {junk}, tags = {junk}, noise = {junk} }}"]
+    lines += [f"experiment = {{ setpoints = {{ SP = {junk} }}, reset = {junk} }}"]
+    path = tmp_path / "junk.toml"
+    path.write_text("\n".join(["format = 1", *lines]), encoding="utf-8")
+    window = opened(open_window(), path)
+
+    for title in FORMS:
+        for name, button in list(form(window, title).buttons.items()):
+            if name.startswith("add"):
+                button.click()
+
+    assert enabled_controls(window) == []
+    assert window.setup.verdict.property("tone") == "bad"
