@@ -15,6 +15,8 @@ from labtuner.exports.destination import beginning
 from labtuner.records import Score, Trace, Trial
 from labtuner.study import Study
 
+_PREDICTED = ("objective", "objective_sd", "feasible_probability")
+
 
 def write(contents: Contents, path: Path) -> None:
     study = contents.study
@@ -64,7 +66,9 @@ def _trial(study: Study, trial: Trial, traces: list[Trace]) -> dict[str, Any]:
         "objectives": score.objectives,
         "tuning": study.space.shown(trial.tuning),
         **{name: getattr(trial, name) for name in TRIAL_DETAILS},
-        "prediction": asdict(trial.prediction) if trial.prediction else None,
+        "prediction": {key: getattr(trial.prediction, key) for key in _PREDICTED}
+        if trial.prediction
+        else None,
         "traces": [{"replicate": number, **_trace(trace)} for number, trace in enumerate(traces, 1)],
     }
 
