@@ -28,16 +28,15 @@ LABTUNER = [sys.executable, "-m", "labtuner"]
 STUDY = "cstr_modbus"
 
 
-def background(stack, *arguments):
-    process = stack.enter_context(
-        subprocess.Popen([*LABTUNER, *arguments], stdout=subprocess.PIPE, text=True)
-    )
+def background(stack, *arguments, **streams):
+    process = stack.enter_context(subprocess.Popen([*LABTUNER, *arguments], text=True, **streams))
     stack.callback(process.terminate)
     return process
 
 
 def served(stack, *arguments):
-    return re.search(r"\S+://\S+", background(stack, "serve", STUDY, *arguments).stdout.readline())[0]
+    process = background(stack, "serve", STUDY, *arguments, stdout=subprocess.PIPE)
+    return re.search(r"\S+://\S+", process.stdout.readline())[0]
 
 
 def operate_window():
@@ -86,8 +85,8 @@ def measure(options, over_zeromq):
             changes += ["--set", "rig.driver=zmq"]
         if options.rival:
             endless = ["--set", "rig.speed=max", "--set", "search.budget=10000"]
-            rival = background(stack, "run", "cstr", "--log", f"{folder}/rival.sqlite", *endless)
-            Thread(target=rival.stdout.read, daemon=True).start()
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            background(stack, "run", "cstr", "--log", f"{folder}/rival.sqlite", *endless, **quiet)
         path, stop, baseline = Path(folder) / "log.sqlite", Event(), []
         Thread(target=empty_loop, args=(period_s, stop, baseline), daemon=True).start()
         window = ["gui", STUDY, "--start", "--log", str(path), "--set", f"rig.url={url}", *changes]
