@@ -69,6 +69,8 @@ class Correction:
         completed = seen.outcomes[NO_TRIP].mean[rows] == 1
         denoised = [{} if seen.exact else _denoised_margins(seen, row, rehearsal) for row in rows]
         self.models: dict[str, ErrorModel] = {}
+        self.broke_a_limit = np.zeros(len(rows), bool)
+        """[rows]: measured further beyond a limit than the sensor's noise can explain."""
         self.cost_error = 0.0
         """How far the twin typically misses a trial's cost, beyond what noise explains."""
         for name, figure in expected.items():
@@ -82,6 +84,7 @@ class Correction:
             measured, blur = np.transpose(
                 [each.get(name, (outcome.mean[row], 0.0)) for row, each in zip(rows, denoised, strict=True)]
             )
+            self.broke_a_limit |= (name != COST) & (measured < -3 * blur)
             known = completed & np.isfinite(measured) & (np.abs(figure.typical) < 1e20)
             if known.any():
                 errors = (measured - figure.typical)[known]

@@ -51,10 +51,8 @@ class GuidedModel:
         scored = {layout.channels[n] for each in formulae for n in each.names if n in layout.channels}
         spread = np.nanstd(np.vstack([run.outputs for run in runs]), axis=0)
         noise = 0 * spread if self.seen.exact else twin.ensemble.scatter.sensor
-        latest = [np.nanmean((r.outputs - f) ** 2, axis=0) for r, f in zip(runs, twin.fitted, strict=True)][
-            -5:
-        ]
-        fitted = np.sqrt(np.maximum(np.median(latest, axis=0) - 1.2 * noise**2, 0))
+        squares = [np.nanmean((r.outputs - f) ** 2, axis=0) for r, f in zip(runs, twin.fitted, strict=True)]
+        fitted = np.sqrt(np.maximum(np.median(squares[-5:], axis=0) - 1.2 * noise**2, 0))
         unseen = np.sqrt(np.maximum(twin.unseen_errors[-2:] ** 2 - 1.5 * noise**2, 0))
         for channel in sorted(scored or range(len(spread))):
             if not spread[channel]:
@@ -89,7 +87,8 @@ class GuidedModel:
                 return None
             return row, Prediction(self.study.objective.sign * float(seen.outcomes[COST].mean[row]), 0.0, 1.0)
         rough = self.correction.apply(seen.points[self._rows], self._at_rows)
-        chances = np.where(self._allowed[self._rows], np.exp(log_feasible(rough)), -1.0)
+        allowed = self._allowed[self._rows] & ~self.correction.broke_a_limit
+        chances = np.where(allowed, np.exp(log_feasible(rough)), -1.0)
         order = np.argsort(rough[COST].mean)
         places = np.flatnonzero(np.isin(self._rows, self._held) & (chances >= 0))
         # A few runs sort out the hopeless. Many more then test the best, and failing those, ever safer ones.
@@ -119,7 +118,8 @@ class GuidedModel:
     def predictions(self, estimates: dict[str, Estimate]) -> list[Prediction]:
         cost, chances = estimates[COST], np.exp(log_feasible(estimates))
         objectives = self.study.objective.sign * cost.mean
-        return [Prediction(*map(float, each)) for each in zip(objectives, cost.sd, chances, strict=True)]
+        rows = np.column_stack([objectives, cost.sd, chances]).tolist()
+        return [Prediction(objective, sd, chance) for objective, sd, chance in rows]
 
     def as_measured(self, tuning: Tuning, prediction: Prediction) -> Prediction:
         """For a plant without noise: what happened, if the tuning has been run to the end."""
@@ -175,7 +175,7 @@ class GuidedModel:
         latest, best = (8, 4) if seen.exact else (16, 6)
         newest = np.argsort([-trials[-1].number for trials in seen.trials], kind="stable")
         ranked = np.lexsort([seen.outcomes[COST].mean, ~seen.eligible])
-        return np.unique(np.r_[newest[:latest], ranked[:best], self._held].astype(np.intp))
+        return np.array(sorted({*newest[:latest], *ranked[:best], *self._held}), np.intp)
 
     @cached_property
     def _held(self) -> list[int]:

@@ -5,6 +5,7 @@ from labtuner.study import Study
 
 MOST_OUTPUTS = 8
 MOST_INPUTS = 6
+MOST_STEPS = 10_000
 
 
 def why_not_guided(study: Study) -> str:
@@ -19,4 +20,6 @@ def why_not_guided(study: Study) -> str:
         return "the study has no measured signal for a twin to learn"
     if len(outputs) > MOST_OUTPUTS or len(study.inputs) > MOST_INPUTS:
         return f"a twin learns at most {MOST_OUTPUTS} measured signals and {MOST_INPUTS} inputs"
+    if study.experiment.steps > MOST_STEPS:
+        return f"an experiment of more than {MOST_STEPS:,} steps takes too long to simulate many times"
     return ""

@@ -1,4 +1,4 @@
-"""What a PID's equations add to its traces: an output that was not logged, and the level at which it rests."""
+"""What a PID's equations add to its traces: an output that was not logged, and its level at rest."""
 
 from collections.abc import Sequence
 
@@ -47,7 +47,7 @@ def _after_steps(layout: Layout, trace: Trace, name: str) -> Array:
 def _logged_level(
     layout: Layout, controller: BatchController, traces: Sequence[tuple[Tuning, Trace]], name: str
 ) -> float | None:
-    """The level from which the declared equations give the second logged output, where it is not at a limit."""
+    """The level from which the equations give the second logged output, unless that is at a limit."""
     low, high = layout.inputs[name]
     levels = np.linspace(low, high, 201)
     found = []

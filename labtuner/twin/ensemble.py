@@ -56,7 +56,7 @@ def scatter_of(runs: Sequence[Run], fitted: Array, stated: Array) -> Scatter:
 def mirrored(random: np.random.Generator, count: int, *shape: int) -> Array:
     """Standard normal draws [count, ...] in opposite pairs, so that even a few have the right mean."""
     half = random.standard_normal(((count + 1) // 2, *shape))
-    return np.stack([half, -half], axis=1).reshape(-1, *shape)[:count]
+    return np.asarray(np.stack([half, -half], axis=1).reshape(-1, *shape)[:count])
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Plants:
         """The true outputs [runs, outputs] at this sample."""
         best, changed = self._states[:, : self._model.outputs].reshape(2, len(self._chosen), -1)
         scaled = best + np.clip((changed - best) / _SMALL, -10, 10)
-        return self._model.plant_outputs(scaled) + self._drift[self._chosen, self._sample]
+        return np.asarray(self._model.plant_outputs(scaled) + self._drift[self._chosen, self._sample])
 
     def advance(self, inputs: Array) -> None:
         """Apply `inputs` [runs, inputs] until the next sample."""

@@ -70,7 +70,7 @@ class Problem:
 
     def starts(self, model: Model, offsets: Array | float = 0.0) -> Array:
         parts = model.parts()
-        return parts.start + np.hstack([self.shifts, self.shifts @ parts.coupling.T]) + offsets
+        return np.asarray(parts.start + np.hstack([self.shifts, self.shifts @ parts.coupling.T]) + offsets)
 
     def simulate(self, model: Model, starts: Array) -> Array:
         """The outputs [runs, samples, outputs] in plant units."""

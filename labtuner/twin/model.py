@@ -91,13 +91,13 @@ class Model:
         )
 
     def scaled_outputs(self, values: Array) -> Array:
-        return (values - self.centre[: self.outputs]) / self.scale[: self.outputs]
+        return np.asarray((values - self.centre[: self.outputs]) / self.scale[: self.outputs])
 
     def scaled_inputs(self, values: Array) -> Array:
-        return (values - self.centre[self.outputs :]) / self.scale[self.outputs :]
+        return np.asarray((values - self.centre[self.outputs :]) / self.scale[self.outputs :])
 
     def plant_outputs(self, scaled: Array) -> Array:
-        return scaled * self.scale[: self.outputs] + self.centre[: self.outputs]
+        return np.asarray(scaled * self.scale[: self.outputs] + self.centre[: self.outputs])
 
     def grown(self, hidden: int, quadratic: bool, random: np.random.Generator) -> "Model":
         """The same dynamics in a larger shape. A new state is a lag of the rest that nothing reads yet."""

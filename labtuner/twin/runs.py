@@ -109,7 +109,8 @@ class Layout:
             return []
         spreads = np.array([inputs.std(axis=0) * np.sqrt(len(inputs)) for _, inputs, _ in found])
         moves = (spreads / (spreads.max(axis=0) + 1e-300)).sum(axis=1)
-        runs = [self._resampled(*found[at], recorded=True) for at in np.argsort(-moves, kind="stable")[:most]]
+        chosen = [found[at] for at in np.argsort(-moves, kind="stable")[:most]]
+        runs = [self._resampled(time_s, inputs, outputs, True) for time_s, inputs, outputs in chosen]
         return [run for run in runs if run]
 
     def _tables(self, columns: Mapping[str, Array]) -> tuple[Array, Array]:
