@@ -98,5 +98,8 @@ def _verdict(log: Log, recommended: Recommended | None, finished: int) -> str:
         caveat = " The model has not yet seen the latest changes." if behind and not log.state.active else ""
         return f"Trial {recommended.trial} is recommended, with an objective of {objective}.{caveat}"
     if not finished or advice is None or not advice.assessed or advice.recommendation is not None:
-        return "No tuning is recommended yet: the model has not weighed these trials."
+        remedy = (
+            " Resuming, validating or applying has it do so." if finished and not log.state.active else ""
+        )
+        return f"No tuning is recommended yet: the model has not weighed these trials.{remedy}"
     return "No tuning is recommended: none of those run is likely to keep the limits."

@@ -52,6 +52,8 @@ def summary_text(log: Log) -> str:
     if summary.original_objective is not None:
         objective = f"{summary.original_objective:.5g} {study.objective.unit}".strip()
         lines.append(f"The original tuning gave {objective} in trial {summary.original_trial}.")
+    if recordings := log.recording_count():
+        lines.append(f"Imported recordings, for the twin: {recordings}.")
     if summary.twin_errors:
         errors = [
             f"{name} {rms:.2g} {study.signals[name].unit}".strip()

@@ -10,6 +10,7 @@ from labtuner import limits
 from labtuner.campaign import questions
 from labtuner.campaign.custody import Custody
 from labtuner.campaign.operator import Operator
+from labtuner.campaign.plausibility import doubts
 from labtuner.campaign.search_loop import SearchLoop, Wishes, current_advice
 from labtuner.campaign.search_process import SearchProcess
 from labtuner.campaign.states import State
@@ -245,6 +246,9 @@ class Campaign:
         info, present = custody.look()
         self._status.heed_stop()
         words = question(info, present)
+        if not custody.changed and self.log.study.rig.driver != "sim":
+            doubted = doubts(self.log.study, custody.rig, present)
+            words += "".join(f"\nWARNING: {doubt}." for doubt in doubted)
         if self.log.study.rig.driver != "sim" and not (once and words == self._agreed):
             if not self._operator.confirm(words):
                 raise Halt(State.STOPPED, "Nothing was written, since the operator did not agree.")

@@ -40,9 +40,8 @@ class Custody:
         self.rig.claim()
         self._may_write = True
         present = self.rig.read()
-        for name, value in present.items():
-            if not math.isfinite(value):
-                raise RigError(f"{name} reads {value}, which could not be put back; try labtuner check")
+        if not all(map(math.isfinite, present.values())):
+            raise RigError(f"these values could not be put back: {present}; try labtuner check")
         with self._log.transaction():
             self._log.set_rig(info)
             self._log.set_original(present)

@@ -74,7 +74,7 @@ class Experiments:
             self._status.heed_stop()
             self._status.enter(State.RUNNING, f"{title}: {self._doing(progress.phase == 'resetting')}")
             # Samples that come fast are gathered, since each commit waits for the disk.
-            time.sleep(max(0.0, polled_at + 0.01 - time.monotonic()))
+            time.sleep(max(0.0, polled_at + 0.05 - time.monotonic()))
 
     def _make_safe_at_once(self) -> None:
         try:

@@ -153,6 +153,9 @@ class Log:
         runs = self._database.query("SELECT * FROM runs WHERE trial IS NULL ORDER BY id")
         return [(run["source"], self._trace(run)) for run in runs]
 
+    def recording_count(self) -> int:
+        return int(self._database.query("SELECT count(*) FROM runs WHERE trial IS NULL")[0][0])
+
     def events(self) -> list[LogEvent]:
         rows = self._database.query("SELECT level, kind, text, trial, time FROM events ORDER BY id")
         return [LogEvent(*row) for row in rows]

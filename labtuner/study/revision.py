@@ -13,10 +13,11 @@ def revised(study: Study, overrides: Mapping[str, Any]) -> Study:
     before, after = _meaning(study), _meaning(new)
     for key in before:
         if before[key] != after[key]:
+            as_traces = "" if key in ("objective", "constraints") else " --as-recordings"
             raise StudyError(
                 key,
                 "cannot change, since the logged trials would no longer compare; start a new log from the "
-                "changed study, and bring the trials over with labtuner import",
+                f"changed study, and bring the trials over with labtuner import{as_traces}",
                 study.source,
             )
     return new

@@ -163,6 +163,20 @@ def test_an_original_that_is_not_finite_is_refused_before_any_write(plc, open_ca
     assert plc.writes == []
 
 
+def test_a_wrong_byte_order_is_refused_before_any_write(plc, open_campaign):
+    with pytest.raises(RigError, match=r'nothing was written.*byte_order = "ABCD"'):
+        open_campaign(rig__byte_order="CDAB")[0].run()
+    assert plc.writes == []
+
+
+def test_an_unusual_original_is_a_warning_in_the_question(plc, open_campaign):
+    plc["Ti"] = 99999.0
+    campaign, operator = open_campaign()
+    campaign.run()
+    assert "WARNING: Ti is far outside 5 to 500" in operator.questions[0]
+    assert plc.settings == {**ORIGINAL, "Ti": 99999.0}
+
+
 @pytest.mark.parametrize("kp", [0.5, 21.0, math.nan, math.inf])
 def test_a_tuning_of_ones_own_must_lie_in_the_bounds(plc, open_campaign, kp):
     with pytest.raises(InputError, match="Kp"):
