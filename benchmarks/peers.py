@@ -147,16 +147,14 @@ def main():
     print("| search | seeds | at 10 | at the end | first 5 seeds | worst | best | over the limit | CPU s |")
     print("| --- " * 9 + "|")
     for name in arguments.searches:
-        results = []
-        for seed in range(
-            arguments.first_seed, arguments.first_seed + (arguments.seeds or SEEDS.get(name, 20))
-        ):
-            path = arguments.results / f"{name}-{seed}.json"
-            if not path.exists():
-                overrides = {**parse_assignments(arguments.set), "search.seed": seed}
-                with searcher(name, arguments.python) as peer:
+        results, count = [], arguments.seeds or SEEDS.get(name, 20)
+        with searcher(name, arguments.python) as peer:
+            for seed in range(arguments.first_seed, arguments.first_seed + count):
+                path = arguments.results / f"{name}-{seed}.json"
+                if not path.exists():
+                    overrides = {**parse_assignments(arguments.set), "search.seed": seed}
                     path.write_text(json.dumps(figures(*campaign(name, peer, overrides))), encoding="utf-8")
-            results.append(json.loads(path.read_text(encoding="utf-8")))
+                results.append(json.loads(path.read_text(encoding="utf-8")))
         print(row(name, results), flush=True)
 
 

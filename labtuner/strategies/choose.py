@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from labtuner import plugins
 from labtuner.errors import LabtunerError
-from labtuner.records import Advice, Explanation, Prediction, Proposal, Recommendation, Tuning
+from labtuner.records import Advice, Explanation, Prediction, Proposal, Tuning
 from labtuner.strategies.explanation import explain_model
 from labtuner.strategies.first_trials import first_tuning, random_tuning, starting_tuning
 from labtuner.strategies.observations import observe
@@ -117,10 +117,7 @@ def _without_model(name: str, evidence: Evidence, propose: bool, notes: list[str
     seen = observe(evidence)
     row = seen.best_measured()
     near = starting_tuning(evidence) if row is None else seen.tunings[row]
-    recommendation = None
-    if row is not None and seen.exact:
-        objective = evidence.study.objective.sign * float(seen.outcomes[COST].mean[row])
-        recommendation = Recommendation(seen.trial_number(row), Prediction(objective, 0.0, 1.0))
+    recommendation = seen.certain_recommendation()
     proposal = Proposal(random_tuning(evidence, near)) if propose else None
     return Advice(name, proposal, recommendation, seen.exact or row is None, notes, memo=evidence.memo)
 

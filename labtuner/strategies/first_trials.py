@@ -31,15 +31,15 @@ def random_tuning(evidence: Evidence, near: Tuning | None = None) -> Tuning:
 
 
 def starting_tuning(evidence: Evidence) -> Tuning | None:
-    """The present tuning, with held parameters at their held values, if it is known and may be written."""
+    """The present tuning if it is known, or the nearest to it that may be written."""
     space = evidence.study.space
     present = evidence.present or space.present
-    if present is None or any(each.name not in present for each in space.free):
+    if present is None or not all(np.isfinite(present.get(each.name, np.nan)) for each in space.free):
         return None
-    tuning = {
-        each.name: present[each.name] if each.fixed is None else each.fixed for each in space.dimensions
+    nearest = space.from_unit(space.to_unit([present])[0])
+    return nearest | {
+        each.name: present[each.name] for each in space.free if not each.problem(present[each.name])
     }
-    return None if space.problem(tuning) else tuning
 
 
 def first_tuning(evidence: Evidence, from_present: bool) -> Tuning | None:
@@ -51,8 +51,10 @@ def first_tuning(evidence: Evidence, from_present: bool) -> Tuning | None:
         return random_tuning(evidence) if known < (study.search.initial or RANDOM_TRIALS) else None
     # An imported score was measured on another day, so it does not stand in for the present tuning's trial.
     run = [trial for trial in evidence.trials if trial.origin != "imported"]
-    point = study.space.to_unit([start])
+    point, present = study.space.to_unit([start]), evidence.present or study.space.present or {}
     settled = cube.matches(study.space, point, [*evidence.rejected, *(trial.tuning for trial in run)])[0]
-    if not settled and all(trial.origin != "present" for trial in run):
+    # A rig may round the start beyond recognition. Its trial is then known by its origin, or by coming first.
+    moved = any(start[each.name] != present[each.name] for each in study.space.free)
+    if not settled and not any(moved or trial.origin == "present" for trial in run):
         return start
     return random_tuning(evidence, start) if known < (study.search.initial or 1) else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.records import Array, Trial, Tuning
+from labtuner.records import Array, Prediction, Recommendation, Trial, Tuning
 from labtuner.scoring import limit_names
 from labtuner.strategies import cube
 from labtuner.strategies.repeatability import COST, sensor_scatter, traces_repeat
@@ -79,6 +79,14 @@ class Observations:
         """The row of the eligible tuning with the least measured cost."""
         rows = np.flatnonzero(self.eligible)
         return int(rows[np.argmin(self.outcomes[COST].mean[rows])]) if len(rows) else None
+
+    def certain_recommendation(self) -> Recommendation | None:
+        """The best measured, if there is no noise: what a tuning gave, it will give again."""
+        row = self.best_measured()
+        if row is None or not self.exact:
+            return None
+        objective = self.study.objective.sign * float(self.outcomes[COST].mean[row])
+        return Recommendation(self.trial_number(row), Prediction(objective, 0.0, 1.0))
 
 
 def observe(evidence: Evidence) -> Observations:

@@ -18,8 +18,9 @@ from labtuner.strategies.surrogate import Style, Surrogate
 from labtuner.strategy import Evidence
 
 _KERNEL = Assumptions("SquaredExponential", length=0.25, length_spread=0.0, roughness=0.0)
-_STYLE = Style(_KERNEL, compress=False, as_in_paper=True)
+_STYLE = Style(_KERNEL, least_gain=0.0, as_in_paper=True)
 _STARTS = 2000
+_ROUNDS = 6
 
 
 class Paper:
@@ -36,7 +37,7 @@ class Paper:
         starts = cube.all_points(space)
         if starts is None:
             starts = random.random((_STARTS, size))
-        point = maximise(surrogate, starts, np.zeros(size), np.ones(size), random)
+        point = maximise(surrogate, starts, np.zeros(size), np.ones(size), random, _ROUNDS)
         return Advice("paper", proposal_at(surrogate, point), recommendation)
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
