@@ -36,6 +36,12 @@ def probed(probe, *arguments):
     return json.loads(ended.stdout)
 
 
+def queued_s():
+    """How long this thread has waited for a free core. Only Linux tells."""
+    record = Path("/proc/thread-self/schedstat")
+    return int(record.read_text().split()[1]) / 1e9 if record.exists() else 0.0
+
+
 def inside(probe, began):
     from labtuner.gui.window import Window
     from PyQt5.QtCore import Qt, QTimer
@@ -62,7 +68,7 @@ def inside(probe, began):
             report(window)
 
     def stalls(window):
-        now = (time.perf_counter(), time.thread_time())
+        now = (time.perf_counter(), time.thread_time(), time.perf_counter() - queued_s())
         if last:
             gaps.append([1000 * (new - old) for new, old in zip(now, last, strict=True)])
         last[:] = now
@@ -102,12 +108,13 @@ def measure_start():
 def measure_stalls():
     for name, arguments in CAMPAIGNS.items():
         found = probed("stalls", *arguments, "--start")
-        wall, cpu = (sorted(each) for each in zip(*found["gaps"], strict=True))
+        wall, cpu, own = (sorted(each) for each in zip(*found["gaps"], strict=True))
         print(f"Event loop during {name} ({found['trials']} run, {found['s']:.0f} s):")
         print(
             f"  longest stall {wall[-1]:.0f} ms (target 100), {sum(gap > 100 for gap in wall)} above it; "
             f"99th percentile {wall[int(0.99 * len(wall))]:.0f} ms; most CPU in one {cpu[-1]:.0f} ms"
         )
+        print(f"  longest stall without the time spent waiting for a free core: {own[-1]:.0f} ms")
 
 
 def make_large_log(path):
