@@ -147,20 +147,30 @@ class Problem:
         sharpness = np.maximum(sharpness, 1.0)
         penalties = present - np.sum(weight[..., None] * errors**2)
         surprise += np.sum(self._trust * self.rows * np.log(model.scale[: model.outputs]))
-        surprise += (penalties + np.log(sharpness).sum()) / 2 + self._implausibility(model, growth)
+        surprise += (penalties + np.log(sharpness).sum()) / 2 + self._implausibility(model, offsets, growth)
         return Fit(model, offsets, prior_sd[:, None] * axes / np.sqrt(sharpness), float(surprise))
 
-    def _implausibility(self, model: Model, growth: float) -> float:
+    def _implausibility(self, model: Model, offsets: Array, growth: float) -> float:
         """The log odds against a kind of model that fits well and predicts badly."""
         # Among a very few runs, what differs from one day to another passes for curvature.
         curvature = _CURVATURE_ODDS + 0.8 * self.rows[self.typical].mean() / len(self.rows)
         # A model in which a change of the start grows can follow any run, given the right start.
-        return float(model.quadratic * curvature + 20 * np.log(max(growth / 10, 1.0)))
+        odds = model.quadratic * curvature + 20 * np.log(max(growth / 10, 1.0))
+        if self.spread.any():
+            # A different start may move the outputs by about its own size. Beyond that it only labels the
+            # run, and stands in for dynamics that the model lacks.
+            own, common = self.starts(model, offsets), model.parts().start + 0 * offsets
+            first, second = (
+                self._replay(model, at, self.shares, self.block, False)[0] for at in (own, common)
+            )
+            effect = np.mean((first - second)[self.typical] ** 2) / self.spread.max() ** 2
+            odds += self.rows[self.typical].sum() * np.log1p(effect / 4) / 2
+        return float(odds)
 
     def _offsets(self, model: Model, offset_weight: Array) -> Array:
         """Each run's likeliest start under a given model, by a few Gauss-Newton steps."""
         offsets = np.zeros((len(self.lengths), model.states))
-        for _ in range(2 if self.spread.any() or self.recorded.any() else 0):
+        for _ in range(3 if self.spread.any() or self.recorded.any() else 0):
             errors, jacobian = self._errors(model, offsets, True)
             root = np.sqrt(self._weights(errors)[0])[..., None]
             own = (jacobian[..., -model.states :] * root[..., None]).reshape(len(errors), -1, model.states)
@@ -210,7 +220,9 @@ class Problem:
         parts.weights[:] = _QUADRATIC_SD
         parts.weights[:, : 1 + model.states + model.inputs] = _LINEAR_SD
         parts.start[: model.outputs] = self.noise / np.sqrt(len(self.lengths)) + _LEAST_ERROR
-        offset_sd = np.r_[self.noise * np.sqrt(self._belief), np.full(model.hidden, 2 * self.spread.max())]
+        parts.coupling[:] = 1.0 if model.loose else 1e-6
+        hidden_sd = 2 * self.spread.max() * model.loose
+        offset_sd = np.r_[self.noise * np.sqrt(self._belief), np.full(model.hidden, hidden_sd)]
         unknown = np.r_[self.noise + 0.1, np.ones(model.hidden)]
         return mean, sd**-2, (np.where(self.recorded[:, None], unknown, offset_sd) + 1e-7) ** -2
 

@@ -107,7 +107,15 @@ def _improved(
         shapes.append((int(random.integers(0, 3)), False))
     fresh = [guess.grown(hidden, quadratic, random) for hidden, quadratic in shapes]
     problem = Problem(guess, runs, known)
-    return _best(fits + [problem.fit(each, 40) for each in fresh if _affordable(each)]).model
+    fits += [problem.fit(each, 40) for each in fresh if _affordable(each)]
+    for quadratic in (False, True) if problem.spread.any() else ():
+        if alike := [fit for fit in fits if fit.model.hidden and fit.model.quadratic == quadratic]:
+            model = _best(alike).model
+            problem = Problem(model, runs, known)
+            fits.append(problem.fit(model.with_loose_start(not model.loose), 25))
+    if problem.spread.any():
+        fits.append(Problem(guess, runs, known).fit(guess.grown(2, False, random).with_loose_start(True), 50))
+    return _best(fits).model
 
 
 def _affordable(model: Model) -> bool:

@@ -60,6 +60,8 @@ class Model:
     scale: Array
     """`centre` and `scale` are [outputs + inputs], in plant units."""
     coefficients: Array
+    loose: bool = False
+    """Whether the hidden states, like the outputs, may start differently in each experiment."""
 
     @property
     def inputs(self) -> int:
@@ -122,6 +124,11 @@ class Model:
         new.delays[:], new.before[:], new.start[: self.states] = old.delays, old.before, old.start
         new.coupling[: self.hidden] = old.coupling
         return larger
+
+    def with_loose_start(self, loose: bool) -> "Model":
+        changed = replace(self, coefficients=self.coefficients.copy(), loose=loose)
+        changed.parts().coupling[:] = 0.0
+        return changed
 
     def to_json(self) -> dict[str, Any]:
         return {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in vars(self).items()}
