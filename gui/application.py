@@ -1,11 +1,10 @@
 """The Qt application around the window: scaling, signals, and exceptions that nobody expected."""
 
 import gc
-import signal
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import TracebackType
 
@@ -13,13 +12,12 @@ from PyQt5.QtCore import Qt, QTimer
 from PyQt5.QtWidgets import QApplication
 from pyqtgraph.util.garbage_collector import GarbageCollector
 
+from labtuner.interrupts import stopping_on_signals
 from labtuner.study import Study
 
 from .draft import Draft
 from .preferences import Preferences
 from .window import Window
-
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 def application() -> QApplication:
@@ -73,11 +71,8 @@ def guarded(window: Window) -> Iterator[None]:
             caught.clear()
             window.leave()
 
-    caught: list[int] = []
-    numbers = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
-    # Under nohup, SIGHUP is ignored on purpose.
-    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
-    handlers = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    signals = ExitStack()
+    caught = signals.enter_context(stopping_on_signals(lambda: None))
     hook, sys.excepthook = sys.excepthook, unexpected
     # Python runs a handler only while Python code runs, which an idle Qt never does.
     pulse = QTimer()
@@ -99,5 +94,4 @@ def guarded(window: Window) -> Iterator[None]:
         gc.unfreeze()
         gc.enable()
         sys.excepthook = hook
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        signals.close()

@@ -6,8 +6,6 @@ Requests and replies are lines of JSON; host_link.py is the other end.
 """
 
 import json
-import os
-import signal
 import sys
 import traceback
 from contextlib import suppress
@@ -19,8 +17,10 @@ from typing import Any, TextIO
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.operator import Activity, Review, Samples, Update
 from labtuner.campaign.states import State
+from labtuner.child_process import private_pipes
 from labtuner.commissioning import check_rig
 from labtuner.errors import InputError, LabtunerError, StudyError
+from labtuner.interrupts import stopping_on_signals
 from labtuner.json_records import to_json
 from labtuner.log import Log
 from labtuner.records import LogEvent
@@ -54,7 +54,7 @@ class Host:
             self._replies.put(None)
             speaker.join(5)
 
-    def leave(self, *_: object) -> None:
+    def leave(self) -> None:
         """Stop, restore and end. Safe in a signal handler."""
         self._leaving = True
         if campaign := self._campaign:
@@ -119,7 +119,6 @@ class Host:
         if job.get("overrides"):
             campaign.revise(job["overrides"])
             self._send("logged")
-            self._grant_all(campaign)
         campaign.outcome = ""
         match job["job"]:
             case "run":
@@ -154,15 +153,6 @@ class Host:
         if self._leaving:
             campaign.stop()
         return campaign
-
-    def _grant_all(self, campaign: Campaign) -> None:
-        """A revision uses up a stop or a pause that was meant for the work after it."""
-        with self._lock:
-            for wish in self._wishes or ():
-                if wish["wish"] in ("stop", "pause"):
-                    self._grant(campaign, wish)
-        if self._leaving:
-            campaign.stop()
 
     def _close_campaign(self) -> None:
         with self._lock:
@@ -227,15 +217,9 @@ def _study(plain: Message) -> Study:
 
 
 def main() -> None:
-    # A user's model may print or read, and on Windows a thread that blocks on standard input stalls imports.
-    requests, replies = os.fdopen(os.dup(0), encoding="utf-8"), os.fdopen(os.dup(1), "w", encoding="utf-8")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
     host = Host()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), host.leave)
-    host.serve(requests, replies)
+    with stopping_on_signals(host.leave):
+        host.serve(*private_pipes())
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import IO, Any
 
+from labtuner.child_process import start_child
 from labtuner.json_records import to_json
 from labtuner.study import Study
 
@@ -55,18 +56,9 @@ class HostLink:
             self._courier.post(lambda: None if self._closed else self._receive(kind, value))
 
     def _run(self) -> None:
-        # In a group of its own, so that Ctrl-C reaches only the window, which ends the work in order.
-        flags = sum(getattr(subprocess, name, 0) for name in ("CREATE_NEW_PROCESS_GROUP", "CREATE_NO_WINDOW"))
         try:
-            process = self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "labtuner.gui.host"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL if sys.__stderr__ is None else None,
-                encoding="utf-8",
-                start_new_session=True,
-                creationflags=flags,
-            )
+            stderr = subprocess.DEVNULL if sys.__stderr__ is None else None
+            process = self._process = start_child("labtuner.gui.host", stderr=stderr)
         except OSError as error:
             self._post("gone", f"it could not be started: {error}")
             return

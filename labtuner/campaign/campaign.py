@@ -146,10 +146,14 @@ class Campaign:
                 _announce_code(self.log.study, self._operator)
             with suppress(Halt):
                 current_advice(self.log, self.search, self._status, False, self._status.heed_stop)
+            self.halted = self._status.stop_wanted
 
     def revise(self, overrides: Mapping[str, Any]) -> None:
-        """Change the budget, the bounds, the search or the link, and keep the data."""
-        with self._alone():
+        """Change the budget, the bounds, the search or the link, and keep the data.
+
+        A stop that comes meanwhile is kept for the work that follows.
+        """
+        with self._alone(heeds_stop=False):
             old = self.log.study
             new = revised(old, overrides)
             if self.log.unrestored and "sim" in {old.rig.driver} ^ {new.rig.driver}:
@@ -193,13 +197,14 @@ class Campaign:
         self._wishes.decisions.put(False)
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
+    def _alone(self, heeds_stop: bool = True) -> Iterator[None]:
         if not self._busy.acquire(blocking=False):
             raise LabtunerError("the campaign is busy; pause it first")
         try:
             yield
         finally:
-            self._status.stop_wanted = self._status.pause_wanted = False
+            if heeds_stop:
+                self._status.stop_wanted = self._status.pause_wanted = False
             self._busy.release()
 
     @contextmanager
@@ -232,10 +237,9 @@ class Campaign:
             if warning:
                 status.event("alarm", "restore_failed", warning)
             status.enter(State.FAILED if warning and end == State.FINISHED else end, outcome)
-            if warning and (failure is None or isinstance(failure, LabtunerError)):
-                raise RigError(
-                    warning if outcome in warning or not (failure or self.halted) else f"{outcome}\n{warning}"
-                )
+            if warning:
+                cause = "" if outcome in warning or not (failure or self.halted) else f"{outcome}\n"
+                raise RigError(cause + warning) from failure
             if failure is not None:
                 raise failure
 
@@ -280,6 +284,8 @@ class Campaign:
     def _chosen(self, number: int | None) -> Trial:
         if number is None:
             self.assess()
+            if self.halted:
+                raise LabtunerError("stopped by the operator; nothing was written")
             trial = recommended_trial(self.log)
             if trial is None:
                 raise LabtunerError(

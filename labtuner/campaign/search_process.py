@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,6 +10,7 @@ from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import IO, Any
 
+from labtuner.child_process import start_child
 from labtuner.errors import LabtunerError
 from labtuner.json_records import from_plain, to_json
 from labtuner.records import Advice, Explanation, Prediction, Tuning
@@ -92,19 +92,7 @@ class SearchProcess:
 
     def _start(self) -> subprocess.Popen[str]:
         self._complaints = tempfile.TemporaryFile()  # noqa: SIM115
-        # In a group of its own, so that Ctrl-C reaches only the campaign, which ends it in order.
-        flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0) | getattr(
-            subprocess, "CREATE_NO_WINDOW", 0
-        )
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "labtuner.campaign.worker", str(self._log)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._complaints,
-            encoding="utf-8",
-            start_new_session=True,
-            creationflags=flags,
-        )
+        self._process = start_child("labtuner.campaign.worker", str(self._log), stderr=self._complaints)
         self._replies = SimpleQueue()
         Thread(target=_relay, args=(self._process.stdout, self._replies), daemon=True).start()
         return self._process

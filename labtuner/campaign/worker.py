@@ -10,6 +10,7 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any, TextIO
 
+from labtuner.child_process import private_pipes
 from labtuner.errors import LabtunerError
 from labtuner.json_records import to_json
 from labtuner.log import Log
@@ -18,12 +19,7 @@ from labtuner.study import Study
 
 
 def main(log_path: str) -> None:
-    # Libraries and a user's model may print, so the answers get a channel of their own.
-    answers = os.fdopen(os.dup(1), "w", encoding="utf-8")
-    os.dup2(2, 1)
-    # On Windows a thread that blocks on standard input stalls the loading of libraries.
-    pipe = os.fdopen(os.dup(0), encoding="utf-8")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    pipe, answers = private_pipes()
     requests: SimpleQueue[str] = SimpleQueue()
     Thread(target=_listen, args=(pipe, requests), daemon=True).start()
     preloading: Thread | None = None

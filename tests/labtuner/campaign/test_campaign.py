@@ -9,7 +9,7 @@ from studies import ScriptedOperator, finishes, quick_study
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.operator import Activity, Review, Samples
 from labtuner.campaign.states import TRANSITIONS, State, move
-from labtuner.errors import InputError, StudyError
+from labtuner.errors import InputError, LabtunerError, StudyError
 from labtuner.log import Log
 from labtuner.summary import summarise
 
@@ -109,6 +109,18 @@ def test_an_excluded_trial_is_never_recommended_and_can_come_back(tmp_path):
             beside.exclude(best, False)
             campaign.assess()
             assert summarise(beside).recommended.trial == best
+
+
+def test_a_stop_is_not_lost_in_the_preparation_for_some_work(tmp_path):
+    run_until(tmp_path / "log.sqlite", 1, quick_study())
+    with Campaign.open(tmp_path / "log.sqlite", ScriptedOperator()) as campaign:
+        campaign.stop()
+        campaign.revise({"search.budget": 9})
+        assert campaign.run() == State.STOPPED
+        campaign.stop()
+        with pytest.raises(LabtunerError, match="stopped by the operator"):
+            campaign.validate(2)
+        assert len(campaign.log.trials()) == 1
 
 
 def test_the_search_never_sees_the_rig(tmp_path):
