@@ -14,8 +14,9 @@ from labtuner.strategy import Evidence
 
 _STARTS = 400
 _ROUNDS = 1
-# What a unit of violation costs a centre, over and above what it gained by it.
-_PENALTY = 1.0
+# A unit of violation costs a centre this much, plus so many times what it gained by it.
+_PENALTY = 0.5
+_ON_GAIN = 1.6
 
 
 class Bo:
@@ -52,7 +53,7 @@ def _centre(surrogate: Surrogate) -> Array:
     seen, belief = surrogate.observations, surrogate.at_trials
     merit = belief.shortfall
     if surrogate.incumbent is not None:
-        merit = belief.cost + (_PENALTY + surrogate.trade_off.max(initial=0.0)) * belief.shortfall
+        merit = belief.cost + (_PENALTY + _ON_GAIN * surrogate.trade_off.max(initial=0.0)) * belief.shortfall
     outside = np.any((seen.points < -1e-9) | (seen.points > 1 + 1e-9), axis=1)
     return np.asarray(
         seen.points[np.lexsort([belief.cost, merit, outside, seen.outcomes[NO_TRIP].mean < 1])[0]]

@@ -21,16 +21,18 @@ _LATEST = 20
 # Where compression sets in, in median distances from the limit, or from the best feasible cost.
 _MARGIN_KNEE = 0.3
 _COST_KNEE = 0.4
-_ASSUMPTIONS = Assumptions(length=0.22, length_spread=0.3)
+_ASSUMPTIONS = Assumptions(length=0.19, length_spread=0.3)
 _RIDGE = 1.0
-# The shares of the cost's variance that the margins must explain for the trade-off to count at all, and fully.
+# The trade-off begins to count, and counts fully, at these shares of the cost's variance that it explains,
+# and these numbers of parameters. Among few, the processes soon learn more than a straight line can say.
+_PARAMETERS = (3, 8)
 _EXPLAINED = (0.65, 0.85)
 
 
 @dataclass(frozen=True)
 class Style:
     assumptions: Assumptions = _ASSUMPTIONS
-    least_gain: float = 0.1
+    least_gain: float = 0.15
     """In standard deviations of the cost. Without it, trials are spent on tiny steps that are sure to gain."""
     as_in_paper: bool = False
     """Independent models of the plain cost and of each constraint's share of runs, always with noise."""
@@ -86,7 +88,8 @@ class Surrogate:
         costs = self._scalings[COST].forward(self._outcomes[COST].mean[rows])
         prices = np.linalg.solve(margins.T @ margins + _RIDGE * np.eye(margins.shape[1]), margins.T @ costs)
         explained = 1 - np.var(costs - margins @ prices) / (np.var(costs) or 1.0)
-        return np.asarray(prices * np.interp(explained, _EXPLAINED, (0, 1)))
+        weight = np.interp(len(self._study.space.free), _PARAMETERS, (0, 1))
+        return np.asarray(prices * weight * np.interp(explained, _EXPLAINED, (0, 1)))
 
     def believe(self, points: Array) -> Belief:
         return self._believe(cube.features(self._study.space, points), at_trials=False)
@@ -153,7 +156,7 @@ class Surrogate:
         # Compression within the reach of noise would make it look smaller than it is at the limit.
         noise = max(seen.sensor_scatter.get(name, 0.0), float(np.sqrt(outcome.variance.mean())))
         typical = float(np.median(np.abs(values - origin)))
-        knee = knee if seen.exact else max(knee, 1.0)
+        knee = knee if seen.exact or noise else max(knee, 1.0)
         return Scaling.of(values, origin, max(knee * typical, 4 * noise), doubt)
 
     @cached_property
