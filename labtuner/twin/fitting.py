@@ -208,7 +208,8 @@ class Problem:
         variance = (own + np.median(own[self.typical], axis=0)) / 2 + _LEAST_ERROR**2
         products = np.sum(errors[..., 1:] * errors[..., :-1], axis=-1)
         alike = np.clip(np.mean(products / (squares + 1e-30), axis=0), 0, 0.8)
-        surprise = np.sum(self._trust * self.rows * np.log(variance * (1 - alike**2))) / 2
+        fresh = (variance - _LEAST_ERROR**2) * (1 - alike**2) + _LEAST_ERROR**2
+        surprise = np.sum(self._trust * self.rows * np.log(fresh)) / 2
         return self._trust * (1 - alike) / (1 + alike) / variance, float(surprise)
 
     def _prior(self, model: Model) -> tuple[Array, Array, Array]:

@@ -7,6 +7,8 @@ import pytest
 from guided_loops import DEAD_S, loop_study, response, switching
 
 from labtuner.records import Trace
+from labtuner.repeat_campaign import Simulator
+from labtuner.study import load_study
 from labtuner.twin.learning import learn
 from labtuner.twin.model import Known, Run
 from labtuner.twin.runs import Layout
@@ -53,6 +55,19 @@ def test_a_plant_whose_gain_falls_with_its_level_is_learnt():
 def test_runs_that_start_from_different_states_are_predicted_from_their_first_sample():
     runs = [run_of(switching(seed, 101), offset=offset) for seed, offset in enumerate((0, 8, 3))]
     assert error_on(twin_of(runs), run_of(switching(7, 101), offset=12)) < 0.3
+
+
+def test_a_random_start_is_not_mistaken_for_the_cause_of_curvature():
+    study = load_study("tanks", {"search.seed": 1000})
+    layout, memo, runs = Layout(study, {"pump": (0, 100)}), None, []
+    with Simulator(study).opened() as simulator:
+        for number, gain in enumerate((1.0, 3.0, 6.8, 4.7), 1):
+            trial = simulator.run(number, {"Kp": gain, "Ki": gain / 150, "anti_windup": 0.0})
+            runs += map(layout.experiment, trial.traces)
+            twin = learn(runs, layout.known({}), np.random.default_rng(number), memo)
+            memo = twin.memo
+    # The level sensor's noise is 0.05 cm.
+    assert twin.unseen_errors[-1].max() < 0.2
 
 
 def test_doubt_is_larger_for_inputs_unlike_those_seen():
