@@ -9,6 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from concurrent.futures.process import ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from statistics import median
 from threading import Thread
@@ -150,7 +151,7 @@ def _follow_parent() -> None:
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
     try:
-        import distributed
+        distributed = import_module("distributed")
     except ModuleNotFoundError as error:
         raise InputError(f"--scheduler {plugins.missing_package(error)}") from None
     try:

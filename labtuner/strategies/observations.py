@@ -68,7 +68,7 @@ class Observations:
         """[tunings]: within today's bounds, never tripped, and measured feasible at least once."""
         feasible = [any(each.score and each.score.feasible for each in trials) for trials in self.trials]
         allowed = [not self.study.space.problem(tuning) for tuning in self.tunings]
-        return np.array(feasible, bool) & np.array(allowed, bool) & (self.outcomes[NO_TRIP].mean == 1)
+        return np.asarray(np.all([feasible, allowed, self.outcomes[NO_TRIP].mean == 1], axis=0))
 
     def trial_number(self, row: int) -> int:
         """The trial that stands for an eligible tuning: a feasible one, and of this campaign if possible."""

@@ -32,7 +32,7 @@ class Scaling:
 
     @classmethod
     def of(cls, values: Array, origin: float, knee: float, doubt: float) -> "Scaling":
-        """To mean 0 and spread 1. Few or constant values say little of their spread, so `doubt` adds to it."""
+        """To mean 0 and spread 1. `doubt` adds to the spread of few or constant values, which say little."""
         plain = cls(origin, knee)
         bent = plain.forward(values)
         spread = np.sqrt(bent.var() + plain.forward(origin + doubt) ** 2 / len(values))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import log_ndtr, ndtri
 
 from labtuner.records import Array, Prediction, Recommendation, Tuning
+from labtuner.scoring import limit_names
 from labtuner.strategies import cube
 from labtuner.strategies.gaussian_process import Assumptions
 from labtuner.strategies.observations import NO_TRIP, Observations, Outcome
@@ -33,7 +34,7 @@ _EXPLAINED = (0.65, 0.85)
 class Style:
     assumptions: Assumptions = _ASSUMPTIONS
     least_gain: float = 0.15
-    """In standard deviations of the cost. Without it, trials are spent on tiny steps that are sure to gain."""
+    """In standard deviations of the cost. Without it, trials go to tiny steps that are sure to gain."""
     as_in_paper: bool = False
     """Independent models of the plain cost and of each constraint's share of runs, always with noise."""
 
@@ -128,6 +129,10 @@ class Surrogate:
     def _outcomes(self) -> dict[str, Outcome]:
         outcomes = dict(self.observations.outcomes)
         cost, tripped = outcomes[COST], outcomes.pop(NO_TRIP).mean < 1
+        for name in limit_names(self._study):
+            # Touched exactly and never passed: a saturation, such as a valve's. No noise can cross it.
+            if np.nanmin(outcomes[name].mean, initial=np.inf) == 0:
+                del outcomes[name]
         if self.style.as_in_paper:
             shares = self.observations.chances
             outcomes = {COST: cost, **{f"{name}.share": each for name, each in shares.items()}}
@@ -233,7 +238,7 @@ class Surrogate:
         sds = (unscaled(belief.cost + sd) - unscaled(belief.cost - sd)) / 2
         log_chances = sum(belief.log_run_keeps.values(), np.zeros_like(sd))
         chances = np.exp(belief.log_feasible if self.style.as_in_paper else log_chances)
-        return [Prediction(*map(float, each)) for each in zip(objectives, sds, chances, strict=True)]
+        return [Prediction(*each) for each in np.column_stack([objectives, sds, chances]).tolist()]
 
 
 def _truncated(lead: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The box around a good tuning to which `bo` keeps. Its size is replayed from the trials, so it has no state."""
+"""The box around a good tuning to which `bo` keeps. Its size is replayed from the trials."""
 
 import numpy as np
 
