@@ -71,10 +71,10 @@ class Log:
         if not rows:
             raise InputError(f"{self.path}: the log holds no study, so it holds no trials either; start anew")
         if self._study is None or self._study[0] != rows[0]["id"]:
-            self._study = (
-                rows[0]["id"],
-                parse_study(rows[0]["toml"], Path(rows[0]["folder"]), rows[0]["source"]),
-            )
+            # A log that was copied to another computer looks for the study's files beside itself.
+            folder = Path(rows[0]["folder"])
+            folder = folder if folder.is_dir() else self.path.resolve().parent
+            self._study = rows[0]["id"], parse_study(rows[0]["toml"], folder, rows[0]["source"])
         return self._study[1]
 
     @property
