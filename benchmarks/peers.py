@@ -30,7 +30,7 @@ from labtuner.study import load_study
 from labtuner.study.loading import parse_assignments
 
 PEERS = ("optuna", "xopt", "ax", "trieste")
-SEEDS = {"random": 20, "paper": 20, "bo": 20, "optuna": 20, "trieste": 5, "xopt": 5, "ax": 5}
+SEEDS = {"bo": 20, "paper": 20, "random": 20, "optuna": 20, "trieste": 5, "xopt": 5, "ax": 5}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -122,14 +122,20 @@ def figures(study, simulation):
     }
 
 
-def row(name, results):
+def saved(folder, name, seeds):
+    paths = [folder / f"{name}-{seed}.json" for seed in seeds]
+    return [json.loads(path.read_text(encoding="utf-8")) for path in paths if path.exists()]
+
+
+def row(name, results, of_bo):
     def median(key):
         return np.nanmedian([result[key] for result in results])
 
     shares = [result["share"] for result in results]
+    beside = f"{np.median([result['share'] for result in of_bo]):.1%}" if len(of_bo) == len(results) else ""
     return (
         f"| {name} | {len(results)} | {median('share_at_10'):.1%} | {median('share'):.1%} "
-        f"| {np.median(shares[:5]):.1%} | {min(shares):.1%} | {max(shares):.1%} "
+        f"| {beside} | {min(shares):.1%} | {max(shares):.1%} "
         f"| {median('over'):g} | {median('cpu_s'):.2f} |"
     )
 
@@ -142,20 +148,23 @@ def main():
     parser.add_argument("--seeds", type=int, help="by default 20, and 5 for the slow peers")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--set", action="append", default=[], metavar="K=V")
+    parser.add_argument("--saved", action="store_true", help="run nothing, and show what has been saved")
     arguments = parser.parse_args()
     arguments.results.mkdir(parents=True, exist_ok=True)
-    print("| search | seeds | at 10 | at the end | first 5 seeds | worst | best | over the limit | CPU s |")
+    print("| search | seeds | at 10 | at the end | bo, same seeds | worst | best | over the limit | CPU s |")
     print("| --- " * 9 + "|")
     for name in arguments.searches:
-        results, count = [], arguments.seeds or SEEDS.get(name, 20)
-        with searcher(name, arguments.python) as peer:
-            for seed in range(arguments.first_seed, arguments.first_seed + count):
-                path = arguments.results / f"{name}-{seed}.json"
-                if not path.exists():
-                    overrides = {**parse_assignments(arguments.set), "search.seed": seed}
-                    path.write_text(json.dumps(figures(*campaign(name, peer, overrides))), encoding="utf-8")
-                results.append(json.loads(path.read_text(encoding="utf-8")))
-        print(row(name, results), flush=True)
+        seeds = range(arguments.first_seed, arguments.first_seed + (arguments.seeds or SEEDS.get(name, 20)))
+        missing = (
+            [] if arguments.saved else [seed for seed in seeds if not saved(arguments.results, name, [seed])]
+        )
+        with searcher(name, arguments.python) if missing else nullcontext() as peer:
+            for seed in missing:
+                overrides = {**parse_assignments(arguments.set), "search.seed": seed}
+                text = json.dumps(figures(*campaign(name, peer, overrides)))
+                (arguments.results / f"{name}-{seed}.json").write_text(text, encoding="utf-8")
+        if results := saved(arguments.results, name, seeds):
+            print(row(name, results, saved(arguments.results, "bo", seeds[: len(results)])), flush=True)
 
 
 if __name__ == "__main__":
