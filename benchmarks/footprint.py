@@ -60,9 +60,8 @@ def memory(folder):
     window.terminate()
     window.wait()
     parts = " + ".join(f"{size:.0f}" for size in peak)
-    print(
-        f"{summary.trials} {summary.strategy} trials: at most {sum(peak):.0f} MB ({parts}: window, campaign, search)"
-    )
+    print(f"{summary.trials} {summary.strategy} trials: at most {sum(peak):.0f} MB")
+    print(f"  window + campaign + search: {parts}")
 
 
 def stop_time(folder):

@@ -5,7 +5,8 @@
     summary = labtuner.run("cstr", "cstr.sqlite", overrides={"search.budget": 10})
     print(summary.recommended)
 
-The names in `__all__` are the public API. All else may change between releases.
+The public API is the names in `__all__` and, for plug-ins, the protocols and records of `labtuner.rig`,
+`.controller`, `.strategy` and `.records`. All else may change between releases.
 """
 
 from importlib import import_module
