@@ -1,6 +1,6 @@
 """Redraws the paper's three comparisons. Its absolute figures cannot be reproduced from what it prints.
 
-python benchmarks/paper_comparisons.py --results results --figure docs/images/paper_comparisons.png
+python benchmarks/paper_comparisons.py --results results --figure docs/images/paper-comparisons.png
 """
 
 import argparse
@@ -79,12 +79,13 @@ def draw_profiles(axes_by_signal, study, tunings, runs):
             f"  {label}: {share:.1%} of the ceiling, peak {columns['T_R'].max():.1f} °C, "
             f"{risk:.0%} of runs beyond a limit at the worst step, back-off {tuning['backoff']:.3f}"
         )
+        verdict = ", breaks the limit" if risk > study.constraints["temperature"].risk else ""
         if runs > 1 and label == "backed off":
             continue
         for signal, axes in axes_by_signal.items():
             style = {"color": COLOURS[label], "drawstyle": "steps-post" if signal == "F" else "default"}
             axes.plot(minutes, columns[signal].T, alpha=1 if runs == 1 else 0.12, linewidth=1.2, **style)
-            axes.plot([], [], label=f"{label}: {share:.0%} of the ceiling", **style)
+            axes.plot([], [], label=f"{label}: {share:.0%} of the ceiling{verdict}", **style)
     for signal, axes in axes_by_signal.items():
         axes.set(xlabel="minutes", ylabel=f"{signal}, {study.signals[signal].unit}")
     axes_by_signal["T_R"].axhline(study.constraints["temperature"].high, color="black", linestyle="--")
