@@ -1,5 +1,7 @@
 """An engineer's model of the CSTR: balances that are known, and three reaction rates that are not."""
 
+from typing import Any
+
 import casadi
 
 states = {"c_A": 1.0, "c_B": 1.0, "T_R": 100.0, "T_K": 100.0}
@@ -7,7 +9,7 @@ inputs = ["F"]
 constants = {"rate_AB": 20.0, "rate_BC": 70.0, "rate_AD": 80.0, "c_A0": 5.1}
 
 
-def derivatives(x, u, p):
+def derivatives(x: Any, u: Any, p: Any) -> dict[str, Any]:
     # Arrhenius' law about 130 °C, so that a rate can be tuned without touching its activation energy.
     warmth = 1 / 403.15 - 1 / (x.T_R + 273.15)
     a_to_b = p.rate_AB * casadi.exp(9758.3 * warmth) * x.c_A

@@ -1,5 +1,7 @@
 """Two tanks in series, filled by a pump: a plant of one's own. Levels are in cm, and rates per second."""
 
+from typing import Any
+
 import casadi
 
 states = {"upper": 5.0, "lower": 5.0}
@@ -7,17 +9,17 @@ inputs = ["pump"]
 constants = {"area": 30.0, "outlet": 4.0, "pump_gain": 0.3}
 
 
-def outflow(level, p):
+def outflow(level: Any, p: Any) -> Any:
     # Torricelli's law, rounded off at an empty tank, where the root's slope would be infinite.
     return p.outlet * level / (level**2 + 0.01) ** 0.25
 
 
-def derivatives(x, u, p):
+def derivatives(x: Any, u: Any, p: Any) -> dict[str, Any]:
     return {
         "upper": (p.pump_gain * u.pump - outflow(x.upper, p)) / p.area,
         "lower": (outflow(x.upper, p) - outflow(x.lower, p)) / p.area,
     }
 
 
-def outputs(x, p):
+def outputs(x: Any, p: Any) -> dict[str, Any]:
     return {"level": casadi.fmax(x.lower, 0)}
