@@ -17,7 +17,7 @@ from labtuner.errors import LinkError, RigError, StudyError
 from labtuner.rig import Reading
 from labtuner.study import Study
 
-from .modbus.codec import Codec
+from .codec import Codec
 from .opcua_session import Session
 
 _CODEC_BY_TYPE = {

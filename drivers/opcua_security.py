@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from labtuner.errors import RigError, StudyError
 from labtuner.study import Study
 
-from .zeromq.address import is_loopback
+from .loopback import is_loopback
 
 # Strongest first. The two older policies rest on SHA-1, and the standard has withdrawn them.
 _POLICIES = (

@@ -6,6 +6,7 @@ from PyQt5.QtCore import QTimer
 from PyQt5.QtWidgets import QProgressBar, QWidget
 
 from labtuner.campaign.states import State
+from labtuner.durations import in_words
 
 from . import words
 from .session import Session
@@ -96,13 +97,13 @@ class StatusStrip(QWidget):
             waited_s = 0 if activity.state == State.REVIEWING else time.monotonic() - session.counted_at
             # A trial that overruns cannot use up the time of those that follow it.
             one_trial_s = activity.seconds_left / max(activity.total - activity.done, 1)
-            return f"about {words.duration(activity.seconds_left - min(waited_s, one_trial_s))} left"
+            return f"about {in_words(activity.seconds_left - min(waited_s, one_trial_s))} left"
         if study is None or session.job is not None:
             return ""
         trials = study.search.budget - (session.snapshot.summary.budget_used if session.snapshot else 0)
         experiment = study.experiment
         each_s = experiment.replicates * experiment.steps * experiment.sample_time_s / study.rig.speed_factor
-        length = f", at least {words.duration(trials * each_s)}" if each_s else ""
+        length = f", at least {in_words(trials * each_s)}" if each_s else ""
         return f"{words.counted(trials, 'trial')} to run{length}" if trials > 0 else ""
 
     def _share_done(self) -> float:
@@ -128,7 +129,7 @@ class StatusStrip(QWidget):
         if live and activity.state == State.RUNNING and live.count <= study.experiment.steps:
             silent_s = time.monotonic() - live.heard_at
             if silent_s > 2 + 2 * study.experiment.sample_time_s / study.rig.speed_factor:
-                return f"△ No sample for {words.duration(silent_s)}", "warn"
+                return f"△ No sample for {in_words(silent_s)}", "warn"
         if live and live.late:
             return f"△ Connected, {words.counted(live.late, 'late sample')}", "warn"
         return "● Connected", "good"

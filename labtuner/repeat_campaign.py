@@ -104,10 +104,7 @@ def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] =
                 assert advice.proposal is not None
                 cpu_s.append(time.process_time() - began_s)
                 trial = simulator.run(number, advice.proposal.tuning)
-                unchanged = present and all(
-                    trial.tuning[each.name] == present[each.name] for each in study.space.free
-                )
-                origin: Origin = "present" if unchanged else "search"
+                origin: Origin = "present" if study.space.same(trial.tuning, present) else "search"
                 trials.append(replace(trial, origin=origin, prediction=advice.proposal.prediction))
     notes = list(dict.fromkeys(note for advice in advices for note in advice.notes))
     recommendations = [advice.recommendation for advice in advices[1:]]

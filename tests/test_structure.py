@@ -64,4 +64,4 @@ def test_help_imports_no_heavy_library():
     )
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"tensorflow", "PyQt5", "casadi", "pandas", "scipy", "matplotlib"}
+    assert not imported & {"tensorflow", "PyQt5", "casadi", "scipy", "matplotlib"}

@@ -13,7 +13,7 @@ from functools import cache
 from labtuner.rig import Reading
 from labtuner.study import Study
 
-from .codec import BYTE_ORDERS, Codec, in_hex
+from ..codec import BYTE_ORDERS, Codec, in_hex
 from .link import Link, RefusedError
 from .tag_map import Register, Table
 

@@ -1,6 +1,5 @@
 """Where a Modbus device is: a TCP address or a serial line, read from a URL."""
 
-import ipaddress
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -20,13 +19,6 @@ class TcpEndpoint:
         return (
             f"modbus://[{self.host}]:{self.port}" if ":" in self.host else f"modbus://{self.host}:{self.port}"
         )
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
 
 
 @dataclass(frozen=True)

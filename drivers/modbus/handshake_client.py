@@ -13,7 +13,7 @@ from labtuner.rig import Progress, Reading, RigInfo, Run, Settings
 from labtuner.study import Study
 from labtuner.trips import TripMonitor
 
-from .codec import Codec, in_hex
+from ..codec import Codec, in_hex
 from .handshake_identity import Identity, identify
 from .handshake_map import (
     COUNTER_WRAP,

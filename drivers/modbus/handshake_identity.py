@@ -9,7 +9,7 @@ from labtuner.commissioning import UnansweredError
 from labtuner.errors import RigError
 from labtuner.study import Study
 
-from .codec import BYTE_ORDERS, Codec, in_hex
+from ..codec import BYTE_ORDERS, Codec, in_hex
 from .handshake_map import (
     MAGIC,
     MAP_VERSION,

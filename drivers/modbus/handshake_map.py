@@ -13,7 +13,7 @@ from labtuner.errors import StudyError
 from labtuner.records import Sample
 from labtuner.study import Study
 
-from .codec import Codec, to_bytes, to_words
+from ..codec import Codec, to_bytes, to_words
 
 MAGIC = 0x4C54
 MAP_VERSION = 1

@@ -15,6 +15,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from labtuner.errors import RigError
 
+from ..loopback import is_loopback
 from .endpoint import Endpoint, SerialEndpoint, TcpEndpoint
 from .link import READ_FUNCTIONS
 from .tag_map import BIT_TABLES, Table
@@ -45,7 +46,7 @@ class Device(Protocol):
 
 
 def exposure_warnings(endpoint: Endpoint) -> list[str]:
-    if isinstance(endpoint, SerialEndpoint) or endpoint.is_loopback:
+    if isinstance(endpoint, SerialEndpoint) or is_loopback(endpoint.host):
         return []
     return [
         f"Modbus has no authentication: anyone who can reach {endpoint} can read and write its registers. "

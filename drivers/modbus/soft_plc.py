@@ -11,8 +11,8 @@ from labtuner.errors import LinkError, RigError
 from labtuner.rig import Rig, Run, Settings
 from labtuner.study import Study
 
-from ..zeromq.restorable import Restorable
-from .codec import Codec
+from ..codec import Codec
+from ..restorable import Restorable
 from .endpoint import parse_endpoint
 from .handshake_map import (
     COUNTER_WRAP,

@@ -10,7 +10,7 @@ from labtuner.errors import StudyError, suggestion
 from labtuner.study import Study
 from labtuner.study.rig_section import RigSection, Tag
 
-from .codec import Codec
+from ..codec import Codec
 
 Table = Literal["holding", "input", "coil", "discrete"]
 

@@ -1,7 +1,6 @@
-"""A zmq:// URL, checked, and whether it stays on this computer."""
+"""A zmq:// URL, checked, and sockets for it."""
 
 from dataclasses import dataclass
-from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 import zmq
@@ -10,14 +9,6 @@ from labtuner import limits
 from labtuner.errors import StudyError
 
 EXAMPLE = "zmq://127.0.0.1:5555"
-
-
-def is_loopback(host: str) -> bool:
-    """Only localhost and a plain loopback address count: another name could stand for anything."""
-    try:
-        return host == "localhost" or ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 @dataclass(frozen=True)

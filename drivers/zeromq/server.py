@@ -10,7 +10,8 @@ from labtuner.errors import LabtunerError, LinkError, StudyError
 from labtuner.rig import Rig
 from labtuner.study import Study
 
-from .address import Address, is_loopback
+from ..loopback import is_loopback
+from .address import Address
 from .keys import server_keys
 from .messages import Request, fields_of
 from .steward import Steward

@@ -10,6 +10,7 @@ from labtuner.errors import LinkError, RigError
 from labtuner.rig import Rig, RigInfo, Run, Settings
 from labtuner.study import Study
 
+from ..restorable import Restorable
 from .backlog import Backlog
 from .messages import (
     ClaimArguments,
@@ -28,7 +29,6 @@ from .messages import (
     decode,
 )
 from .outline import Outline
-from .restorable import Restorable
 
 logger = logging.getLogger(__name__)
 

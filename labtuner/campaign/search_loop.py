@@ -115,10 +115,7 @@ class SearchLoop:
         assert proposal is not None
         if self._log.basis() != basis:
             return None
-        present = self._log.present or {}
-        unchanged = all(
-            proposal.tuning[each.name] == present.get(each.name) for each in self._log.study.space.free
-        )
+        unchanged = self._log.study.space.same(proposal.tuning, self._log.present)
         origin: Origin = "present" if unchanged else "search"
         if not self._wishes.review:
             return proposal, origin

@@ -67,10 +67,6 @@ class GaussianProcess(trieste.models.TrainableProbabilisticModel):  # type: igno
     def noise_variance(self) -> float:
         return float(np.exp(2 * self._logs[_NOISE]))
 
-    @property
-    def length_scales(self) -> Array:
-        return np.asarray(np.exp(self._logs[_LENGTHS]))
-
     def update(self, dataset: Any) -> None:
         self._points = dataset.query_points
         if not len(self._logs):

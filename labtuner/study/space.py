@@ -113,6 +113,10 @@ class Space:
         problems = ((each.name, each.problem(tuning[each.name])) for each in self.dimensions)
         return next((f"{name}: {problem}" for name, problem in problems if problem), "")
 
+    def same(self, tuning: Tuning, other: Tuning | None) -> bool:
+        """Whether two tunings agree in every parameter that is searched."""
+        return other is not None and all(tuning[each.name] == other.get(each.name) for each in self.free)
+
     def shown(self, values: Mapping[str, float]) -> dict[str, float | int | str]:
         """As a user reads it: whole numbers whole, choices by name. Other names pass through."""
         return {name: self[name].shown(v) if name in self._by_name else v for name, v in values.items()}

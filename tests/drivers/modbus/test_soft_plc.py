@@ -10,7 +10,7 @@ from command import wait_until
 from handshake_plcs import SoftBench
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from labtuner.drivers.modbus.codec import BYTE_ORDERS
+from labtuner.drivers.codec import BYTE_ORDERS
 from labtuner.drivers.modbus.endpoint import TcpEndpoint
 from labtuner.drivers.modbus.handshake_client import HandshakeRig
 from labtuner.drivers.modbus.listener import exposure_warnings

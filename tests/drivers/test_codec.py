@@ -4,7 +4,7 @@ import struct
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from labtuner.drivers.modbus.codec import BYTE_ORDERS, Codec
+from labtuner.drivers.codec import BYTE_ORDERS, Codec
 from pyModbusTCP import utils as foreign
 
 TYPES = ["bool", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
