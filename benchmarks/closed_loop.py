@@ -61,7 +61,9 @@ def quality(study, problems, random, count):
     controller = make_controller(study)
     ipopt = Ipopt(controller.problem)
     starts, parameters = problems(controller, random_tunings(study, random, count), random)
-    plans, _ = Solver(controller.problem).solve(starts, parameters, np.full((HORIZON, 1, count), 0.5))
+    plans, _ = Solver(controller.problem, HORIZON, count).solve(
+        starts, parameters, np.full((HORIZON, 1, count), 0.5)
+    )
     ours, theirs = [], []
     for given, plan in zip(np.vstack([starts, parameters]).T, plans[:, 0].T, strict=True):
         ours.append(float(ipopt.cost(plan, given)))
@@ -78,17 +80,19 @@ def quality(study, problems, random, count):
 
 
 def cpu_ms_each(study, controller, tunings, size):
+    plants = {first: batch_plant(study, size) for first in range(0, len(tunings), size)}
     began_s = time.process_time()
-    for first in range(0, len(tunings), size):
-        simulate(study, controller, tunings[first : first + size], batch_plant(study, size))
+    for first, plant in plants.items():
+        simulate(study, controller, tunings[first : first + size], plant)
     return 1e3 * (time.process_time() - began_s) / len(tunings)
 
 
 def ipopt_ms_each(study, controller, tunings, random):
     """One solve a step, started from the last plan."""
-    ipopt, began_s = Ipopt(controller.problem), time.process_time()
-    for parameters in narx_problems(controller, tunings, random)[1].T:
-        plant, plan = batch_plant(study, 1), np.full(HORIZON, 0.5)
+    ipopt, plants = Ipopt(controller.problem), [batch_plant(study, 1) for _ in tunings]
+    began_s = time.process_time()
+    for plant, parameters in zip(plants, narx_problems(controller, tunings, random)[1].T, strict=True):
+        plan = np.full(HORIZON, 0.5)
         for _ in range(study.experiment.steps):
             measured = plant.measure()
             state = controller.outputs.to_unit(
@@ -101,18 +105,19 @@ def ipopt_ms_each(study, controller, tunings, random):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=400, help="the gray-box MPC gets a quarter as many")
+    parser.add_argument("--problems", type=int, default=1000, help="the gray-box MPC gets a tenth as many")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     for name, problems, count in (
         ("cstr", narx_problems, arguments.problems),
-        ("cstr_graybox", graybox_problems, arguments.problems // 4),
+        ("cstr_graybox", graybox_problems, arguments.problems // 10),
     ):
         study, random = load_study(name), np.random.default_rng(arguments.seed)
         controller, tunings = make_controller(study), random_tunings(study, random, 1024)
         print(f"{name}: CPU time for a closed-loop experiment, the plant included")
         print(f"  the first, with compiling: {cpu_ms_each(study, controller, tunings[:1], 1):.0f} ms")
-        times = {size: cpu_ms_each(study, controller, tunings[: 16 * size], size) for size in (1, 64, 1024)}
+        cpu_ms_each(study, controller, tunings[:64], 64)  # Batches have their own code to compile.
+        times = {size: cpu_ms_each(study, controller, tunings[: 32 * size], size) for size in (1, 64, 1024)}
         slow_ms = ipopt_ms_each(study, controller, tunings[:32], random) if name == "cstr" else None
         for size, ms in times.items():
             print(

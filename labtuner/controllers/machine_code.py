@@ -14,18 +14,15 @@ from functools import lru_cache
 from typing import Any
 
 import casadi
-import numpy as np
 from llvmlite import binding, ir
 
+from labtuner.controllers.blocks import Blocks, lanes_for
 from labtuner.errors import InputError
 from labtuner.records import Array
-
-LANES = 16
 
 Values = list[Any]
 
 _DOUBLE, _INDEX, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_VECTOR, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_INDEX, LANES)
 _OPERATIONS = {getattr(casadi, name): name[3:].lower() for name in dir(casadi) if name.startswith("OP_")}
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
@@ -41,36 +38,11 @@ _LONGEST_INLINE = 400
 _COMPILING = threading.Lock()
 
 
-def _splat(number: float) -> Any:
-    return ir.Constant(_VECTOR, [float(number)] * LANES)
-
-
-def aligned(*shape: int) -> Array:
-    """Zeros [*shape, LANES] that begin on a cache line."""
-    size = math.prod(shape) * LANES
-    memory = np.zeros(size + 8)
-    first = -memory.ctypes.data % 64 // 8
-    return memory[first : first + size].reshape(*shape, LANES)
-
-
-def in_blocks(rows: Array) -> Array:
-    """From [rows, B] to [blocks, rows, LANES]."""
-    whole, rest = divmod(rows.shape[1], LANES)
-    blocks = aligned(whole + (rest > 0), len(rows))
-    blocks[:whole] = rows[:, : whole * LANES].reshape(len(rows), whole, LANES).swapaxes(0, 1)
-    if rest:
-        blocks[whole, :, :rest] = rows[:, whole * LANES :]
-    return blocks
-
-
-def from_blocks(blocks: Array, count: int) -> Array:
-    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)[:, :count]
-
-
 class Program:
-    """A function of whole numbers and of arrays [rows, LANES], written by calling these methods in order."""
+    """A function of whole numbers and of arrays [rows, lanes], written by calling these methods in order."""
 
-    def __init__(self, counts: int, arrays: int) -> None:
+    def __init__(self, counts: int, arrays: int, lanes: int) -> None:
+        self._lanes, self._vector = lanes, ir.VectorType(_DOUBLE, lanes)
         self._module = ir.Module()
         signature = ir.FunctionType(ir.VoidType(), [_INDEX] * counts + [_DOUBLE.as_pointer()] * arrays)
         function = ir.Function(self._module, signature, "run")
@@ -83,7 +55,7 @@ class Program:
         self._code = ir.IRBuilder(self._body)
 
     def constants(self, *numbers: float) -> Values:
-        return [_splat(number) for number in numbers]
+        return [self._splat(number) for number in numbers]
 
     def index(self, first: Any, stride: Any, offset: Any) -> Any:
         """first × stride + offset"""
@@ -109,7 +81,7 @@ class Program:
 
     def variable(self, values: Values) -> Values:
         """Values that change in a loop, through `get` and `set`."""
-        slots = [self._entry.alloca(_VECTOR) for _ in values]
+        slots = [self._entry.alloca(self._vector) for _ in values]
         self.set(slots, values)
         return slots
 
@@ -122,7 +94,7 @@ class Program:
 
     def record(self, array: Any, position: Any, size: int) -> Values:
         """The slots of the record at `position`, in an array of records of `size` rows."""
-        rows = self._code.bitcast(array, _VECTOR.as_pointer())
+        rows = self._code.bitcast(array, self._vector.as_pointer())
         return [self._code.gep(rows, [self.index(position, size, row)]) for row in range(size)]
 
     def shared(self, array: Any, position: Any, size: int) -> Values:
@@ -156,7 +128,7 @@ class Program:
             return self._write_out(function, arguments)
         sizes = [*map(len, arguments), *(function.nnz_out(index) for index in range(function.n_out()))]
         if id(function) not in self._subroutines:
-            signature = ir.FunctionType(ir.VoidType(), [_VECTOR.as_pointer()] * len(sizes))
+            signature = ir.FunctionType(ir.VoidType(), [self._vector.as_pointer()] * len(sizes))
             subroutine = ir.Function(self._module, signature, f"part_{len(self._subroutines)}")
             self._subroutines[id(function)] = subroutine
             outer = self._entry, self._code
@@ -171,7 +143,7 @@ class Program:
             self._code.ret_void()
             self._entry.branch(body)
             self._entry, self._code = outer
-        places = [self._entry.alloca(_VECTOR, max(size, 1)) for size in sizes]
+        places = [self._entry.alloca(self._vector, max(size, 1)) for size in sizes]
         slots = [self.record(place, 0, size) for place, size in zip(places, sizes, strict=True)]
         for target, values in zip(slots, arguments, strict=False):
             self.set(target, values)
@@ -179,7 +151,7 @@ class Program:
         return [self.get(each) for each in slots[len(arguments) :]]
 
     def _write_out(self, function: casadi.Function, arguments: Sequence[Values]) -> list[Values]:
-        results = [[_splat(0)] * function.nnz_out(index) for index in range(function.n_out())]
+        results = [[self._splat(0)] * function.nnz_out(index) for index in range(function.n_out())]
         work: dict[int, Any] = {}
         for step in range(function.n_instructions()):
             name = _OPERATIONS[function.instruction_id(step)]
@@ -189,7 +161,7 @@ class Program:
             elif name == "output":
                 results[writes[0]][writes[1]] = self._number(work[reads[0]])
             elif name == "const":
-                work[writes[0]] = _splat(function.instruction_constant(step))
+                work[writes[0]] = self._splat(function.instruction_constant(step))
             else:
                 work[writes[0]] = self._operation(name, [work[each] for each in reads])
         return results
@@ -217,20 +189,25 @@ class Program:
         run.engine = engine  # It owns the code's memory.
         return run  # type: ignore[no-any-return]
 
+    def _splat(self, number: float) -> Any:
+        return ir.Constant(self._vector, [float(number)] * self._lanes)
+
     def _broadcast(self, number: Any) -> Any:
-        vector = self._code.insert_element(_splat(0), number, _LANE(0))
-        return self._code.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, LANES), None))
+        vector = self._code.insert_element(self._splat(0), number, _LANE(0))
+        return self._code.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, self._lanes), None))
 
     def _number(self, value: Any) -> Any:
-        return value if value.type == _VECTOR else self._code.select(value, _splat(1), _splat(0))
+        return (
+            value if value.type == self._vector else self._code.select(value, self._splat(1), self._splat(0))
+        )
 
     def _truth(self, value: Any) -> Any:
-        return self._code.fcmp_unordered("!=", value, _splat(0)) if value.type == _VECTOR else value
+        return self._code.fcmp_unordered("!=", value, self._splat(0)) if value.type == self._vector else value
 
     def _operation(self, name: str, operands: Values) -> Any:
         code = self._code
         if name == "if_else_zero":
-            return code.select(self._truth(operands[0]), self._number(operands[1]), _splat(0))
+            return code.select(self._truth(operands[0]), self._number(operands[1]), self._splat(0))
         if name in ("not", "and", "or"):
             return getattr(code, f"{name}_")(*map(self._truth, operands))
         operands = [self._number(operand) for operand in operands]
@@ -241,8 +218,8 @@ class Program:
             compare = code.fcmp_unordered if name == "ne" else code.fcmp_ordered
             return compare(_COMPARISONS[name], *operands)
         if name in _INTRINSICS:
-            signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
-            intrinsic = self._module.declare_intrinsic(f"llvm.{name}.v{LANES}f64", fnty=signature)
+            signature = ir.FunctionType(self._vector, [self._vector] * len(operands))
+            intrinsic = self._module.declare_intrinsic(f"llvm.{name}.v{self._lanes}f64", fnty=signature)
             return code.call(intrinsic, operands)
         match name:
             case "assign":
@@ -254,14 +231,14 @@ class Program:
             case "twice":
                 return code.fadd(first, first)
             case "inv":
-                return code.fdiv(_splat(1), first)
+                return code.fdiv(self._splat(1), first)
             case "fmin" | "fmax":
                 # Unlike C's, these keep a NaN in the first place, and so are one instruction.
                 replace = code.fcmp_ordered("<" if name == "fmin" else ">", operands[1], first)
                 return code.select(replace, operands[1], first)
             case "sign":
-                above = self.where_less(_splat(0), first, [_splat(1)], [first])
-                return self.where_less(first, _splat(0), [_splat(-1)], above)[0]
+                above = self.where_less(self._splat(0), first, [self._splat(1)], [first])
+                return self.where_less(first, self._splat(0), [self._splat(-1)], above)[0]
             case "exp":
                 return self._exp(first)
         return self._lane_by_lane("pow" if name == "constpow" else name, operands)
@@ -269,22 +246,25 @@ class Program:
     def _exp(self, power: Any) -> Any:
         """2^n × Taylor series of the rest. Reaction rates spend most of their time here."""
         code = self._code
-        held = self._operation("fmin", [self._operation("fmax", [power, _splat(-708)]), _splat(709)])
+        held = self._operation(
+            "fmin", [self._operation("fmax", [power, self._splat(-708)]), self._splat(709)]
+        )
         # Adding 1.5 × 2^52 rounds to a whole number, and leaves it in the low bits with the exponent's bias.
-        rounder = _splat(1.5 * 2**52 + 1023)
-        rounded = code.fadd(code.fmul(held, _splat(1 / math.log(2))), rounder)
+        rounder = self._splat(1.5 * 2**52 + 1023)
+        rounded = code.fadd(code.fmul(held, self._splat(1 / math.log(2))), rounder)
         whole, rest = code.fsub(rounded, rounder), held
         for part_of_log_2 in (0.693145751953125, 1.4286068203094173e-06):
-            rest = code.fsub(rest, code.fmul(whole, _splat(part_of_log_2)))
+            rest = code.fsub(rest, code.fmul(whole, self._splat(part_of_log_2)))
         # Estrin's scheme: its chain of dependent operations is a third as long as Horner's.
         terms = self.constants(*(1 / math.factorial(order) for order in range(12)))
         while len(terms) > 1:
             pairs = [terms[at : at + 2] for at in range(0, len(terms), 2)]
             terms = [code.fadd(low, code.fmul(high[0], rest)) if high else low for low, *high in pairs]
             rest = code.fmul(rest, rest)
-        scale = code.shl(code.bitcast(rounded, _BITS), ir.Constant(_BITS, [52] * LANES))
-        result = code.fmul(terms[0], code.bitcast(scale, _VECTOR))
-        return self.where_less(_splat(709), power, [_splat(math.inf)], [result])[0]
+        bits = ir.VectorType(_INDEX, self._lanes)
+        scale = code.shl(code.bitcast(rounded, bits), ir.Constant(bits, [52] * self._lanes))
+        result = code.fmul(terms[0], code.bitcast(scale, self._vector))
+        return self.where_less(self._splat(709), power, [self._splat(math.inf)], [result])[0]
 
     def _lane_by_lane(self, name: str, operands: Values) -> Any:
         if name not in _FROM_C_LIBRARY:
@@ -292,8 +272,11 @@ class Program:
         library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
         address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
         code, signature = self._code, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
-        function, result = code.inttoptr(_INDEX(address), signature.as_pointer()), self.variable([_splat(0)])
-        with self.loop(LANES) as lane:
+        function, result = (
+            code.inttoptr(_INDEX(address), signature.as_pointer()),
+            self.variable([self._splat(0)]),
+        )
+        with self.loop(self._lanes) as lane:
             number = code.call(function, [code.extract_element(each, lane) for each in operands])
             self.set(result, [code.insert_element(self.get(result)[0], number, lane)])
         return self.get(result)[0]
@@ -301,7 +284,7 @@ class Program:
 
 def require_compilable(function: casadi.Function) -> None:
     """Raises InputError if the function has an operation for which there is no code."""
-    code = Program(counts=0, arrays=0)
+    code = Program(counts=0, arrays=0, lanes=1)
     code.call(function, *(code.constants(0) * function.nnz_in(index) for index in range(function.n_in())))
 
 
@@ -311,18 +294,20 @@ def for_each_column(arguments: list[Any], result: Any) -> Callable[..., Array]:
     rows = result.numel()
 
     def apply(*arrays: Array) -> Array:
-        blocks = [in_blocks(array) for array in arrays]
-        blocks.append(aligned(len(blocks[0]), rows))
-        _column_code(text)(len(blocks[0]), *(each.ctypes.data for each in blocks))
-        return from_blocks(blocks[-1], arrays[0].shape[1])
+        count = arrays[0].shape[1]
+        lanes = lanes_for(count)
+        given = [Blocks(len(array), count, lanes).write(array) for array in arrays]
+        found = Blocks(rows, count, lanes)
+        _column_code(text, lanes)(found.blocks, *[each.address for each in given], found.address)
+        return found.read()
 
     return apply
 
 
 @lru_cache(maxsize=64)
-def _column_code(text: str) -> Callable[..., None]:
+def _column_code(text: str, lanes: int) -> Callable[..., None]:
     function = casadi.Function.deserialize(text)
-    code = Program(counts=1, arrays=function.n_in() + 1)
+    code = Program(counts=1, arrays=function.n_in() + 1, lanes=lanes)
     with code.loop(code.counts[0]) as block:
         arguments = [
             code.record(array, block, function.nnz_in(at)) for at, array in enumerate(code.arrays[:-1])

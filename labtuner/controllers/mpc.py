@@ -43,7 +43,7 @@ class Goal:
             raise StudyError("signals", "an MPC needs an input; add input = true and safe = ... to a signal")
         if study.controller is not None and study.controller.runs_in == "plc":
             raise StudyError("controller.runs_in", "only a PID can be declared as the PLC's own; remove this")
-        self._study = study
+        self._study, self._setpoints = study, study.setpoints
         self.inputs = Scale(study, study.inputs)
         self.safe = np.array([[study.signals[name].safe] for name in study.inputs], float)
         self.horizon = options.number("horizon", 10, 1, _LONGEST_HORIZON, integer=True)
@@ -76,11 +76,11 @@ class Goal:
 
     def parameters(self, settings: Array, measured: Mapping[str, Array]) -> Array:
         """[size, B], from the values of `settings` and the present set-points."""
-        return np.vstack([settings, *(measured[name] for name in self._study.setpoints)])
+        return np.concatenate([settings, *(measured[name][None] for name in self._setpoints)])
 
     def cost(self, outputs: Mapping[str, Any], inputs: Any, previous: Any, parameters: Any) -> Any:
         """For scaled inputs and the outputs that they lead to. `previous` is read if moves are weighed."""
-        names = [*(setting.name for setting in self.settings), *self._study.setpoints]
+        names = [*(setting.name for setting in self.settings), *self._setpoints]
         given = dict(zip(names, casadi.vertsplit(parameters), strict=True))
         applied = casadi.vertsplit(self.inputs.to_plant(inputs))
         values = {**given, **outputs, **dict(zip(self.inputs.names, applied, strict=True))}
@@ -129,31 +129,34 @@ class Planner:
     """Keeps each tuning's plan from sample to sample, as the next solve's first guess."""
 
     def __init__(self, goal: Goal, problem: Problem, tunings: Sequence[Tuning]) -> None:
-        self._goal, self._solver = goal, Solver(problem)
-        self._settings = table(goal.settings, tunings)
+        self._goal, self._settings = goal, table(goal.settings, tunings)
         horizons = np.clip(goal.horizon.values(tunings), 1, _LONGEST_HORIZON).astype(int)
         self._groups = {int(horizon): np.flatnonzero(horizons == horizon) for horizon in np.unique(horizons)}
+        self._solvers = {
+            horizon: Solver(problem, horizon, len(each)) for horizon, each in self._groups.items()
+        }
         self._plans = {
             horizon: np.full((horizon, len(goal.safe), len(members)), 0.5)
             for horizon, members in self._groups.items()
         }
-        self.applied: Array = np.repeat(goal.inputs.to_unit(goal.safe), len(tunings), axis=1)
+        self._safe = goal.inputs.to_unit(goal.safe)
+        self.applied: Array = np.repeat(self._safe, len(tunings), axis=1)
         """[inputs, B], scaled: the last answer, and the safe values before the first."""
         self.failed: NDArray[np.bool_] = np.zeros(len(tunings), bool)
 
     def plan(self, state: Array, model: Array, measured: Mapping[str, Array], valid: Any) -> dict[str, Array]:
         """The problem's parameters are `model`, then the goal's. Where `valid` [B] is false, go safe."""
         goal = self._goal
-        parameters = np.vstack([model, goal.parameters(self._settings, measured)])
+        parameters = np.concatenate([model, goal.parameters(self._settings, measured)])
         first, costs = np.empty_like(self.applied), np.empty(len(self.failed))
         for horizon, members in self._groups.items():
             chosen = slice(None) if len(self._groups) == 1 else members
-            plans, costs[chosen] = self._solver.solve(
+            plans, costs[chosen] = self._solvers[horizon].solve(
                 state[:, chosen], parameters[:, chosen], self._plans[horizon]
             )
             first[:, chosen] = plans[0]
             self._plans[horizon] = np.concatenate([plans[1:], plans[-1:]])
         self.failed = ~(valid & np.isfinite(costs) & np.isfinite(first).all(axis=0))
-        self.applied = np.where(self.failed, goal.inputs.to_unit(goal.safe), first)
+        self.applied = np.where(self.failed, self._safe, first)
         inputs = np.minimum(goal.inputs.to_plant(first), goal.inputs.high)
         return dict(zip(goal.inputs.names, np.where(self.failed, goal.safe, inputs), strict=True))

@@ -121,17 +121,15 @@ class _NarxBatch:
             now = mpc.outputs.to_unit(np.array([measured[name] for name in mpc.outputs.names], float))
             if mpc.bias_gain.high > 0:
                 self._correct_bias(now)
-            outputs = np.vstack([now, self._outputs[: -len(now)]])
-            self._outputs = np.where(
-                np.isfinite(outputs), outputs, np.tile(now, (len(outputs) // len(now), 1))
-            )
+            outputs = np.concatenate([now, self._outputs[: -len(now)]]).reshape(-1, *now.shape)
+            self._outputs = np.where(np.isfinite(outputs), outputs, now).reshape(self._outputs.shape)
             inputs = self._planner.plan(
-                np.vstack([self._outputs, self._inputs[: mpc.past_inputs]]),
+                np.concatenate([self._outputs, self._inputs[: mpc.past_inputs]]),
                 self._coefficients.reshape(-1, now.shape[1]),
                 measured,
                 np.isfinite(now).all(axis=0),
             )
-        self._inputs = np.vstack([self._planner.applied, self._inputs[: -len(inputs)]])
+        self._inputs = np.concatenate([self._planner.applied, self._inputs[: -len(inputs)]])
         self.failed = self._planner.failed
         return inputs
 

@@ -8,13 +8,14 @@ guesses come from a fixed table, so the same problem has the same answer.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import casadi
 from casadi import SX
 
-from labtuner.controllers.machine_code import LANES, Program, Values, aligned, from_blocks, in_blocks
+from labtuner.controllers.blocks import Blocks, lanes_for
+from labtuner.controllers.machine_code import Program, Values
 from labtuner.controllers.rounds import Round, tables
 from labtuner.records import Array
 
@@ -31,6 +32,10 @@ class Problem:
     cost: casadi.Function
     """(state, inputs, next state, parameters) -> cost of one step"""
     rounds: tuple[Round, ...]
+
+    @cached_property
+    def text(self) -> tuple[str, str]:
+        return self.dynamics.serialize(), self.cost.serialize()
 
 
 def _function(arguments: list[Any], results: list[Any]) -> casadi.Function:
@@ -94,8 +99,8 @@ class _Writer:
         factor = casadi.if_else(length == 1, 0.25, casadi.if_else(length > 0, 1.5, 10))
         self._adapt = _function([damping, length], [casadi.fmax(damping * factor, 1e-6)])
 
-    def write(self) -> Program:
-        self._code = code = Program(counts=3, arrays=10)
+    def write(self, lanes: int) -> Program:
+        self._code = code = Program(counts=3, arrays=10, lanes=lanes)
         blocks, self._horizon, rounds = code.counts
         starts, parameters, self._answers, costs, schedule, self._table, *scratch = code.arrays
         self._plan, self._path, self._laws, self._nodes = scratch
@@ -237,27 +242,41 @@ class _Writer:
 
 
 @lru_cache(maxsize=32)
-def _compiled(dynamics: str, cost: str) -> tuple[Callable[..., None], _Writer]:
+def _compiled(dynamics: str, cost: str, lanes: int) -> tuple[Callable[..., None], _Writer]:
     """Keyed by the problem's text, so that equal controllers in one process share their code."""
     writer = _Writer(Problem(casadi.Function.deserialize(dynamics), casadi.Function.deserialize(cost), ()))
-    return writer.write().compile(), writer
+    return writer.write(lanes).compile(), writer
 
 
 class Solver:
-    def __init__(self, problem: Problem) -> None:
-        self._rounds = problem.rounds
-        self._run, self._sizes = _compiled(problem.dynamics.serialize(), problem.cost.serialize())
+    """For `count` problems at once, of one horizon. It keeps its memory from one solve to the next."""
+
+    def __init__(self, problem: Problem, horizon: int, count: int) -> None:
+        lanes = lanes_for(count)
+        run, sizes = _compiled(*problem.text, lanes)
+        self._shape = (horizon, sizes.inputs, count)
+        exchanged = [
+            Blocks(rows, count, lanes) for rows in (sizes.states, sizes.parameters, horizon * sizes.inputs, 1)
+        ]
+        self._starts, self._parameters, self._plans, self._costs = exchanged
+        nodes = max(each.levels for each in problem.rounds) * (2 + sizes.states)
+        # The code is given bare addresses, so what lies at them has to be kept alive here.
+        self._tables = tables(problem.rounds, horizon, sizes.inputs)
+        self._scratch = [
+            Blocks((horizon + 1) * rows, 1, lanes)
+            for rows in (sizes.inputs, sizes.states, sizes.law_size, nodes)
+        ]
+        addresses = [each.address for each in exchanged] + [each.ctypes.data for each in self._tables]
+        addresses += [each.address for each in self._scratch]
+        self._run = partial(run, self._costs.blocks, horizon, len(problem.rounds), *addresses)
 
     def solve(self, starts: Array, parameters: Array, guesses: Array) -> tuple[Array, Array]:
         """From [states, B], [parameters, B] and plans [horizon, inputs, B] to better plans, and costs [B].
 
         A cost that is not finite means that the solve failed.
         """
-        horizon, inputs, count = guesses.shape
-        plans, costs = in_blocks(guesses.reshape(-1, count)), aligned(-(-count // LANES))
-        nodes = max(each.levels for each in self._rounds) * (2 + self._sizes.states)
-        scratch = [aligned(horizon + 1, rows) for rows in (inputs, len(starts), self._sizes.law_size, nodes)]
-        arrays: list[Any] = [in_blocks(starts), in_blocks(parameters), plans, costs]
-        arrays += [*tables(self._rounds, horizon, inputs), *scratch]
-        self._run(len(costs), horizon, len(self._rounds), *(array.ctypes.data for array in arrays))
-        return from_blocks(plans, count).reshape(guesses.shape), costs.ravel()[:count]
+        self._starts.write(starts)
+        self._parameters.write(parameters)
+        self._plans.write(guesses.reshape(-1, self._shape[-1]))
+        self._run()
+        return self._plans.read().reshape(self._shape), self._costs.read()[0]

@@ -34,6 +34,9 @@ def test_a_batch_answers_bit_for_bit_as_the_rig_does(name):
     for index in (0, 7, 16, 34):
         alone = answers(study, tunings[index], column(history, index))
         assert [each[driven] for each in alone] == together[:, index].tolist()
+    few = make_controller(study).batch(tunings[:3])
+    narrow = [few.step({name: at[:3] for name, at in measured.items()})[driven] for measured in history]
+    assert np.array_equal(narrow, together[:, :3])
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
