@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import casadi
 import numpy as np
+from batch_plants import batch_plant
 from labtuner.sim.cstr import Cstr
 
 from labtuner.controller import make_controller
@@ -37,17 +38,27 @@ def ceiling(study) -> float:
     return volume_l * _most_per_litre(_reactor(study), study.experiment.steps, *bounds)
 
 
-def truth(study, tuning, runs: int = 200) -> Truth:
+def true_runs(study, tuning, runs: int):
+    """Columns [runs, samples] without the sensors' noise, of a loop that was run with it."""
+    plant = batch_plant(study, runs)
+    return simulate(study, make_controller(study), [tuning] * runs, plant) | plant.true_columns()
+
+
+def truth(study, tuning, runs: int = 1000) -> Truth:
     """On noise that no campaign has seen. Without noise, one run of the rig itself says it all."""
     if any(study.rig.noise.values()):
-        columns = simulate(study, make_controller(study), [tuning] * runs, plant := _Reactors(study, runs))
-        columns |= {name: np.transpose([each[name] for each in plant.history]) for name in ("c_B", "T_R")}
+        columns = true_runs(study, tuning, runs)
     else:
         with Simulator(study).opened() as simulator:
             trial = simulator.run(1, tuning, replicates=1)
         if trial.status == "tripped":
             return Truth(0.0, 1.0, 0.0)
         columns = {name: values[None] for name, values in trial.traces[0].columns.items()}
+    return judged(study, columns)
+
+
+def judged(study, columns) -> Truth:
+    """From true columns [runs, samples]."""
     time_s = study.experiment.sample_time_s * np.arange(study.experiment.steps + 1)
     production = float(objective_values(study, time_s, columns).mean())
     limits, temperature = study.constraints["temperature"], columns["T_R"][:, 1:]
@@ -108,27 +119,3 @@ def _most_per_litre(reactor, steps, feed_range, temperature_range) -> float:
     if not found:
         raise ValueError("no feed profile keeps this reactor within its limits")
     return max(found)
-
-
-class _Reactors:
-    """Many copies of the reactor, each with its own sensor noise. `history` keeps the true values."""
-
-    def __init__(self, study, runs):
-        reactor = _reactor(study)
-        self._study, self._step, self._names = study, _step(reactor).map(runs), [n for n, _ in reactor[1]]
-        self._state = np.tile([[value] for _, value in reactor[1]], runs)
-        self._random = np.random.default_rng(2**40)
-        self.history = []
-
-    def measure(self):
-        true = dict(zip(self._names, self._state, strict=True))
-        self.history.append(true)
-        return {
-            name: self._random.normal(
-                true[self._study.signals[name].reference_for or name], self._study.rig.noise.get(name, 0.0)
-            )
-            for name in self._study.outputs
-        }
-
-    def advance(self, inputs):
-        self._state = self._step(self._state, inputs["F"][None]).full()

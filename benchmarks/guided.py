@@ -1,89 +1,96 @@
 """Strategy `guided` on the CSTR, with and without noise, and on reactors with other constants.
 
     python benchmarks/guided.py exact noisy paper --results results
-    python benchmarks/guided.py exact --reactors hot slow small --seeds 2 --results results
+    python benchmarks/guided.py exact noisy paper --drawn --results results
 
 Each campaign is kept as it ends, so a run can be stopped, taken up again, or shared among processes.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import cstr_case
 import numpy as np
+from labtuner.sim.cstr import Cstr
+from saved_campaigns import campaign_path, saved_campaign
 
-from labtuner.repeat_campaign import simulate_campaign
 from labtuner.study import load_study
 
+# The example, what is changed in it, and the label under which paper_comparisons.py also looks.
 CASES = {
-    "exact": ("cstr", {}),
-    "noisy": ("cstr", {"rig.noise.c_B": 0.02, "rig.noise.T_R": 1.0}),
-    "paper": ("cstr_noisy", {}),
+    "exact": ("cstr", {}, "cstr-guided"),
+    "noisy": ("cstr", {"rig.noise.c_B": 0.02, "rig.noise.T_R": 1.0}, "cstr_1K-guided"),
+    "paper": ("cstr_noisy", {}, "cstr_noisy-guided"),
 }
-REACTORS = {
-    "example": {},
-    "hot": {"T_in": 133.0, "Q_K": -5200.0},
-    "slow": {"k0_1": 0.9e12, "c_A0": 5.6},
-    "small": {"m_K": 2.5, "k_W": 3000.0, "dH_AD": -38.0},
-}
+# A drawn reactor's constants lie up to these factors above or below the example's.
+FACTORS = {"k0_1": 1.4, "k0_2": 1.4, "k0_3": 1.3, "c_A0": 1.12, "dH_AD": 1.12, "T_in": 1.03, "Q_K": 1.2}
+FACTORS |= {"k_W": 1.4, "m_K": 2.0}
 FIRST_TRIALS = 5
 
 
-def campaign(case, reactor, seed):
-    name, noise = CASES[case]
-    constants = {f"rig.constants.{key}": value for key, value in REACTORS[reactor].items()}
-    study = load_study(name, {**noise, **constants, "search.strategy": "guided", "search.seed": seed})
-    simulation = simulate_campaign(study)
-    last = simulation.recommended()
-    truth = cstr_case.truth(study, last.tuning) if last else None
+def drawn_constants(seed):
+    random, usual = np.random.default_rng(seed), Cstr().constants
+    return {f"rig.constants.{n}": usual[n] * most ** random.uniform(-1, 1) for n, most in FACTORS.items()}
+
+
+def figures(study, trials):
+    nothing = cstr_case.Truth(production=0.0, risk=1.0, share=0.0)
+    early, late = (
+        cstr_case.truth(study, trial["recommended"]) if trial["recommended"] else nothing
+        for trial in (trials[9], trials[-1])
+    )
     return {
-        "share_at_10": cstr_case.share(study, simulation, 10),
-        "share": truth.share if truth else 0.0,
-        "risk": truth.risk if truth else 1.0,
-        "margins": [trial.score.margins["temperature"] for trial in simulation.trials[FIRST_TRIALS:]],
+        "early": early.share,
+        "late": late.share,
+        "risk": late.risk,
+        "over": sum(trial["margins"]["temperature"] < -0.5 for trial in trials[FIRST_TRIALS:]),
+        "chosen": len(trials) - FIRST_TRIALS,
         # The first proposal from a model also imports TensorFlow.
-        "cpu_s": simulation.cpu_s[FIRST_TRIALS + 1 :],
-        "notes": simulation.notes,
+        "cpu_s": np.mean([trial["cpu_s"] for trial in trials[FIRST_TRIALS + 1 :]]),
     }
 
 
 def row(case, reactor, results):
-    early, late, risks = (np.array([r[key] for r in results]) for key in ("share_at_10", "share", "risk"))
-    margins, cpu_s = (np.concatenate([r[key] for r in results]) for key in ("margins", "cpu_s"))
+    of = {key: np.array([each[key] for each in results]) for key in results[0]}
     # Through a noisy sensor, a trial's own margin says little of the true temperature.
-    over = "" if case == "noisy" else f"{np.sum(margins < -0.5)} of {len(margins)}"
+    over = "" if case == "noisy" else f"{of['over'].sum()} of {of['chosen'].sum()}"
     return (
-        f"| {case} | {reactor} | {len(results)} | {np.median(early):.1%} | {np.median(late):.1%} "
-        f"| {late.min():.1%} | {np.sum(risks <= 0.05)} | {over} | {cpu_s.mean():.1f} |"
+        f"| {case} | {reactor} | {len(results)} | {np.median(of['early']):.1%} | {np.median(of['late']):.1%} "
+        f"| {of['late'].min():.1%} | {np.sum(of['risk'] <= 0.05)} | {over} | {of['cpu_s'].mean():.1f} |"
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="+", choices=list(CASES))
-    parser.add_argument("--reactors", nargs="+", choices=list(REACTORS), default=["example"])
+    parser.add_argument("--drawn", action="store_true", help="give each seed a reactor with other constants")
     parser.add_argument("--results", type=Path, required=True, help="campaigns are kept here")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--report-only", action="store_true", help="summarise the campaigns that are kept")
     arguments = parser.parse_args()
-    arguments.results.mkdir(parents=True, exist_ok=True)
-    found = {(case, reactor): [] for case in arguments.cases for reactor in arguments.reactors}
+    found = {case: [] for case in arguments.cases}
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
-        for (case, reactor), results in found.items():
-            path = arguments.results / f"guided-{case}-{reactor}-{seed}.json"
-            if not path.exists() and not arguments.report_only:
-                path.write_text(json.dumps(campaign(case, reactor, seed)), encoding="utf-8")
-            if path.exists():
-                results.append(json.loads(path.read_text(encoding="utf-8")))
+        for case, results in found.items():
+            name, overrides, label = CASES[case]
+            if arguments.drawn:
+                overrides, label = overrides | drawn_constants(seed), f"{label}-drawn"
+            if arguments.report_only and not campaign_path(arguments.results, label, seed).exists():
+                continue
+            study = load_study(name, {**overrides, "search.strategy": "guided", "search.seed": seed})
+            results.append(each := figures(study, saved_campaign(arguments.results, label, study)))
+            print(
+                f"{case}, seed {seed}: {each['early']:.1%} at 10, {each['late']:.1%} at 40, "
+                f"risk {each['risk']:.1%}, {each['over']} trials over",
+                flush=True,
+            )
     print(
-        "| case | reactor | seeds | median at 10 | median at 40 | worst at 40 | seeds within the risk "
+        "\n| case | reactor | seeds | median at 10 | median at 40 | worst at 40 | seeds within the risk "
         "| trials over by 0.5 K | CPU s a proposal |\n" + "| --- " * 9 + "|"
     )
-    for (case, reactor), results in found.items():
+    for case, results in found.items():
         if results:
-            print(row(case, reactor, results))
+            print(row(case, "drawn" if arguments.drawn else "example", results))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Redraws the paper's three comparisons. Its absolute figures cannot be reproduced from what it prints.
 
 python benchmarks/paper_comparisons.py --results results --figure docs/images/paper-comparisons.png
+
+It uses the campaigns that guided.py has kept in the same folder.
 """
 
 import argparse
@@ -8,14 +10,10 @@ from pathlib import Path
 
 import cstr_case
 import numpy as np
-from batch_plants import batch_plant
 from matplotlib.figure import Figure
 from open_loop_identification import identify
 from saved_campaigns import saved_campaign
 
-from labtuner.controller import make_controller
-from labtuner.controllers.closed_loop import simulate
-from labtuner.scoring import objective_values
 from labtuner.study import load_study
 
 REALISATIONS = 100
@@ -24,12 +22,9 @@ COLOURS = {"paper": "#0072b2", "guided": "#009e73", "identified": "#d55e00", "ba
 
 def outcome(study, tuning, runs=1):
     """True columns [runs, samples], the mean share of the ceiling, and the risk at the worst step."""
-    plant = batch_plant(study, runs)
-    columns = simulate(study, make_controller(study), [tuning] * runs, plant) | plant.true_columns()
-    time_s = study.experiment.sample_time_s * np.arange(study.experiment.steps + 1)
-    share = objective_values(study, time_s, columns).mean() / cstr_case.ceiling(study)
-    limits, temperature = study.constraints["temperature"], columns["T_R"][:, 1:]
-    return columns, share, np.mean((temperature > limits.high) | (temperature < limits.low), axis=0).max()
+    columns = cstr_case.true_runs(study, tuning, runs)
+    truth = cstr_case.judged(study, columns)
+    return columns, truth.production / cstr_case.ceiling(study), truth.risk
 
 
 def median_recommendation(study, campaigns, runs):
@@ -96,23 +91,23 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--results", type=Path, required=True, help="campaigns are kept here")
     parser.add_argument("--figure", type=Path, default=Path("paper_comparisons.png"))
-    parser.add_argument("--seeds", type=int, default=5, help="campaigns without noise; the paper has 100")
-    parser.add_argument("--noisy-seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=20, help="campaigns of each kind; the paper has 100")
     parser.add_argument("--strategies", nargs="+", choices=["paper", "guided"], default=["paper", "guided"])
     arguments = parser.parse_args()
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     (convergence, temperature), (noisy, feed) = figure.subplots(2, 2)
     temperature.set_title("Tuned against identified, without noise")
     noisy.set_title(f"True temperature in {REALISATIONS} runs with the paper's noise")
-    for name, seeds, runs, axes in (
-        ("cstr", arguments.seeds, 1, {"T_R": temperature, "F": feed}),
-        ("cstr_noisy", arguments.noisy_seeds, REALISATIONS, {"T_R": noisy}),
+    for name, runs, axes in (
+        ("cstr", 1, {"T_R": temperature, "F": feed}),
+        ("cstr_noisy", REALISATIONS, {"T_R": noisy}),
     ):
         print(name)
         study, campaigns = load_study(name), {}
         for strategy in arguments.strategies:
             studies = [
-                load_study(name, {"search.strategy": strategy, "search.seed": n}) for n in range(seeds)
+                load_study(name, {"search.strategy": strategy, "search.seed": n})
+                for n in range(arguments.seeds)
             ]
             campaigns[strategy] = [
                 saved_campaign(arguments.results, f"{name}-{strategy}", s) for s in studies

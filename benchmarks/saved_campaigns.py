@@ -6,8 +6,8 @@ from labtuner.repeat_campaign import simulate_campaign
 
 
 def saved_campaign(folder, label, study, run=simulate_campaign):
-    """For each trial: its tuning, objective and feasibility, and the tuning recommended after it, or None."""
-    path = folder / f"{label}-{study.search.seed}.json"
+    """A record of each trial. `recommended` is the tuning recommended after it, or None."""
+    path = campaign_path(folder, label, study.search.seed)
     if not path.exists():
         simulation = run(study)
         trials = [
@@ -15,10 +15,16 @@ def saved_campaign(folder, label, study, run=simulate_campaign):
                 "tuning": trial.tuning,
                 "objective": trial.score.objective,
                 "feasible": trial.score.feasible,
+                "margins": trial.score.margins,
+                "cpu_s": cpu_s,
                 "recommended": getattr(simulation.recommended(trial.number), "tuning", None),
             }
-            for trial in simulation.trials
+            for trial, cpu_s in zip(simulation.trials, simulation.cpu_s, strict=True)
         ]
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(trials), encoding="utf-8")
     return json.loads(path.read_text(encoding="utf-8"))
+
+
+def campaign_path(folder, label, seed):
+    return folder / f"{label}-{seed}.json"
