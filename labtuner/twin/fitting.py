@@ -63,7 +63,8 @@ class Problem:
         trials = firsts[self.typical]
         self.usual = trials.mean(axis=0)
         variance = trials.var(axis=0) * len(trials) / max(len(trials) - 1, 1)
-        by_chance = self.noise**2 * (1 + 3 / np.sqrt(len(trials)))
+        # Even equal numbers have a variance, from rounding their mean.
+        by_chance = self.noise**2 * (1 + 3 / np.sqrt(len(trials))) + _LEAST_ERROR**2
         self.spread = np.sqrt(np.where(variance > by_chance, variance - self.noise**2, 0.0))
         self._belief = self.spread**2 / (self.spread**2 + self.noise**2 + 1e-18)
         self.shifts = (firsts - self.usual) * np.where(self.recorded[:, None], 1.0, self._belief)

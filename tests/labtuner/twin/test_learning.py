@@ -9,8 +9,9 @@ from guided_loops import DEAD_S, loop_study, response, switching
 from labtuner.records import Trace
 from labtuner.repeat_campaign import Simulator
 from labtuner.study import load_study
+from labtuner.twin.fitting import Problem
 from labtuner.twin.learning import learn
-from labtuner.twin.model import Known, Run
+from labtuner.twin.model import Known, Run, first_guess
 from labtuner.twin.runs import Layout
 
 UNSTATED = np.array([np.nan])
@@ -68,6 +69,13 @@ def test_a_random_start_is_not_mistaken_for_the_cause_of_curvature():
             memo = twin.memo
     # The level sensor's noise is 0.05 cm.
     assert twin.unseen_errors[-1].max() < 0.2
+
+
+@pytest.mark.parametrize("count", range(2, 13))
+def test_equal_starts_of_a_sensor_without_noise_have_no_spread(count):
+    runs = [run_of(switching(seed, 101)) for seed in range(count)]
+    exact = known(noise=np.zeros(1))
+    assert not Problem(first_guess(runs, exact, 0), runs, exact).spread.any()
 
 
 def test_doubt_is_larger_for_inputs_unlike_those_seen():
