@@ -71,11 +71,10 @@ def test_a_random_start_is_not_mistaken_for_the_cause_of_curvature():
     assert twin.unseen_errors[-1].max() < 0.2
 
 
-@pytest.mark.parametrize("count", range(2, 13))
-def test_equal_starts_of_a_sensor_without_noise_have_no_spread(count):
-    runs = [run_of(switching(seed, 101)) for seed in range(count)]
-    exact = known(noise=np.zeros(1))
-    assert not Problem(first_guess(runs, exact, 0), runs, exact).spread.any()
+def test_equal_starts_of_a_sensor_without_noise_have_no_spread():
+    runs, exact = [run_of(switching(seed, 101), resting=37.0) for seed in range(12)], known(noise=np.zeros(1))
+    guess = first_guess(runs, exact, 0)
+    assert not any(Problem(guess, runs[:count], exact).spread.any() for count in range(2, 13))
 
 
 def test_doubt_is_larger_for_inputs_unlike_those_seen():
