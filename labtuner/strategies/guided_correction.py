@@ -19,6 +19,8 @@ from labtuner.twin.rehearsal import Rehearsal
 
 # The share of a signal's range by which a trial that tripped is taken to have passed its trip limit.
 _TRIPPED_BY = 0.02
+# Two standard errors of a variance that is estimated from the median of n squares, times the root of n.
+_LUCK = 4.7
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,9 @@ class ErrorModel:
         by_chance = float(np.median(variances))
         # The median of a squared normal variable is 0.455 of its variance.
         seen = float(np.median(errors**2) / 0.455 if robust else np.mean(errors**2))
-        self.scale = float(np.sqrt(max(seen - by_chance, 0.05 * by_chance, 1e-4 * np.mean(errors**2), 1e-24)))
+        # Under noise a few trials often scatter more than chance would on average, with no fault in the twin.
+        excused = by_chance * (1 if exact else 1 + _LUCK / np.sqrt(len(errors)))
+        self.scale = float(np.sqrt(max(seen - excused, 0.05 * by_chance, 1e-4 * np.mean(errors**2), 1e-24)))
         if robust:
             # One loop that took another turn than the twin's says nothing of its neighbours.
             variances = np.maximum(variances, (errors**2 - 6 * seen) / 2)

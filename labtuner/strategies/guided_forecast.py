@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from labtuner.records import Array, Tuning
 from labtuner.scoring import objective_values, step_margins
 from labtuner.strategies.repeatability import COST
-from labtuner.twin.rehearsal import Rehearsal
+from labtuner.twin.rehearsal import Rehearsal, Rehearsed
 
 TRIP = "trip"
 """The least distance to a trip limit, as a share of that signal's range."""
@@ -39,26 +39,26 @@ Forecast = dict[str, Figure]
 """For the cost, each limit, and `TRIP`."""
 
 
-def forecast(rehearsal: Rehearsal, tunings: list[Tuning], runs: int, exact: bool, seed: int) -> Forecast:
+def forecast(
+    rehearsal: Rehearsal, tunings: list[Tuning], runs: int, exact: bool, seed: int, apart: bool = False
+) -> Forecast:
     """Where the plant is `exact`, runs differ only by doubt about the twin, and one trial will settle it."""
     size = max(_MOST_VALUES // (runs * len(rehearsal.time_s)), 1)
-    parts = [
-        _summary(rehearsal, tunings[at : at + size], runs, exact, np.random.default_rng(seed))
-        for at in range(0, len(tunings), size)
-    ]
+    parts = []
+    for at in range(0, len(tunings), size):
+        some, random = tunings[at : at + size], np.random.default_rng(seed + at * apart)
+        parts.append(_summary(rehearsal, rehearsal.run(some, runs, random, apart), (len(some), runs), exact))
     return {
         name: Figure(*np.hstack([list(vars(part[name]).values()) for part in parts])) for name in parts[0]
     }
 
 
-def _summary(
-    rehearsal: Rehearsal, tunings: list[Tuning], runs: int, exact: bool, random: np.random.Generator
-) -> Forecast:
-    study, rehearsed = rehearsal.study, rehearsal.run(tunings, runs, random)
+def _summary(rehearsal: Rehearsal, rehearsed: Rehearsed, shape: tuple[int, int], exact: bool) -> Forecast:
+    study, runs = rehearsal.study, shape[1]
 
     def costs(columns: dict[str, Array]) -> Array:
         values = study.objective.sign * objective_values(study, rehearsal.time_s, columns)
-        return np.nan_to_num(np.broadcast_to(values, (len(tunings), runs)), True, _HUGE, _HUGE, _HUGE)
+        return np.nan_to_num(np.broadcast_to(values, shape), True, _HUGE, _HUGE, _HUGE)
 
     # A loop that chases its sensor's noise can score well on the readings, so it is judged on true values.
     true = costs(rehearsed.true)
@@ -67,7 +67,7 @@ def _summary(
     figures = {COST: Figure(scored.mean(axis=1), scored.std(axis=1), true.mean(axis=1), doubt)}
     for name, margins in step_margins(study, rehearsal.time_s, rehearsed.true).items():
         constraint = study.constraints[name.rpartition(".")[0]]
-        margins = np.broadcast_to(margins, (len(tunings), runs, margins.shape[-1]))
+        margins = np.broadcast_to(margins, (*shape, margins.shape[-1]))
         figures[name] = _room(margins, None if exact else constraint.risk, constraint.scope == "each_step")
     trips = [
         np.minimum(values - signal.trip[0], signal.trip[1] - values) / np.ptp(signal.range)

@@ -32,7 +32,7 @@ class GuidedModel:
     """`thorough` weighs more trials for the recommendation, as befits the end of a campaign."""
 
     def __init__(self, evidence: Evidence, thorough: bool = False) -> None:
-        self._contenders = 6 if thorough else 2
+        self._thorough, self._contenders = thorough, 6 if thorough else 2
         self.evidence, self.study, self.seen = evidence, evidence.study, observe(evidence)
         self.random = generator(evidence, stream=2)
         self.seed = int(self.random.integers(2**62))
@@ -172,7 +172,7 @@ class GuidedModel:
     def _rows(self) -> NDArray[np.intp]:
         """The latest tunings and the best, whose number bounds the work however long the campaign."""
         seen = self.seen
-        latest, best = (8, 4) if seen.exact else (16, 6)
+        latest, best = (8, 4) if seen.exact else (36, 12) if self._thorough else (16, 6)
         newest = np.argsort([-trials[-1].number for trials in seen.trials], kind="stable")
         ranked = np.lexsort([seen.outcomes[COST].mean, ~seen.eligible])
         return np.array(sorted({*newest[:latest], *ranked[:best], *self._held}), np.intp)
@@ -186,4 +186,6 @@ class GuidedModel:
     @cached_property
     def _at_rows(self) -> Forecast:
         tunings, exact = [self.seen.tunings[row] for row in self._rows], self.seen.exact
-        return forecast(self.rehearsal, tunings, 4 if exact else 8, exact, self.seed + 1)
+        runs = 4 if exact else 32 if self._thorough else 12
+        # Luck that all the trials' forecasts shared would be learnt as an error of the twin.
+        return forecast(self.rehearsal, tunings, runs, exact, self.seed + 1, apart=not exact)

@@ -81,15 +81,22 @@ class Rehearsal:
             return {}
         return dict(zip(self.layout.sources, map(float, np.median(errors[-3:], axis=0)), strict=True))
 
-    def run(self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator) -> Rehearsed:
-        """Every tuning meets the same `runs` members and noise, so that tunings compare fairly."""
+    def run(
+        self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator, apart: bool = False
+    ) -> Rehearsed:
+        """Every tuning meets the same `runs` members and noise, so that tunings compare fairly.
+
+        `apart` gives each its own instead, so that luck averages out over the tunings.
+        """
         steps = self.study.experiment.steps
-        members = self.twin.ensemble.draw(runs, steps, self.layout.substeps, random)
+        drawn = runs * len(tunings) if apart else runs
+        chosen = np.arange(runs * len(tunings)) % drawn
+        members = self.twin.ensemble.draw(drawn, steps, self.layout.substeps, random)
         errors = {
-            name: np.tile(bias + sd * mirrored(random, runs, steps + 1), (len(tunings), 1))
+            name: (bias + sd * mirrored(random, drawn, steps + 1))[chosen]
             for name, (bias, sd) in self._sensors.items()
         }
-        plant = _Sensed(self.layout, Plants(members, np.tile(np.arange(runs), len(tunings))), errors)
+        plant = _Sensed(self.layout, Plants(members, chosen), errors)
         repeated = [tuning for tuning in tunings for _ in range(runs)]
         measured = simulate(self.study, self._controller, repeated, plant, self._settled(len(repeated)))
         true = measured | {name: measured[name] - errors[name] + self._sensors[name][0] for name in errors}
