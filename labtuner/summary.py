@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from labtuner.campaign.states import State
 from labtuner.log import Log
-from labtuner.records import Prediction, Trial
+from labtuner.records import Advice, Prediction, Trial
 from labtuner.validation import Validation, validation_of
 
 
@@ -48,7 +48,10 @@ class Summary:
 
 
 def recommended_trial(log: Log) -> Trial | None:
-    advice = log.advice()
+    return _recommended_by(log, log.advice())
+
+
+def _recommended_by(log: Log, advice: Advice | None) -> Trial | None:
     if advice is None or advice.recommendation is None:
         return None
     trial = log.trial(advice.recommendation.trial, traces=False)
@@ -57,7 +60,9 @@ def recommended_trial(log: Log) -> Trial | None:
 
 
 def summarise(log: Log) -> Summary:
-    study, advice, best, original = log.study, log.advice(), recommended_trial(log), log.own_settings
+    # The advice is read once, since a running campaign may replace it at any moment.
+    study, advice, original = log.study, log.advice(), log.own_settings
+    best = _recommended_by(log, advice)
     finished = [trial for trial in log.trials() if trial.finished]
     before = next((trial for trial in finished if trial.origin == "present" and not trial.excluded), None)
     recommended = None
@@ -84,14 +89,13 @@ def summarise(log: Log) -> Summary:
         original_trial=before.number if before else None,
         original_objective=before.score.objective if before and before.score else None,
         recommended=recommended,
-        verdict=_verdict(log, recommended, len(finished)),
+        verdict=_verdict(log, advice, recommended, len(finished)),
         twin_errors=advice.twin_errors if advice else {},
         validation=validation_of(log, validated[-1]) if validated else None,
     )
 
 
-def _verdict(log: Log, recommended: Recommended | None, finished: int) -> str:
-    advice = log.advice()
+def _verdict(log: Log, advice: Advice | None, recommended: Recommended | None, finished: int) -> str:
     behind = finished > 0 and not log.advice_is_current()
     if recommended is not None:
         objective = f"{recommended.objective:.5g} {log.study.objective.unit}".strip()
