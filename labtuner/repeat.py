@@ -45,6 +45,7 @@ class Result:
     infeasible_trials: int = 0
     tripped_trials: int = 0
     proposal_cpu_s: float = 0.0
+    """The median over the proposals that a model made, if there were any."""
     notes: list[str] = field(default_factory=list)
 
 
@@ -107,6 +108,7 @@ def _simulated(study: Study) -> Result:
             numbers = range(study.search.budget + 1, study.search.budget + 1 + FRESH_RUNS)
             scores = [simulator.run(number, best.tuning, replicates=1).score for number in numbers]
     objectives = [score.objective for score in scores if score and score.objective is not None]
+    modelled_s = [s for s, trial in zip(simulation.cpu_s, simulation.trials, strict=True) if trial.prediction]
     return Result(
         study.search.seed,
         strategy=simulation.strategy,
@@ -119,7 +121,7 @@ def _simulated(study: Study) -> Result:
         ],
         infeasible_trials=sum(not trial.score.feasible for trial in simulation.trials if trial.score),
         tripped_trials=sum(trial.status == "tripped" for trial in simulation.trials),
-        proposal_cpu_s=median(simulation.cpu_s),
+        proposal_cpu_s=median(modelled_s or simulation.cpu_s),
         notes=simulation.notes,
     )
 

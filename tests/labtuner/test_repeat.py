@@ -41,6 +41,13 @@ def test_a_simulated_campaign_has_the_trials_of_a_real_one(tmp_path):
     assert simulation.recommended().number == summary.recommended.trial
 
 
+def test_the_time_for_a_proposal_leaves_out_the_random_first_trials(monkeypatch):
+    study = quick_study(search__strategy="bo", search__budget=6, search__initial=5)
+    simulation = replace(simulate_campaign(study), cpu_s=[0.0] * 5 + [2.0])
+    monkeypatch.setattr(repeat, "simulate_campaign", lambda _: simulation)
+    assert repeat._simulated(study).proposal_cpu_s == 2.0
+
+
 def test_a_real_plant_is_refused_before_anything_is_sent():
     with pytest.raises(StudyError, match="only a simulated plant"):
         Simulator(quick_study(rig__driver="zmq", rig__url="zmq://127.0.0.1:5555"))
