@@ -21,7 +21,7 @@ def batch_plant(study, count, runs=None, seed=2**40):
 
 class _Copies:
     def __init__(self, study, count, runs, seed):
-        self._study, self._count, self._runs = study, count, runs
+        self._study, self._runs, self._run_of = study, runs, np.arange(count) % runs
         self._random, self._history = np.random.default_rng(seed), []
 
     def true_columns(self):
@@ -29,7 +29,7 @@ class _Copies:
         return {name: np.transpose([row[name] for row in self._history]) for name in self._history[0]}
 
     def _noise(self, sd):
-        return np.resize(self._random.normal(0, sd, self._runs), self._count)
+        return self._random.normal(0, sd, self._runs)[self._run_of]
 
 
 class _Simulated(_Copies):
@@ -43,6 +43,7 @@ class _Simulated(_Copies):
         state = equations.moved(x, u, constants, study.experiment.sample_time_s, _RUNGE_KUTTA_STEPS)
         self._move = for_each_column([x, u], state)
         self._read = for_each_column([x], equations.readings(x, constants))
+        self._sources = {name: study.signals[name].reference_for or name for name in study.outputs}
         self._state = np.tile([[at] for at in (equations.states | study.rig.initial).values()], count)
         delay = float(casadi.mmax(equations.dead_times_s(constants))) / study.experiment.sample_time_s
         if not delay.is_integer() or study.rig.process_noise or study.rig.initial_spread:
@@ -52,9 +53,7 @@ class _Simulated(_Copies):
 
     def measure(self):
         readings = dict(zip(self._equations.readable, self._read(self._state), strict=True))
-        true = {
-            name: readings[self._study.signals[name].reference_for or name] for name in self._study.outputs
-        }
+        true = {name: readings[source] for name, source in self._sources.items()}
         self._history.append(true)
         return {name: at + self._noise(self._study.rig.noise.get(name, 0)) for name, at in true.items()}
 

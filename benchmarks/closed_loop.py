@@ -18,6 +18,7 @@ from labtuner.study import load_study
 
 HORIZON = 10
 IPOPT_STARTS = 8
+TURNS = 32
 # The problem has kinks, at which IPOPT would often use all of its default 3,000 iterations.
 IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 100}
 
@@ -87,20 +88,36 @@ def cpu_ms_each(study, controller, tunings, size):
     return 1e3 * (time.process_time() - began_s) / len(tunings)
 
 
-def ipopt_ms_each(study, controller, tunings, random):
+def ipopt_ms(study, controller, ipopt, tuning, random):
     """One solve a step, started from the last plan."""
-    ipopt, plants = Ipopt(controller.problem), [batch_plant(study, 1) for _ in tunings]
+    parameters = narx_problems(controller, [tuning], random)[1][:, 0]
+    plant, plan = batch_plant(study, 1), np.full(HORIZON, 0.5)
     began_s = time.process_time()
-    for plant, parameters in zip(plants, narx_problems(controller, tunings, random)[1].T, strict=True):
-        plan = np.full(HORIZON, 0.5)
-        for _ in range(study.experiment.steps):
-            measured = plant.measure()
-            state = controller.outputs.to_unit(
-                np.array([measured[name] for name in controller.outputs.names])
-            )
-            plan = ipopt.solve(np.r_[state.ravel(), parameters], np.r_[plan[1:], plan[-1]])
-            plant.advance({"F": controller.goal.inputs.to_plant(plan[0])[0]})
-    return 1e3 * (time.process_time() - began_s) / len(tunings)
+    for _ in range(study.experiment.steps):
+        measured = plant.measure()
+        state = controller.outputs.to_unit(np.array([measured[name] for name in controller.outputs.names]))
+        plan = ipopt.solve(np.r_[state.ravel(), parameters], np.r_[plan[1:], plan[-1]])
+        plant.advance({"F": controller.goal.inputs.to_plant(plan[0])[0]})
+    return 1e3 * (time.process_time() - began_s)
+
+
+def speed(study, random, beside_ipopt):
+    """The ways take turns, so that all meet the same load on the machine."""
+    controller, tunings = make_controller(study), random_tunings(study, random, 1024)
+    print(f"  the first, with compiling: {cpu_ms_each(study, controller, tunings[:1], 1):.0f} ms")
+    cpu_ms_each(study, controller, tunings[:64], 64)  # Batches have their own code to compile.
+    ipopt, ours, theirs = Ipopt(controller.problem), {1: [], 64: [], 1024: []}, []
+    for turn in range(TURNS):
+        turned = tunings[turn:] + tunings[:turn]
+        for size, times in ours.items():
+            times.append(cpu_ms_each(study, controller, turned[: 4 * size], size))
+        if beside_ipopt:
+            theirs.append(ipopt_ms(study, controller, ipopt, turned[0], random))
+    for size, times in ours.items():
+        ratio = f", {np.mean(theirs) / np.mean(times):.0f} times as fast" if theirs else ""
+        print(f"  {size} at once: {np.mean(times):.2f} ms{ratio}")
+    if theirs:
+        print(f"  with IPOPT: {np.mean(theirs):.0f} ms")
 
 
 def main():
@@ -113,18 +130,8 @@ def main():
         ("cstr_graybox", graybox_problems, arguments.problems // 10),
     ):
         study, random = load_study(name), np.random.default_rng(arguments.seed)
-        controller, tunings = make_controller(study), random_tunings(study, random, 1024)
         print(f"{name}: CPU time for a closed-loop experiment, the plant included")
-        print(f"  the first, with compiling: {cpu_ms_each(study, controller, tunings[:1], 1):.0f} ms")
-        cpu_ms_each(study, controller, tunings[:64], 64)  # Batches have their own code to compile.
-        times = {size: cpu_ms_each(study, controller, tunings[: 32 * size], size) for size in (1, 64, 1024)}
-        slow_ms = ipopt_ms_each(study, controller, tunings[:32], random) if name == "cstr" else None
-        for size, ms in times.items():
-            print(
-                f"  {size} at once: {ms:.2f} ms" + (f", {slow_ms / ms:.0f} times as fast" if slow_ms else "")
-            )
-        if slow_ms:
-            print(f"  with IPOPT: {slow_ms:.0f} ms")
+        speed(study, random, beside_ipopt=name == "cstr")
         quality(study, problems, random, count)
 
 
