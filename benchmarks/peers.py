@@ -30,7 +30,7 @@ from labtuner.study import load_study
 from labtuner.study.loading import parse_assignments
 
 PEERS = ("optuna", "xopt", "ax", "trieste")
-SEEDS = {"bo": 20, "paper": 20, "random": 20, "optuna": 20, "trieste": 5, "xopt": 5, "ax": 5}
+SEEDS = {"bo": 20, "paper": 20, "random": 20, "optuna": 20, "trieste": 10, "xopt": 5, "ax": 5}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -145,7 +145,7 @@ def main():
     parser.add_argument("searches", nargs="*", default=list(SEEDS), help="by default all but guided")
     parser.add_argument("--python", default=sys.executable, help="the interpreter of the peers' environment")
     parser.add_argument("--results", type=Path, required=True, help="one folder for each set of --set")
-    parser.add_argument("--seeds", type=int, help="by default 20, and 5 for the slow peers")
+    parser.add_argument("--seeds", type=int, help="by default 20, and 5 or 10 for the slow peers")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--set", action="append", default=[], metavar="K=V")
     parser.add_argument("--saved", action="store_true", help="run nothing, and show what has been saved")
