@@ -14,6 +14,7 @@ import numpy as np
 from labtuner.sim.cstr import Cstr
 from saved_campaigns import campaign_path, saved_campaign
 
+from labtuner.strategies.first_trials import RANDOM_TRIALS
 from labtuner.study import load_study
 
 # The example, what is changed in it, and the label under which paper_comparisons.py also looks.
@@ -25,7 +26,6 @@ CASES = {
 # A drawn reactor's constants lie up to these factors above or below the example's.
 FACTORS = {"k0_1": 1.4, "k0_2": 1.4, "k0_3": 1.3, "c_A0": 1.12, "dH_AD": 1.12, "T_in": 1.03, "Q_K": 1.2}
 FACTORS |= {"k_W": 1.4, "m_K": 2.0}
-FIRST_TRIALS = 5
 
 
 def drawn_constants(seed):
@@ -43,10 +43,10 @@ def figures(study, trials):
         "early": early.share,
         "late": late.share,
         "risk": late.risk,
-        "over": sum(trial["margins"]["temperature"] < -0.5 for trial in trials[FIRST_TRIALS:]),
-        "chosen": len(trials) - FIRST_TRIALS,
+        "over": sum(trial["margins"]["temperature"] < -0.5 for trial in trials[RANDOM_TRIALS:]),
+        "chosen": len(trials) - RANDOM_TRIALS,
         # The first proposal from a model also imports TensorFlow.
-        "cpu_s": np.mean([trial["cpu_s"] for trial in trials[FIRST_TRIALS + 1 :]]),
+        "cpu_s": np.mean([trial["cpu_s"] for trial in trials[RANDOM_TRIALS + 1 :]]),
     }
 
 

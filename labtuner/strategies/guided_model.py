@@ -32,7 +32,7 @@ class GuidedModel:
     """`thorough` weighs more trials for the recommendation, as befits the end of a campaign."""
 
     def __init__(self, evidence: Evidence, thorough: bool = False) -> None:
-        self._thorough, self._contenders = thorough, 6 if thorough else 2
+        self._thorough = thorough
         self.evidence, self.study, self.seen = evidence, evidence.study, observe(evidence)
         self.random = generator(evidence, stream=2)
         self.seed = int(self.random.integers(2**62))
@@ -95,7 +95,7 @@ class GuidedModel:
         for least in (0.4, 0.9, 0.999, 1.0):
             chances[places] = -1.0
             hopeful = order[chances[order] >= max(min(least, chances.max()), 0.01)]
-            places = np.r_[places, hopeful[: self._contenders]]
+            places = np.r_[places, hopeful[: 6 if self._thorough else 2]]
             if not len(places):
                 break
             chances[places], rows = -1.0, self._rows[places]
