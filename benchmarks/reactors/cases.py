@@ -67,10 +67,6 @@ DEVELOPMENT = {
         start_spread={"m_A": 15, "T_R": 0.2},
         disturbance=("T_feed", 2.0),
     ),
-}
-
-# The searches were first built without these. They are no blind test: faults that they showed were mended.
-HELD_OUT = {
     "williams_otto": Case(
         sample_time_s=60,
         steps=50,
@@ -111,6 +107,46 @@ HELD_OUT = {
         wrong=("outlet_2", "pump_2"),
         start_spread={"h_1": 0.2, "h_2": 0.1, "h_3": 0.2, "h_4": 0.2},
         disturbance=("pump_1", 0.05),
+    ),
+}
+
+# No search was run on these while it was being changed. Replace one once a fault that it shows is mended.
+HELD_OUT = {
+    "neutralisation": Case(
+        sample_time_s=15,
+        steps=60,
+        measured={"h": (0, 30, 0.05), "pH": (4, 10, 0.02)},
+        inputs={"acid": (10, 30, 16.6), "base": (10, 30, 15.6)},
+        limits={"h": (None, 25), "pH": (6.3, 7.7)},
+        aim="acid",
+        batch=False,
+        wrong=("valve", "acid_strength"),
+        start_spread={"h": 0.2, "pH": 0.03},
+        disturbance=("buffer", 0.03),
+    ),
+    "ethanol": Case(
+        sample_time_s=3600,
+        steps=54,
+        measured={"X": (0, 20, 0.05), "S": (0, 160, 0.5), "P": (0, 150, 0.3), "V": (0, 250, 0.3)},
+        inputs={"feed": (0, 12, 1)},
+        limits={"V": (None, 200)},
+        aim="P * V",
+        batch=True,
+        wrong=("growth", "production"),
+        start_spread={"X": 0.02, "S": 1.0},
+        disturbance=("S_feed", 2.0),
+    ),
+    "cott_macchietto": Case(
+        sample_time_s=120,
+        steps=60,
+        measured={"C": (0, 8, 0.02), "T_R": (20, 120, 0.2), "T_J": (20, 120, 0.2)},
+        inputs={"T_supply": (20, 120, 50)},
+        limits={"T_R": (None, 90)},
+        aim="C",
+        batch=True,
+        wrong=("k_1", "k_2"),
+        start_spread={"A": 0.1, "T_R": 0.5},
+        disturbance=("transfer", 1.5),
     ),
 }
 
