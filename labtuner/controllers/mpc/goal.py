@@ -48,7 +48,7 @@ class Goal:
         follows_objective: bool = False,
         visited: Mapping[str, Array] | None = None,
     ) -> None:
-        """With `follows_objective`, a batch that is judged at its end is planned to its end by default.
+        """With `follows_objective` and no horizon, it plans to the run's end where the objective needs that.
 
         `visited` gives values [points] that the predicted names take together, where a model can tell.
         """
@@ -68,11 +68,8 @@ class Goal:
         self.sign, self.aim = self._read_aim(options)
         self.whole_run = self.aim.uses_measures
         """Whether each plan reaches the experiment's end, in blocked moves."""
-        judged_at_end = "final" in study.objective.formula.measures
-        if follows_objective and judged_at_end and not self.whole_run and not options.has("horizon"):
-            self.whole_run = True
-            if self._aim_is_the_end_value():
-                self.sign, self.aim = study.objective.sign, study.objective.formula
+        if follows_objective and not self.whole_run and not options.has("horizon"):
+            self._follow_objective()
         self.clock_runs = True
         """While this is false the run's end comes no nearer, as during a reset."""
         moves = _DEFAULT_BLOCKS if self.whole_run else _DEFAULT_HORIZON
@@ -165,8 +162,19 @@ class Goal:
             return False
         return not formula.measures & also or Measures(formula, _symbols(formula)).is_single
 
-    def _aim_is_the_end_value(self) -> bool:
-        """Whether the aim is what the objective reads at the end, but for a factor and an offset."""
+    def _follow_objective(self) -> None:
+        objective = self.study.objective
+        judged_at_end = "final" in objective.formula.measures
+        # A set-point is the place to steer for. An economic aim may pay only long after any fixed horizon.
+        economic = self.aim.names.isdisjoint(self.study.setpoints)
+        # Over an instant the integrals are nothing, which leaves what is read at the end.
+        duration_s = 1e-12 if judged_at_end else self.study.experiment.duration_s
+        if (judged_at_end or economic) and self._aim_is_the_objective_over(duration_s):
+            self.sign, self.aim = objective.sign, objective.formula
+        self.whole_run = judged_at_end or self.aim.uses_measures
+
+    def _aim_is_the_objective_over(self, duration_s: float) -> bool:
+        """Whether they differ only by a factor and an offset, in runs this long in which nothing changes."""
         objective = self.study.objective
         if not self._can_plan(objective.formula) or self.aim.names & set(self.study.space.names):
             return False
@@ -176,10 +184,9 @@ class Goal:
             # Only the model knows that an output is, say, a product of two states.
             count = len(next(iter(self._visited.values())))
             points = {name: np.resize(at, count) for name, at in points.items()} | dict(self._visited)
-        # Over an instant the integrals are nothing.
-        instant = {name: at[:, None] for name, at in points.items()} | {TIME: np.array([0, 1e-12])}
+        steady = {name: at[:, None] for name, at in points.items()} | {TIME: np.array([0, duration_s])}
         with np.errstate(all="ignore"):
-            ours, theirs = self.sign * self.aim.evaluate(points), objective.formula.evaluate(instant).ravel()
+            ours, theirs = self.sign * self.aim.evaluate(points), objective.formula.evaluate(steady).ravel()
             return bool(
                 ours.shape == theirs.shape and np.corrcoef(ours, objective.sign * theirs)[0, 1] > 1 - 1e-6
             )

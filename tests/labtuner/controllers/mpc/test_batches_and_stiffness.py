@@ -58,6 +58,20 @@ def test_a_stated_horizon_keeps_the_cost_of_each_sample(tmp_path, stiff):
     assert experiment(study).score.objective == pytest.approx(0.05 * 60, rel=1e-3)
 
 
+@pytest.mark.parametrize(("defaults", "made"), [("adapted", math.e**2), ("fixed", 0.05 * 60)])
+def test_an_aim_that_the_objective_adds_up_is_planned_to_the_end(tmp_path, defaults, made):
+    # Growing pays only after 20 s, which is just beyond a horizon of ten samples.
+    aim, fine = "0.05 * (1 - u) * X", {"experiment__sample_time_s": 1, "experiment__steps": 60}
+    given = {"controller__maximize": aim, "controller__defaults": defaults, **fine}
+    study = culture(tmp_path, False, objective={"maximize": f"integral({aim})"}, **given)
+    assert experiment(study).score.objective == pytest.approx(made, rel=0.01)
+
+
+def test_an_aim_other_than_the_objective_keeps_its_short_horizon(tmp_path):
+    study = culture(tmp_path, False, objective={"maximize": "mean(P)"}, controller__maximize="X")
+    assert not make_controller(study).goal.whole_run
+
+
 def test_a_plan_to_the_end_holds_an_unstable_plant_at_its_limit(tmp_path):
     # Left alone, X doubles in under two samples. The input can hold it up to 4.
     limit = {"most": {"signal": "X", "high": 3}}
