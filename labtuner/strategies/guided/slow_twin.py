@@ -27,6 +27,9 @@ _BUILT_IN_S, _OWN_S = 9.0, 30.0
 _MOST_FOR_FITTING = 0.5
 # The few runs that any proposal needs may overrun a stated time by as much again, or by this if it is more.
 _LEAST_OVERRUN_S = 20.0
+# A margin's spread is known to about a fifth from so many runs. From a pair, a good trial is often passed
+# over and a risky one trusted. So each trial that is tested at the end gets them, as far as this time allows.
+_FOR_A_RISK, _TO_RECOMMEND_S = 16, 20.0
 # Until a run has been timed, a proposal is planned for this many.
 _RUNS_AT_FIRST = 24
 
@@ -51,10 +54,10 @@ class ProposalTime:
 
     def __init__(self, study: Study, controller: BatchController) -> None:
         self.pool = controller if isinstance(controller, ControllerPool) else None
-        self._stated = study.search.proposal_s is not None
+        self.is_stated = study.search.proposal_s is not None
         self.total_s = study.search.proposal_s or (_OWN_S if self.pool else _BUILT_IN_S)
         # Where nobody has asked for a time on the clock, other work on the computer should not cost runs.
-        self.now_s = time.monotonic if self.pool or self._stated else time.process_time
+        self.now_s = time.monotonic if self.pool or self.is_stated else time.process_time
         self._end_s = self.now_s() + self.total_s
         if self.pool:
             self.pool.faults.clear()
@@ -70,7 +73,7 @@ class ProposalTime:
 
     def limit_runs(self, needed: bool) -> None:
         """Sets when a pool's runs raise OutOfTime: on time, unless the proposal cannot do without them."""
-        overrun_s = max(self.total_s, _LEAST_OVERRUN_S) if self._stated else math.inf
+        overrun_s = max(self.total_s, _LEAST_OVERRUN_S) if self.is_stated else math.inf
         if self.pool:
             self.pool.deadline_s = self._end_s + (overrun_s if needed else 0.0)
 
@@ -122,6 +125,11 @@ class SlowTwin:
         At the end of a campaign nothing is searched, and all runs go to the recommendation.
         """
         runs = self.affordable * (3 if thorough else 1)
+        to_recommend = _whole_blocks(runs / 24, usual.runs_to_recommend)
+        if not self.clock.is_stated:
+            to_recommend = max(
+                to_recommend, _whole_blocks(_TO_RECOMMEND_S / self._earlier_run_s, _FOR_A_RISK)
+            )
         # The first trial has only the ensemble's spread to keep it safe, which one pair says little of.
         final = _whole_blocks(runs / 24, usual.final_runs, least=PAIR if has_trials else 2 * PAIR)
         return replace(
@@ -131,7 +139,7 @@ class SlowTwin:
             trial_runs=_whole_blocks(runs / 100, usual.trial_runs),
             runs=PAIR,
             final_runs=final,
-            runs_to_recommend=_whole_blocks(runs / 24, usual.runs_to_recommend) if thorough else final,
+            runs_to_recommend=to_recommend if thorough else final,
             tested_together=min(usual.tested_together, 1 + runs // 50),
         )
 

@@ -1,11 +1,15 @@
 """`guided` with a controller from a file, which the twin runs one tuning at a time."""
 
+from types import SimpleNamespace
+
 import pytest
 from own_controllers import own_study
 
 from labtuner.controllers.isolated.pool import pool_for
 from labtuner.repeat.simulation import simulate_campaign
-from labtuner.study import study_path
+from labtuner.strategies.guided.effort import effort_for
+from labtuner.strategies.guided.slow_twin import ProposalTime, SlowTwin
+from labtuner.study import load_study, study_path
 
 PI = study_path("heater_own").with_name("heater_own_pi.py").read_text(encoding="utf-8")
 
@@ -36,3 +40,10 @@ def test_bo_stands_in_where_the_controller_cannot_run_in_the_time_given(tmp_path
     simulation = campaign(tmp_path, PI, search__proposal_s=1e-6)
     assert len(simulation.trials) == 2
     assert any("too slow to be run on the twin within search.proposal_s" in note for note in simulation.notes)
+
+
+@pytest.mark.parametrize(("stated_s", "run_s", "runs"), [(None, 1.0, 16), (None, 4.0, 4), (9, 1.0, 2)])
+def test_the_last_recommendation_gets_enough_runs_to_judge_a_risk_unless_time_is_short(stated_s, run_s, runs):
+    study = load_study("cstr_noisy", {"search.proposal_s": stated_s})
+    slow = SlowTwin(SimpleNamespace(study=study, time_s=None), ProposalTime(study, None), 0, run_s)
+    assert slow.effort(effort_for(study, False, True, 5), True, True).runs_to_recommend == runs
