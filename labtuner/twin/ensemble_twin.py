@@ -16,6 +16,8 @@ from labtuner.twin.runs import SignalLayout
 # These bound the time for a fit, however long the campaign.
 _MOST_SAMPLES = 12_000
 _FEWEST_RUNS = 6
+# The mean square of a line through pure noise is under this many of its variances, 19 times in 20.
+_BY_CHANCE = 6.0
 
 
 def mirrored(random: np.random.Generator, count: int, *shape: int) -> Array:
@@ -89,11 +91,12 @@ class EnsembleTwin(ABC):
         return {name: values[0] for name, values in columns.items()}
 
     def denoised(
-        self, trace: Trace, names: Sequence[str]
+        self, trace: Trace, names: Sequence[str], sceptical: bool = False
     ) -> tuple[dict[str, Array], dict[str, Array]] | None:
         """A trace's columns with the true values of `names` estimated, and the same moved by their error.
 
         Smoothing only what the twin does not explain keeps the peaks that smoothing the signal would bend.
+        If `sceptical`, that rest counts only as far as noise alone would not have given it.
         None where these signals have no noise, or the twin did not learn from this very trace.
         """
         fitted = next((outputs for each, outputs in self._fitted if each is trace), None)
@@ -104,6 +107,8 @@ class EnsembleTwin(ABC):
         for name in noisy:
             expected = fitted[:, self.layout.channels[name]]
             rest, error = smooth(trace.columns[name] - expected, self._sensors[name][1])
+            if sceptical:
+                rest = rest * max(1 - _BY_CHANCE * error**2 / (np.mean(rest**2) + 1e-300), 0.0)
             likeliest[name] = expected + rest
             moved[name] = likeliest[name] + error * (np.arange(len(trace)) > 0)
         return likeliest, moved

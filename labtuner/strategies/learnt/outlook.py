@@ -17,6 +17,9 @@ from labtuner.twin.protocol import SimulatedRuns
 _FAR_BEYOND, _OF_NOISE = 0.02, 0.5
 # A member has run away if it is this many standard deviations from the others.
 _RUN_AWAY = 3.0
+# The standard deviation of the logarithm of a margin's true spread over that on the twin, as found by running
+# tunings again on simulated reactors.
+_SPREAD_ERROR = 0.5
 
 
 def tolerances(aim: Aim, twin: TwinSimulation) -> dict[str, float]:
@@ -53,6 +56,12 @@ class Outlook:
     def excess_risk(self, study: Study) -> float:
         """The largest risk, as a multiple of what its constraint allows."""
         return max((risk / study.constraints[name].risk for name, risk in self.risks.items()), default=0.0)
+
+    def chance_of_excess_risk(self, study: Study) -> float:
+        """That a true risk is more than its constraint allows, since the twin's spread may be wrong."""
+        allowed = [study.constraints[name].risk for name in self.risks]
+        had, needed = np.clip(-ndtri([[*self.risks.values()], allowed]), 1e-9, 1e9)
+        return float(1 - np.prod(ndtr(np.log(had / needed) / _SPREAD_ERROR)))
 
     def prediction(self, study: Study) -> Prediction:
         return Prediction(

@@ -36,11 +36,16 @@ _OUTPUT_REACH = 1.5
 _FOLLOWING, _STEPS_TO_FOLLOW = 0.02, 6
 # The weight of a move over an input's whole range, which keeps the plan from chattering.
 _SMOOTHING = 0.3
+# The standard deviation of the window over which the anchor's inputs are smoothed.
+_SMOOTHED_MOVES = 1.5
 # For a set-point, a load is expected to change at each move by at least this share of the sensor's noise.
 _LEAST_LOAD = 0.02
 # A plan that promises a gain worth the signals' whole ranges adds the first share of a limit's span to its
 # back-off, up to the second.
 _PER_GAIN, _MOST_ALLOWANCE = 0.1, 0.025
+# The controller knows no trust region, so its aim could draw it to where the model promises wonders. The aim
+# is weakened by these shares in turn, until it adds only this share to the plan's gain, or a slight gain.
+_SHARES_OF_AIM, _MORE_GAIN, _SLIGHT_GAIN = (1.0, 0.3, 0.1), 0.25, 0.01
 # A plan keeps this share of the least margin that the anchor left to a limit, so a limit is neared in steps.
 _MARGIN_KEPT = 0.5
 # No back-off is more than this share of its limit's span, or of the band between two limits.
@@ -58,6 +63,7 @@ class Planner:
         self._optimiser = Optimiser(study, aim, model)
         self._known = scheduled(study, aim) | {name: np.array(value) for name, value in tuning.items()}
         self._spans_of_limits = np.array([limit.span for limit in aim.limits], float)
+        self._safe = np.array([study.signals[name].safe for name in study.inputs], float)
         self._anchor = self._filtered(anchor)
         self._use_noise_of(model)
         self._followed = self._following()
@@ -77,14 +83,18 @@ class Planner:
     ) -> Course:
         """The best plan within `reach` of the anchor, with `excitation` [moves + 1, inputs] added to it.
 
-        Feedback may move the inputs from it by `authority`. All three are shares of the inputs' ranges.
-        No back-off [moves + 1, limits] is less than the estimator's own error calls for.
+        Feedback may move the inputs from it by `authority`, and always back to their safe values. All three
+        are shares of the inputs' ranges. No back-off [moves + 1, limits] is less than the estimator's own
+        error calls for.
         """
         optimiser, plan = self._optimiser, self._followed
         inputs, spans = optimiser.inputs, optimiser.spans[optimiser.inputs]
         least = np.maximum(self._least_backoffs(), _MARGIN_KEPT * self._anchor_margins())
         backoffs = np.minimum(least if backoffs is None else np.maximum(backoffs, least), self._most)
-        low, high = self._around(plan[:, inputs], reach)
+        # Inputs that the feedback made chatter may be smoothed, and a step in them may come a little later.
+        smoothed = gaussian_filter1d(plan[:, inputs], _SMOOTHED_MOVES, axis=0, mode="nearest")
+        regions = np.array([self._around(each, reach) for each in (plan[:, inputs], smoothed)])
+        low, high = regions[:, 0].min(axis=0), regions[:, 1].max(axis=0)
         levels = np.zeros(len(optimiser.spans))
         levels[: optimiser.model.states], levels[inputs] = _STATE_DAMPING, spans**-2.0
         moves, smoothing = np.arange(len(plan)), np.full((1, 1, 1), _SMOOTHING)
@@ -99,12 +109,17 @@ class Planner:
                 wishes, aim_weights=self._aim_weights(plan), targets=plan, level_weights=damping * levels
             )
             plan = self._improved(plan, wishes)[0]
+        return self._as_controlled(plan, excitation, authority, backoffs)
 
-        # The controller's own problem over the whole experiment, so that the costates are its own too.
-        targets = plan.copy()
+    def _as_controlled(self, plan: Array, excitation: Array, authority: float, backoffs: Array) -> Course:
+        """Solves the controller's own problem over the whole experiment, so the costates are its own too."""
+        optimiser, moves, targets = self._optimiser, np.arange(len(plan)), plan.copy()
+        inputs, spans = optimiser.inputs, optimiser.spans[optimiser.inputs]
         targets[:, inputs] = np.clip(plan[:, inputs] + excitation * spans, optimiser.low, optimiser.high)
         targets[1:, optimiser.previous] = targets[:-1, inputs]
-        low, high = bounds = self._around(targets[:, inputs], authority)
+        low, high = self._around(targets[:, inputs], authority)
+        safe = optimiser.model.scaled_inputs(self._safe)
+        low, high = bounds = np.array([np.minimum(low, safe), np.maximum(high, safe)])
         levels, move_weight = weights_near_plan(optimiser, self._mpc.freedom.values([self._tuning]))
         steps = targets[:, inputs] - targets[:, optimiser.previous]
         wishes = Wishes(
@@ -119,9 +134,15 @@ class Planner:
             move_weight,
             steps,
         )
-        for _ in range(3):
-            plan, costates = self._improved(plan, wishes)
-        return Course(optimiser, plan, targets, costates, wishes.aim_weights, backoffs, bounds, self._bias)
+        bounded, promised = plan, self._gain(plan, wishes.aim_weights)
+        # A set-point is to be reached by feedback, wherever the plan ends.
+        for share in _SHARES_OF_AIM[: 1 if self._mpc.aim.tracks_setpoint else None]:
+            plan, weakened = bounded, replace(wishes, aim_weights=share * wishes.aim_weights)
+            for _ in range(3):
+                plan, costates = self._improved(plan, weakened)
+            if self._gain(plan, wishes.aim_weights) <= promised + max(_MORE_GAIN * promised, _SLIGHT_GAIN):
+                break
+        return Course(optimiser, plan, targets, costates, weakened.aim_weights, backoffs, bounds, self._bias)
 
     def calibrate(self, course: Course, simulated: SimulatedRuns) -> Array:
         """The back-offs with which these runs of the course would have kept the limits at the study's risk.
@@ -149,13 +170,17 @@ class Planner:
 
     def _allowance(self, course: Course) -> Array:
         """[limits]: for errors that no member has, which grow with how much more is asked of the plant."""
-        aim, costs = self._mpc.aim, []
-        for variables in (self._anchor, course.planned):
-            values = {TIME: aim.time_s, **self._known, **self._optimiser.columns(variables)}
-            terms = zip(aim.terms.values(), course.aim_weights, strict=True)
-            costs.append(sum(np.sum(weights * term.evaluate(values)) for term, weights in terms))
-        gain = np.nan_to_num((costs[0] - costs[1]) / aim.moves)
+        gain = self._gain(course.planned, self._aim_weights(course.planned))
         return np.asarray(np.clip(_PER_GAIN * gain, 0, _MOST_ALLOWANCE) * self._spans_of_limits)
+
+    def _gain(self, plan: Array, aim_weights: Array) -> float:
+        """Over the anchor. It is about 1 for a gain that is worth the signals' whole ranges."""
+        aim, costs = self._mpc.aim, []
+        for variables in (self._anchor, plan):
+            values = {TIME: aim.time_s, **self._known, **self._optimiser.columns(variables)}
+            terms = zip(aim.terms.values(), aim_weights, strict=True)
+            costs.append(sum(np.sum(weights * term.evaluate(values)) for term, weights in terms))
+        return float(np.nan_to_num((costs[0] - costs[1]) / aim.moves))
 
     def _around(self, inputs: Array, share: float) -> Array:
         """[2, moves + 1, inputs]: so much of each input's range below and above these, within that range."""
@@ -174,10 +199,8 @@ class Planner:
 
     def _filtered(self, trace: Trace | None) -> Array:
         """The variables [moves + 1, v] along a trace. Where it has ended, the safe inputs go on."""
-        study, aim, model = self._mpc.study, self._mpc.aim, self._optimiser.model
-        inputs = np.tile([study.signals[name].safe for name in study.inputs], (aim.moves + 1, 1)).astype(
-            float
-        )
+        aim, model = self._mpc.aim, self._optimiser.model
+        inputs = np.tile(self._safe, (aim.moves + 1, 1))
         outputs = np.full((aim.moves + 1, model.outputs), np.nan)
         if run := trace and self._twin.layout.experiment(trace):
             inputs[: len(run.inputs)], outputs[: len(run.inputs)] = run.inputs, run.outputs

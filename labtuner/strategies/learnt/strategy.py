@@ -9,13 +9,15 @@ from scipy.stats import norm
 from labtuner.controllers.mpc.learnt.controller import Course, LearntMpc
 from labtuner.controllers.mpc.learnt.probe import doublets
 from labtuner.errors import LabtunerError, RigError
-from labtuner.records import Advice, Prediction, Proposal, Recommendation, Trial, Tuning, TwinReport
+from labtuner.records import Advice, Array, Prediction, Proposal, Recommendation, Trial, Tuning, TwinReport
 from labtuner.strategies.first_trials import generator, starting_tuning
 from labtuner.strategies.learnt import history
 from labtuner.strategies.learnt.outlook import Outlook, outlooks
 from labtuner.strategies.learnt.planning import Planner
+from labtuner.strategies.learnt.step import HARMFUL, VOUCHED, Step, TriedStep, limited_authority, vouched_step
 from labtuner.strategies.observations import observe
 from labtuner.strategy import Evidence
+from labtuner.study import Study
 from labtuner.twin.black_box.simulation import TwinSimulation
 from labtuner.twin.protocol import NothingToLearnFrom
 
@@ -31,10 +33,6 @@ _RUNS_TO_PREDICT = 256
 _UPSET = 1.5
 # Candidates are drawn with this spread in the unit cube, around the last tuning moved half-way to the middle.
 _CANDIDATES, _CANDIDATE_SPREAD = 5, 0.2
-# The twin vouches for a plan whose `Outlook.danger` is at most the first. Above the second it knows too
-# little to be trusted with strong feedback, which may then move an input by only the third share of its
-# range.
-_VOUCHED, _UNKNOWN, _LEAST_AUTHORITY = 0.15, 0.5, 0.1
 # The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade,
 # and the last share of the budget has none.
 _EXCITATION, _QUIET_END = 0.08, 0.3
@@ -45,9 +43,9 @@ _MOST_TESTED, _RISK_TOLERATED = (2, 8), 4.0
 # A poor twin may doubt every trial. The last resort is one that was measured with this `Result.excess` or
 # less, which is a margin of about 5% of each limit's span.
 _FAR_WITHIN = -2.5
-# The twin tends to understate a small risk, and the trial that does best on it is the one nearest a limit. So
-# this share of the objective is given up for each multiple of the allowed risk that it saves. A judgement.
-_PRICE_OF_RISK = 0.03
+# The tuning that does best on the twin is the one nearest a limit. So taking more than the allowed risk is
+# weighed as the loss of this share of the objective. A judgement.
+_PRICE_OF_RISK = 0.1
 
 
 class Learnt:
@@ -87,6 +85,25 @@ def _latest_tuning(evidence: Evidence) -> Tuning:
     return space.from_unit(np.full(len(space.free), 0.5) if start is None else space.to_unit([start])[0])
 
 
+def _best_tested(study: Study, tested: list[tuple[history.Result, Outlook]]) -> Recommendation | None:
+    costs = history.likely_costs(*np.transpose([(each.cost, seen.costs.mean()) for each, seen in tested]))
+    passed, tolerated, far_within = [], [], []
+    for (each, outlook), cost in zip(tested, costs.tolist(), strict=True):
+        number, risk = each.trial.number, outlook.excess_risk(study)
+        found = Recommendation(
+            number, replace(outlook.prediction(study), objective=study.objective.sign * cost)
+        )
+        if risk <= 1:
+            price = _PRICE_OF_RISK * outlook.chance_of_excess_risk(study) * abs(cost)
+            passed.append((cost + price, number, found))
+        elif risk <= _RISK_TOLERATED and each.excess <= 0:
+            tolerated.append((risk, number, found))
+        elif each.excess <= _FAR_WITHIN:
+            far_within.append((cost, number, found))
+    eligible = passed or tolerated or far_within
+    return min(eligible)[2] if eligible else None
+
+
 class _Search:
     def __init__(self, evidence: Evidence) -> None:
         self._evidence, self._study, self._mpc = evidence, evidence.study, LearntMpc(evidence.study)
@@ -105,53 +122,46 @@ class _Search:
         self._effort = min(np.sqrt(_USUAL_WORK / work), 1.0)
 
     def proposal(self) -> Proposal:
-        evidence, study, aim = self._evidence, self._study, self._mpc.aim
+        evidence, study = self._evidence, self._study
         best, tuning = history.best_result(self._results), _latest_tuning(evidence)
         # A plan that the operator has turned down is followed by another.
         random = np.random.default_rng([self._seed, len(evidence.rejected)])
-        blur = self._blur()
-        reach, authority = max(history.next_reach(self._results, study.objective.sign), blur), 1.0
-        # The best trial may owe its safety to feedback, as on an unstable plant, so none of that is taken
-        # away.
-        earlier = best.trial.model.internals if best and best.trial.model else {}
-        least_authority, drawn_in = earlier.get("authority", _LEAST_AUTHORITY), False
         nominal = tuning | {"backoff_scale": 1.0}
         planner = Planner(self._mpc, self.twin, best.trace if best else None, nominal)
-        used = sum(trial.origin not in ("imported", "validation") for trial in evidence.trials) + 1
-        fading = np.clip(1 - used / study.search.budget / (1 - _QUIET_END), 0, 1)
-        size = (min(_EXCITATION, reach / 2) + blur) * fading
-        excitation = size * doublets(aim.moves, len(study.inputs), random)
-        course = planner.course(reach, excitation, authority)
-        # The first round only finds the back-offs. A plan that the twin then cannot vouch for is drawn in.
-        for attempt in range(3):
-            self._mpc.course = course
+
+        def tried(step: Step) -> TriedStep:
+            self._mpc.course = course = planner.course(*step)
             simulated = self.twin.run([nominal], self._runs(_RUNS_TO_CALIBRATE), random)
-            (outlook,) = outlooks(self.twin, aim, simulated)
-            backoffs = planner.calibrate(course, simulated)
-            if attempt and outlook.danger > _VOUCHED:
-                reach, excitation, backoffs = (
-                    reach / 2,
-                    excitation / np.sqrt(2),
-                    (backoffs + course.backoffs) / 2,
-                )
-                drawn_in = outlook.danger > _UNKNOWN
-                authority = least_authority if drawn_in else 1.0
-            course = planner.course(reach, excitation, authority, backoffs)
-            if attempt and outlook.danger <= _VOUCHED:
-                break
+            (outlook,) = outlooks(self.twin, self._mpc.aim, simulated)
+            return TriedStep(outlook.danger, step, planner.calibrate(course, simulated))
+
+        limited = limited_authority(best.feedback_used(study) if best else 0.0)
+        # A twin that has foreseen no trace yet may be sure of itself and wrong.
+        authorities = (1.0, limited) if self.twin.unseen_errors else (limited, 1.0)
+        step, danger = vouched_step(tried, *self._wanted(random), authorities)
+        course = planner.course(*step)
         tuning, outlook = self._tuned(course, tuning, random)
-        if outlook.danger > _UNKNOWN and not drawn_in:
-            # The last plan has only now been run.
-            reach, authority = reach / 2, least_authority
-            course = planner.course(reach, excitation / 2, authority, backoffs)
+        if outlook.danger > HARMFUL >= danger:
+            # This very plan has only now been run.
+            step = Step(step.reach / 2, step.excitation / 2, limited, step.backoffs)
+            course = planner.course(*step)
             tuning, outlook = self._tuned(course, tuning, random)
-        if outlook.danger > _UNKNOWN and best and self._can_run(best.trial) and (known := self._mpc.course):
+        if outlook.danger > HARMFUL and best and self._can_run(best.trial) and (known := self._mpc.course):
             # A trial that teaches little is better than one that the twin expects to do harm.
             again, of_again = self._tuned(known, best.trial.tuning, random)
-            if of_again.danger <= _VOUCHED:
-                course, tuning, outlook, authority = known, again, of_again, least_authority
-        model = course.record(study, {"reach": reach, "authority": authority})
+            if of_again.danger <= VOUCHED:
+                course, tuning, outlook = known, again, of_again
+        model = course.record(study, {"reach": step.reach})
         return Proposal(tuning, replace(outlook.prediction(study), trace=model.plan), model=model)
+
+    def _wanted(self, random: np.random.Generator) -> tuple[float, Array]:
+        """The reach and the excitation [moves + 1, inputs] of the next plan, if the twin vouches for it."""
+        study, blur = self._study, self._blur()
+        reach = max(history.next_reach(self._results, study), blur)
+        used = sum(trial.origin not in ("imported", "validation") for trial in self._evidence.trials) + 1
+        fading = np.clip(1 - used / study.search.budget / (1 - _QUIET_END), 0, 1)
+        size = (min(_EXCITATION, reach / 2) + blur) * fading
+        return reach, size * doublets(self._mpc.aim.moves, len(study.inputs), random)
 
     def _blur(self) -> float:
         """The noise of the best sensor, as a share of its range. A smaller step than this teaches little."""
@@ -167,8 +177,9 @@ class _Search:
         tunings = [space.from_unit(point) for point in (space.to_unit([tuning]) + 0.5) / 2 + offsets]
         found = self._outlooks(self.twin, course, tunings, _RUNS_FOR_CANDIDATE)
         costs, risks = np.array([e.costs for e in found]), np.array([e.excess_risk(study) for e in found])
-        # From so few runs, a risk is known to about a factor e.
-        feasible = norm.cdf(-np.log(risks + 1e-12)) * (risks <= max(1, risks.min()))
+        chances = np.array([each.chance_of_excess_risk(study) for each in found])
+        costs = costs + _PRICE_OF_RISK * chances[:, None] * np.abs(costs.mean())
+        feasible = np.maximum(1 - chances, 1e-12) * (risks <= max(1, risks.min()))
         # All met the same members, so what a member adds to every cost is no doubt about which is better.
         gains = costs[np.argmax(feasible)] - costs
         lead = gains.mean(axis=1) / (np.median(gains.std(axis=1)) + 1e-9 * np.abs(costs).max() + 1e-300)
@@ -191,23 +202,13 @@ class _Search:
         # The best come first. The last recommendation and the trial with the most margin are the reserve.
         held = [each for each in allowed if each.trial.number == self._evidence.memo.get("recommended")]
         reserve = held + sorted(allowed, key=lambda each: each.excess)[:1]
-        passed, tolerated, far_within = [], [], []
+        tested: list[tuple[history.Result, Outlook]] = []
         for each in {e.trial.number: e for e in allowed[: _MOST_TESTED[thorough] - 1] + reserve}.values():
-            trial = each.trial
-            (outlook,) = self.repeated(trial, [trial.tuning], _RUNS_TO_RECOMMEND[thorough])
-            risk, cost = outlook.excess_risk(study), each.likely_cost(outlook.costs.mean())
-            expected = replace(outlook.prediction(study), objective=study.objective.sign * cost)
-            found = Recommendation(trial.number, expected)
-            if risk <= 1:
-                passed.append((cost + _PRICE_OF_RISK * risk * abs(cost), trial.number, found))
-            elif risk <= _RISK_TOLERATED and each.excess <= 0:
-                tolerated.append((risk, trial.number, found))
-            elif each.excess <= _FAR_WITHIN:
-                far_within.append((cost, trial.number, found))
-            if passed and not thorough:
+            (outlook,) = self.repeated(each.trial, [each.trial.tuning], _RUNS_TO_RECOMMEND[thorough])
+            tested.append((each, outlook))
+            if outlook.excess_risk(study) <= 1 and not thorough:
                 break
-        eligible = passed or tolerated or far_within
-        return min(eligible)[2] if eligible else None
+        return _best_tested(study, tested) if tested else None
 
     def repeated(self, trial: Trial, tunings: Sequence[Tuning], runs: int) -> list[Outlook]:
         """Of these tunings on a trial's model."""

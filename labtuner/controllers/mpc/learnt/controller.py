@@ -26,10 +26,10 @@ from labtuner.study import Study
 _DEFAULT_HORIZON = 15
 # Beside an input that leaves the plan by its whole range: the weight of such a move, and of an output that
 # leaves the plan by its swing in the data.
-_MOVE_WEIGHT, _OUTPUT_WEIGHT = 1.0, 0.1
+_MOVE_WEIGHT, _OUTPUT_WEIGHT = 4.0, 0.1
 # An aim that reads a set-point has only these shares of the weights on levels and on moves: drawn to the
 # plan, it would leave an offset.
-_WITH_SETPOINT = (1e-4, 0.03)
+_WITH_SETPOINT = (1e-4, 0.0075)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from labtuner.controllers.mpc.learnt.model import Model
 from labtuner.records import Array
 
 # An innovation beyond this many standard deviations is taken as a sign that the model has gone wrong.
-_SURPRISING = 3.5
+# Noise alone gives one in about 16,000 readings.
+_SURPRISING = 4.0
 
 
 class Transition:
