@@ -30,7 +30,7 @@ _RUNS_TO_CALIBRATE, _RUNS_FOR_CANDIDATE, _RUNS_TO_RECOMMEND, _USUAL_WORK = 20, 1
 _RUNS_TO_PREDICT = 256
 # The runs meet disturbances this many times the fitted ones. A fit takes part of each disturbance for the
 # plant's own response, and knows only loads that fade. A judgement, from closed loops on simulated reactors.
-_UPSET = 1.5
+_UPSET = 2.0
 # Candidates are drawn with this spread in the unit cube, around the last tuning moved half-way to the middle.
 _CANDIDATES, _CANDIDATE_SPREAD = 5, 0.2
 # The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade,

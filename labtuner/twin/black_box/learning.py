@@ -47,10 +47,16 @@ class Twin:
     memo: dict[str, Any]
 
 
-def learn(runs: Sequence[Run], known: PriorKnowledge, random: np.random.Generator, memo: Any = None) -> Twin:
+def learn(
+    runs: Sequence[Run],
+    known: PriorKnowledge,
+    random: np.random.Generator,
+    memo: Any = None,
+    thorough: bool = False,
+) -> Twin:
     """`runs` are oldest first. The `memo` of an earlier twin of the same signals saves most of the work.
 
-    Raises LinAlgError if no model can be fitted.
+    `thorough` tries one more fresh start. Raises LinAlgError if no model can be fitted.
     """
     marks = [zlib.crc32(run.inputs.tobytes() + run.outputs.tobytes()) for run in runs]
     guess: Guess | None = None
@@ -69,7 +75,13 @@ def learn(runs: Sequence[Run], known: PriorKnowledge, random: np.random.Generato
         tests = (tests + [_test(Ensemble(best), run) for run in runs[learnt:][-2:]])[-_TESTS_KEPT:]
     if changed:
         settled = len(runs) >= _SETTLED_RUNS and _overconfidence(tests[-1:]) < _MISPREDICTED
-        best = _improved(best, runs, known, random, challenge=not settled or random.random() < 1 / 3)
+        challenge = not settled or random.random() < 1 / 3
+        best = _improved(best, runs, known, random, challenge)
+        if challenge and thorough:
+            # A state that is added to a fitted model seldom finds its use: the others have taken its work.
+            fresh = shapes.first_guess(runs, known, best.model.delay_steps.mean())
+            larger = shapes.grown(fresh, random, best.model.hidden + 1, curved=True)
+            best = _best_of([larger], runs, known, 18, best)
     memo = {"model": best.model.to_json(), "prior_sd": best.prior_sd.tolist(), "seen": marks}
     fitted = best.model.plant_outputs(best.filtered.states[:, : best.model.outputs])
     return Twin(

@@ -58,7 +58,7 @@ class TwinSimulation(EnsembleTwin):
             raise NothingToLearnFrom
         shape = [list(layout.inputs), layout.sources, layout.sample_time_s, layout.steps]
         earlier = memo.get("twin") if isinstance(memo, dict) and memo.get("shape") == shape else None
-        self.twin = learn(self.runs, known, random, earlier)
+        self.twin = learn(self.runs, known, random, earlier, thorough=study.learns_model)
         self.memo = {"shape": shape, "twin": self.twin.memo}
         fitted = list(zip((t for t, _ in experiments), self.twin.fitted[len(pieces) :], strict=True))
         super().__init__(layout, controller, fitted, self.twin.ensemble.sensor_noise, resting)
