@@ -5,6 +5,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from labtuner.controllers.equations import Equations
 from labtuner.controllers.survey import Survey
 
 RADAU_SLOPES = ((1.5, 0.5), (-4.5, 2.5))
@@ -16,6 +17,8 @@ _RADAU_POINTS = (1 / 3, 1.0)
 _ROUGHLY = {"reltol": 1e-4, "abstol": 1e-7, "max_num_steps": 500, "linear_solver": "qr"}
 # A judgement: an amount that comes within this share of its size of 0 may be used up.
 _NEARLY_EMPTY = 0.05
+# In 1 / samples. A square root's slope has no bound, and IPOPT needs one.
+_FASTEST = 1000.0
 
 
 def integrator_to_points(rates: casadi.Function) -> casadi.Function:
@@ -35,13 +38,38 @@ def continued_below_zero(expression: Any, state: Any, surveyed: Survey) -> Any:
     A rate such as S / (K + S) has a pole there, beyond which a solver would find growth without substrate.
     Some equations let an amount fall a little below 0. They are continued from the least that was seen.
     """
-    lowest = surveyed.readings[: state.numel()].min(axis=1)
-    floors = np.where(surveyed.never_negative, surveyed.floors, lowest)
-    runs_out = (surveyed.spans > 0) & (np.abs(lowest) < _NEARLY_EMPTY * surveyed.sizes)
     held = casadi.SX(state)
-    for at in map(int, np.flatnonzero(runs_out & (surveyed.never_negative | (lowest < 0)))):
-        if not casadi.is_linear(expression, state[at]):
-            held[at] = casadi.fmax(state[at], floors[at])
+    for at, floor in _floors(expression, state, surveyed).items():
+        held[at] = casadi.fmax(state[at], floor)
     below = casadi.SX.sym("below", state.numel())
     tangent = expression + casadi.jtimes(expression, state, below)
     return casadi.substitute(tangent, casadi.vertcat(state, below), casadi.vertcat(held, state - held))
+
+
+def overdrawn(equations: Equations, sample_time_s: float, surveyed: Survey) -> casadi.Function:
+    """state -> for each amount that may run out: how much of it a sample gives back along that tangent.
+
+    It is a share of the amount's size, and negative while some is left.
+    """
+    state, inputs, constants = equations.derivatives.sx_in()
+    visited, *conditions = surveyed.points
+    rates, rows = equations.derivatives(state, inputs, constants), []
+    for at, floor in _floors(rates, state, surveyed).items():
+        slope = casadi.Function("slope", [state, inputs, constants], [casadi.jacobian(rates[at], state[at])])
+        emptied = np.maximum(visited, surveyed.floors[:, None])
+        emptied[at] = floor
+        slopes = np.nan_to_num(slope.map(emptied.shape[1])(emptied, *conditions).full(), posinf=0, neginf=0)
+        fastest = min(-slopes.min() * sample_time_s, _FASTEST)
+        # Collocation follows a decay that takes longer than a sample.
+        if fastest > 1:
+            rows.append(fastest * (floor - state[at]) / surveyed.sizes[at])
+    return casadi.Function("overdrawn", [state], [casadi.vertcat(casadi.SX(0, 1), *rows)])
+
+
+def _floors(expression: Any, state: Any, surveyed: Survey) -> dict[int, float]:
+    """By state that may run out, and in which the expression is not linear: where its tangent begins."""
+    lowest = surveyed.readings[: state.numel()].min(axis=1)
+    floors = np.where(surveyed.never_negative, surveyed.floors, lowest)
+    runs_out = (surveyed.spans > 0) & (np.abs(lowest) < _NEARLY_EMPTY * surveyed.sizes)
+    chosen = map(int, np.flatnonzero(runs_out & (surveyed.never_negative | (lowest < 0))))
+    return {at: float(floors[at]) for at in chosen if not casadi.is_linear(expression, state[at])}

@@ -85,6 +85,7 @@ class _Formulation:
         else:
             dynamics, inner = None, SX.sym("inner", x.numel())
             residual = casadi.vertcat(self._collocated(inner), after[x.numel() :] - carried)
+            excesses += self._overdrafts(inner)
         totals = self._totals + self._experiment.sample_time_s * self._at_start(self._integrands)
         return Problem(
             dynamics,
@@ -92,7 +93,9 @@ class _Formulation:
             model.rounds,
             self._stage_size,
             casadi.Function("residual", [state, u, inner, after, p], [residual], {"cse": True}),
-            casadi.Function("smooth", [state, u, after, p], [smooth, casadi.vertcat(SX(0, 1), *excesses)]),
+            casadi.Function(
+                "smooth", [state, u, inner, after, p], [smooth, casadi.vertcat(SX(0, 1), *excesses)]
+            ),
             np.r_[sizes, np.ones(last.numel()), self._total_sizes],
             casadi.Function("totals", [state, u, p], [totals]) if totals.numel() else None,
             model.rates,
@@ -109,6 +112,17 @@ class _Formulation:
                 for slopes, point in zip(RADAU_SLOPES, points, strict=True)
             )
         )
+
+    def _overdrafts(self, inner: Any) -> list[Any]:
+        """Excesses that keep a long move from using more of an amount than there is.
+
+        Below 0 the reactions run backwards, at other yields, and a plan could make product by going to and
+        fro. An amount's whole size costs as much as the aim's whole spread.
+        """
+        if self._model.overdrawn is None or not self._goal.whole_run:
+            return []
+        weight = self._samples * np.sqrt(self._experiment.steps)
+        return [weight * self._model.overdrawn(point) - (weight == 0) for point in (inner, self._after)]
 
     def _aim(self) -> Any:
         goal, experiment = self._goal, self._experiment

@@ -11,7 +11,7 @@ from casadi import SX
 
 from labtuner.controllers.batch import Batch, sensors
 from labtuner.controllers.equations import load_equations
-from labtuner.controllers.mpc.collocation import continued_below_zero
+from labtuner.controllers.mpc.collocation import continued_below_zero, overdrawn
 from labtuner.controllers.mpc.formulation import formulate
 from labtuner.controllers.mpc.goal import Goal
 from labtuner.controllers.mpc.kalman import KalmanFilter, KalmanModel, StiffKalmanModel
@@ -164,6 +164,7 @@ class GrayboxMpc(Mpc):
                 rates,
                 # The filter may move a state further than the equations do.
                 np.maximum(self.surveyed.sizes, self.state_sizes[:, 0] * [sd.high for sd in self.process_sd]),
+                overdrawn=overdrawn(equations, self.sample_time_s, self.surveyed) if self.slow else None,
             ),
         )
 

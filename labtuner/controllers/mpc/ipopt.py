@@ -69,7 +69,7 @@ class _Program:
             inputs, scaled, slack = casadi.vertsplit(unknowns[:, step], splits)
             points, after = casadi.vertsplit(scaled * self.sizes, [0, inner, inner + states])
             p = casadi.vertcat(shared, stages[:, step])
-            smooth, excess = smooth_cost(state, inputs, after, p)
+            smooth, excess = smooth_cost(state, inputs, points, after, p)
             cost += smooth + casadi.sumsqr(slack)
             conditions += [residual(state, inputs, points, after, p) / self.sizes, excess - slack]
             state = after
@@ -117,7 +117,7 @@ class _Program:
             after[inner:] -= problem.residual(state, inputs, points, after, p).full()[2 * inner :, 0]
             if not (np.abs(np.r_[points - state[:inner], after - state]) < _RUNAWAY * self.sizes).all():
                 points, after = state[:inner], state
-            excess = problem.smooth_cost(state, inputs, after, p)[1].full().ravel()
+            excess = problem.smooth_cost(state, inputs, points, after, p)[1].full().ravel()
             rows.append(np.r_[inputs, np.r_[points, after] / self.sizes, np.fmax(excess, 0)])
             state = after
         return np.concatenate(rows)

@@ -27,6 +27,8 @@ class Prediction:
     """[states]: a typical change of each. 1 by default."""
     last_inputs_at: int | None = None
     """Where the state holds the inputs of the sample before, if it does."""
+    overdrawn: casadi.Function | None = None
+    """With `rates`: state -> how fast it would run backwards the reactions that have used up an amount."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Problem:
     residual: casadi.Function | None = None
     """(state, inputs, collocation points, next state, parameters) -> 0 where these obey the model"""
     smooth_cost: casadi.Function | None = None
-    """As `cost`, in two parts: a smooth one, and excesses whose positive parts are squared and added."""
+    """From `residual`'s arguments: the cost's smooth part, and excesses whose positive squares are added."""
     sizes: Array | None = None
     """[states]: a typical change of each."""
     totals: casadi.Function | None = None
