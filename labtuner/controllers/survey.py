@@ -33,6 +33,8 @@ _LEAST_SIZE = 0.01
 _ROUNDING = 1e-12
 # An amount is held at this share of its size, where a square root still has a finite slope.
 _FLOOR = 1e-6
+# A judgement: far faster than usual is this many times.
+_SHARP_BEND = 10.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Survey:
     """[points]: the largest eigenvalue of the equations' Jacobian, by magnitude, in 1/s."""
     never_negative: NDArray[np.bool_]
     """[states]: amounts and concentrations, which the equations keep from falling below 0."""
+    emptying_rates: Array
+    """[states]: how fast an amount's last trace is used up, in 1/s, where that is far faster than usual.
+
+    It is 0 for the other states. Kinetics that saturate have such a bend, and a pole just below it.
+    """
 
     @property
     def floors(self) -> Array:
@@ -142,14 +149,31 @@ def _survey(model: _Model, held: _Rows, constant_sets: _Rows, ranges: _Rows, dur
     spans, largest = np.ptp(x, axis=1), np.abs(x).max(axis=1)
     sizes = np.where(largest > 0, np.maximum(spans, _LEAST_SIZE * largest), 1.0)
     signed = np.isfinite(low[: len(start)]) & (low[: len(start)] < 0)
+    never_negative = _never_negative(equations, x, u, p, sizes) & ~signed
     return Survey(
         equations.readings.map(len(points))(x, p).full(),
         spans,
         sizes,
         (x, u, p),
         _rates(equations, x, u, p),
-        _never_negative(equations, x, u, p, sizes) & ~signed,
+        never_negative,
+        _emptying_rates(equations, x, u, p, np.where(never_negative, _FLOOR * sizes, -np.inf)),
     )
+
+
+def _emptying_rates(equations: Equations, x: Array, u: Array, p: Array, floors: Array) -> Array:
+    (states, points), found = x.shape, np.zeros(len(x))
+    slopes, x = equations.slopes().map(points), np.maximum(x, floors[:, None])
+    for at in np.flatnonzero(np.isfinite(floors)):
+        emptied = np.where(np.arange(states)[:, None] == at, floors[at], x)
+        usual, last = (
+            -np.nan_to_num(slopes(each, u, p).full()[at, at::states], posinf=0, neginf=0)
+            for each in (x, emptied)
+        )
+        plenty = x[at] >= x[at].max() / 2
+        if last[plenty].max() > _SHARP_BEND * np.abs(usual[plenty]).max():
+            found[at] = last.max()
+    return found
 
 
 def _rates(equations: Equations, x: Array, u: Array, p: Array) -> Array:

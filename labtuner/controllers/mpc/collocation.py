@@ -5,7 +5,6 @@ from typing import Any
 import casadi
 import numpy as np
 
-from labtuner.controllers.equations import Equations
 from labtuner.controllers.survey import Survey
 
 RADAU_SLOPES = ((1.5, 0.5), (-4.5, 2.5))
@@ -38,38 +37,29 @@ def continued_below_zero(expression: Any, state: Any, surveyed: Survey) -> Any:
     A rate such as S / (K + S) has a pole there, beyond which a solver would find growth without substrate.
     Some equations let an amount fall a little below 0. They are continued from the least that was seen.
     """
+    lowest = surveyed.readings[: state.numel()].min(axis=1)
+    floors = np.where(surveyed.never_negative, surveyed.floors, lowest)
+    seen_empty = (surveyed.spans > 0) & (np.abs(lowest) < _NEARLY_EMPTY * surveyed.sizes)
+    # With its stated constants, a model may never use up what the plant does.
+    runs_out = seen_empty & (surveyed.never_negative | (lowest < 0)) | (surveyed.emptying_rates > 0)
     held = casadi.SX(state)
-    for at, floor in _floors(expression, state, surveyed).items():
-        held[at] = casadi.fmax(state[at], floor)
+    for at in map(int, np.flatnonzero(runs_out)):
+        if not casadi.is_linear(expression, state[at]):
+            held[at] = casadi.fmax(state[at], floors[at])
     below = casadi.SX.sym("below", state.numel())
     tangent = expression + casadi.jtimes(expression, state, below)
     return casadi.substitute(tangent, casadi.vertcat(state, below), casadi.vertcat(held, state - held))
 
 
-def overdrawn(equations: Equations, sample_time_s: float, surveyed: Survey) -> casadi.Function:
-    """state -> for each amount that may run out: how much of it a sample gives back along that tangent.
+def overdrawn(surveyed: Survey, sample_time_s: float) -> casadi.Function:
+    """state -> for each amount that can run out within a sample: how much one gives back along that tangent.
 
     It is a share of the amount's size, and negative while some is left.
     """
-    state, inputs, constants = equations.derivatives.sx_in()
-    visited, *conditions = surveyed.points
-    rates, rows = equations.derivatives(state, inputs, constants), []
-    for at, floor in _floors(rates, state, surveyed).items():
-        slope = casadi.Function("slope", [state, inputs, constants], [casadi.jacobian(rates[at], state[at])])
-        emptied = np.maximum(visited, surveyed.floors[:, None])
-        emptied[at] = floor
-        slopes = np.nan_to_num(slope.map(emptied.shape[1])(emptied, *conditions).full(), posinf=0, neginf=0)
-        fastest = min(-slopes.min() * sample_time_s, _FASTEST)
-        # Collocation follows a decay that takes longer than a sample.
-        if fastest > 1:
-            rows.append(fastest * (floor - state[at]) / surveyed.sizes[at])
+    state = casadi.SX.sym("state", len(surveyed.sizes))
+    rates = np.minimum(surveyed.emptying_rates * sample_time_s, _FASTEST)
+    rows = [
+        rates[at] * (surveyed.floors[at] - state[at]) / surveyed.sizes[at]
+        for at in map(int, np.flatnonzero(rates > 1))
+    ]
     return casadi.Function("overdrawn", [state], [casadi.vertcat(casadi.SX(0, 1), *rows)])
-
-
-def _floors(expression: Any, state: Any, surveyed: Survey) -> dict[int, float]:
-    """By state that may run out, and in which the expression is not linear: where its tangent begins."""
-    lowest = surveyed.readings[: state.numel()].min(axis=1)
-    floors = np.where(surveyed.never_negative, surveyed.floors, lowest)
-    runs_out = (surveyed.spans > 0) & (np.abs(lowest) < _NEARLY_EMPTY * surveyed.sizes)
-    chosen = map(int, np.flatnonzero(runs_out & (surveyed.never_negative | (lowest < 0))))
-    return {at: float(floors[at]) for at in chosen if not casadi.is_linear(expression, state[at])}

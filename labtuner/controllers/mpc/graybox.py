@@ -164,7 +164,7 @@ class GrayboxMpc(Mpc):
                 rates,
                 # The filter may move a state further than the equations do.
                 np.maximum(self.surveyed.sizes, self.state_sizes[:, 0] * [sd.high for sd in self.process_sd]),
-                overdrawn=overdrawn(equations, self.sample_time_s, self.surveyed) if self.slow else None,
+                overdrawn=overdrawn(self.surveyed, self.sample_time_s) if self.slow else None,
             ),
         )
 

@@ -16,6 +16,7 @@ import numpy as np
 from casadi import SX
 
 from labtuner.controllers.equations import Equations
+from labtuner.controllers.mpc.collocation import continued_below_zero
 from labtuner.controllers.mpc.machine_code import for_each_column
 from labtuner.controllers.survey import survey
 from labtuner.records import Array, Tuning
@@ -176,7 +177,7 @@ class Model:
     def _scale(self, constants: list[float]) -> Array:
         """Finds the states' sizes and speeds. Returns how far doubling each constant moves some state."""
         equations = self._equations
-        found = survey(self.layout.study, equations, [constants])
+        self._surveyed = found = survey(self.layout.study, equations, [constants])
         signals, visited = self.layout.study.signals, found.readings[: self.states]
         self._positive = found.never_negative
         sizes = zip(equations.states, found.sizes, strict=True)
@@ -225,7 +226,9 @@ class Model:
         deviations, extra = SX.sym("deviations", len(self.constants)), SX.sym("extra", self.states)
         fitted = {each.name: each.value(deviations[at]) for at, each in enumerate(self.constants)}
         p = casadi.vertcat(SX(0, 1), *(fitted.get(each.name, each.stated) for each in constants))
-        rates = equations.derivatives(x * self.sizes, u, p) / self.sizes + extra * self._speeds
+        # The extra rate may take an amount that has run out below 0, where its kinetics have a pole.
+        continued = continued_below_zero(equations.derivatives(x, u, p), x, self._surveyed)
+        rates = casadi.substitute(continued, x, x * self.sizes) / self.sizes + extra * self._speeds
         given = casadi.vertcat(deviations, extra, u)
         self._integrator = Integrator(casadi.Function("rates", [x, given], [rates]))
         values, readings = casadi.vertcat(x, deviations, extra), equations.readings(x * self.sizes, p)

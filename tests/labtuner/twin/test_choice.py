@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from fermentation import GROWTH, fermentation
 from labtuner.sim.instruments import InstrumentedPlant
 from vessel import GAIN, HEAT, TRUE, vessel
 
@@ -83,6 +84,22 @@ def test_a_plant_that_runs_away_without_its_controller_is_fitted_and_foreseen_un
     found = chosen(study, [trace(study, seed, around=70) for seed in (1, 2)])
     assert_found(found.report.constants, "gain", "heat")
     assert found.twin.unseen_errors["T"] < 2
+
+
+def test_a_culture_that_starves_is_fitted_though_its_stated_growth_would_leave_sugar(tmp_path):
+    noise = {"X": 0.05, "S": 0.5, "P": 0.3, "V": 0.3}
+    stated = {f"signals.{name}.noise": sd for name, sd in noise.items()}
+    study = fermentation(tmp_path, 0.2, {"rig.noise": noise, **stated})
+    plant, rows = InstrumentedPlant(study, {name: name for name in study.outputs}, {}), []
+    plant.begin(1, {"u": 1})
+    for feed in np.r_[np.full(8, 12.0), np.zeros(40), np.full(7, 9.0)]:
+        rows.append(plant.measured | {"u": feed})
+        plant.advance(1, {"u": feed})
+    starved = Trace(np.arange(55.0), {name: np.array([row[name] for row in rows]) for name in rows[0]})
+    assert starved.columns["S"][35:48].mean() < 0.5
+    found = chosen(study, [starved])
+    assert (found.report.kind, found.report.reason) == ("equations", "")
+    assert found.fitted_parameters["growth"] == pytest.approx(GROWTH, rel=0.03)
 
 
 def test_a_wrong_constant_that_is_not_tuned_and_bounds_that_miss_the_truth_are_named(tmp_path):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from control_cases import experiment
+from fermentation import fermentation
 from studies import quick_study
 
 from labtuner.controller import make_controller
@@ -22,15 +23,6 @@ constants = {{"rate": 0.05}}
 def derivatives(x, u, p):
     share, following = (x.acting, (u.u - x.acting) * 1e3) if {stiff} else (u.u, 0)
     return {{"X": p.rate * share * x.X, "P": p.rate * (1 - share) * x.X, "acting": following}}
-"""
-FERMENTATION = """
-states = {"X": 1.0, "S": 150.0, "P": 0.0, "V": 10.0}
-inputs = ["u"]
-constants = {"rate": 0.05}
-def derivatives(x, u, p):
-    grown = 0.408 / (1 + x.P / 16) * x.S / (0.22 + x.S) * x.X
-    made, d = 20 * p.rate / (1 + x.P / 71.5) * x.S / (0.44 + x.S) * x.X, u.u / x.V
-    return {"X": grown - d * x.X, "S": d * (150 - x.S) - 10 * grown, "P": made - d * x.P, "V": u.u}
 """
 STUDY = """
 format = 1
@@ -102,19 +94,8 @@ def test_the_first_plan_takes_the_better_of_two_valleys(tmp_path):
 
 
 def test_a_plan_makes_no_product_from_sugar_that_has_run_out(tmp_path):
-    # Chen and Hwang's fermentation, whose best feed for 54 hours (here seconds) gives about 20,400 g.
-    study = culture(
-        tmp_path,
-        False,
-        experiment={"sample_time_s": 1, "steps": 54},
-        signals={"P": {"range": [0, 150]}, "S": {"range": [0, 160]}, "V": {"range": [0, 250]}}
-        | {"u": {"range": [0, 12], "input": True, "safe": 1}},
-        objective={"maximize": "final(P * V)"},
-        constraints={"full": {"signal": "V", "high": 200}},
-        controller__backoff=0.002,
-    )
-    (tmp_path / "model.py").write_text(FERMENTATION, encoding="utf-8")
-    score = experiment(study).score
+    # The best feed gives about 20,400 g.
+    score = experiment(fermentation(tmp_path)).score
     assert score.feasible
     assert score.objective == pytest.approx(20_400, rel=0.015)
 
