@@ -165,13 +165,19 @@ class Goal:
     def _follow_objective(self) -> None:
         objective = self.study.objective
         judged_at_end = "final" in objective.formula.measures
-        # A set-point is the place to steer for. An economic aim may pay only long after any fixed horizon.
-        economic = self.aim.names.isdisjoint(self.study.setpoints)
         # Over an instant the integrals are nothing, which leaves what is read at the end.
         duration_s = 1e-12 if judged_at_end else self.study.experiment.duration_s
-        if (judged_at_end or economic) and self._aim_is_the_objective_over(duration_s):
+        if (judged_at_end or self._aim_is_economic()) and self._aim_is_the_objective_over(duration_s):
             self.sign, self.aim = objective.sign, objective.formula
         self.whole_run = judged_at_end or self.aim.uses_measures
+
+    def _aim_is_economic(self) -> bool:
+        """Such an aim may pay only long after any fixed horizon. One that tracks says where to steer."""
+        symbols = _symbols(self.aim)
+        aim = self.aim.symbolic(symbols)
+        # An error from a fixed target, such as (T - 60)^2, reads no set-point but is curved in an output.
+        straight = all(casadi.is_linear(aim, symbols[name]) for name in self.aim.names & {*self.predicted})
+        return straight and self.aim.names.isdisjoint(self.study.setpoints)
 
     def _aim_is_the_objective_over(self, duration_s: float) -> bool:
         """Whether they differ only by a factor and an offset, in runs this long in which nothing changes."""

@@ -68,8 +68,11 @@ def test_an_aim_that_the_objective_adds_up_is_planned_to_the_end(tmp_path, defau
     assert experiment(study).score.objective == pytest.approx(made, rel=0.01)
 
 
-def test_an_aim_other_than_the_objective_keeps_its_short_horizon(tmp_path):
-    study = culture(tmp_path, False, objective={"maximize": "mean(P)"}, controller__maximize="X")
+@pytest.mark.parametrize(
+    ("aim", "objective"), [("-X", "mean(-P)"), ("(X - 3)^2", "ise(X - 3)"), ("abs(X - 3)", "iae(X - 3)")]
+)
+def test_an_aim_that_tracks_or_is_not_the_objective_keeps_its_short_horizon(tmp_path, aim, objective):
+    study = culture(tmp_path, False, objective={"minimize": objective}, controller__minimize=aim)
     assert not make_controller(study).goal.whole_run
 
 
