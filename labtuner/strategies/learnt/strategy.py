@@ -36,10 +36,11 @@ _CANDIDATES, _CANDIDATE_SPREAD = 5, 0.2
 # The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade,
 # and the last share of the budget has none.
 _EXCITATION, _QUIET_END = 0.08, 0.3
-# So many trials are tested for the recommendation, during and after the search. Failing all that keep the
-# allowed risk, one is recommended that kept the limits as measured, if its risk is at most this many times
-# that.
-_MOST_TESTED, _RISK_TOLERATED = (2, 8), 4.0
+# After the search, so many of the best trials are tested for the recommendation, and up to the second number
+# until one keeps the allowed risk.
+_BEST_TESTED, _MOST_TESTED = 7, 40
+# Failing all, one is recommended that kept the limits as measured, at up to this many times that risk.
+_RISK_TOLERATED = 4.0
 # A poor twin may doubt every trial. The last resort is one that was measured with this `Result.excess` or
 # less, which is a margin of about 5% of each limit's span.
 _FAR_WITHIN = -2.5
@@ -199,16 +200,23 @@ class _Search:
             if best is None:
                 return None
             return Recommendation(best.trial.number, Prediction(study.objective.sign * best.cost, 0.0, 1.0))
+        tested: dict[int, tuple[history.Result, Outlook]] = {}
+
+        def passes(each: history.Result) -> bool:
+            if each.trial.number not in tested:
+                (outlook,) = self.repeated(each.trial, [each.trial.tuning], _RUNS_TO_RECOMMEND[thorough])
+                tested[each.trial.number] = each, outlook
+            return tested[each.trial.number][1].excess_risk(study) <= 1
+
         # The best come first. The last recommendation and the trial with the most margin are the reserve.
         held = [each for each in allowed if each.trial.number == self._evidence.memo.get("recommended")]
         reserve = held + sorted(allowed, key=lambda each: each.excess)[:1]
-        tested: list[tuple[history.Result, Outlook]] = []
-        for each in {e.trial.number: e for e in allowed[: _MOST_TESTED[thorough] - 1] + reserve}.values():
-            (outlook,) = self.repeated(each.trial, [each.trial.tuning], _RUNS_TO_RECOMMEND[thorough])
-            tested.append((each, outlook))
-            if outlook.excess_risk(study) <= 1 and not thorough:
-                break
-        return _best_tested(study, tested) if tested else None
+        if thorough:
+            for each in allowed[:_BEST_TESTED] + reserve:
+                passes(each)
+        # The best may all lie too near a limit, and the reserve far from it.
+        next(filter(passes, allowed[:_MOST_TESTED] if thorough else allowed[:1] + reserve), None)
+        return _best_tested(study, [*tested.values()]) if tested else None
 
     def repeated(self, trial: Trial, tunings: Sequence[Tuning], runs: int) -> list[Outlook]:
         """Of these tunings on a trial's model."""

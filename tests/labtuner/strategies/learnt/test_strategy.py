@@ -1,5 +1,6 @@
 import json
 from dataclasses import asdict, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from labtuner.log import Log
 from labtuner.records import Trace
 from labtuner.rig import make_rig
 from labtuner.strategies import choose
+from labtuner.strategies.learnt import strategy
+from labtuner.strategies.learnt.outlook import Outlook
 from labtuner.strategy import Evidence
 from labtuner.study import load_study
 
@@ -71,6 +74,19 @@ def test_another_tuning_is_predicted_on_the_recommended_model(finished):
     best = finished.trial(finished.advice().recommendation.trial)
     (expected,) = choose.predict(finished.evidence(), [best.tuning])
     assert expected.objective == pytest.approx(best.score.objective, rel=0.02)
+
+
+def test_where_the_best_trials_are_too_risky_the_next_best_wins_and_not_the_safest(finished, monkeypatch):
+    def repeated(self, trial, tunings, runs):
+        made = trial.score.objective
+        return [Outlook(np.full(2, -made), {"temperature": 0.5 * (made > 0.75 * CEILING_MOL)}, 0.0)]
+
+    monkeypatch.setattr(strategy, "observe", lambda evidence: SimpleNamespace(exact=False))
+    monkeypatch.setattr(strategy, "_BEST_TESTED", 1)
+    monkeypatch.setattr(strategy._Search, "repeated", repeated)
+    safe = [each for each in finished.trials() if each.score.objective <= 0.75 * CEILING_MOL]
+    chosen = strategy.Learnt().advise(finished.evidence(), False).recommendation.trial
+    assert 1 < chosen == max(safe, key=lambda each: each.score.objective).number
 
 
 @pytest.mark.parametrize(
