@@ -12,9 +12,9 @@ import numpy as np
 from batch_plants import batch_plant
 from labtuner.sim.cstr import Cstr
 
+from labtuner.campaign.repeat.simulation import Simulation, Simulator
 from labtuner.controller import make_controller
 from labtuner.controllers.closed_loop import simulate
-from labtuner.repeat.simulation import Simulation, Simulator
 from labtuner.scoring.scores import objective_values
 
 # Integration steps in each sample time. A judgement, on the fine side because the ceiling rests on it.

@@ -16,8 +16,8 @@ import numpy as np
 import psutil
 
 from labtuner.campaign.campaign import Campaign
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.records import Advice, Trial
-from labtuner.repeat.simulation import Simulator
 from labtuner.study import load_study
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))

@@ -13,8 +13,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from labtuner.repeat.simulation import Simulator
-from labtuner.strategies import choose
+from labtuner.campaign.repeat.simulation import Simulator
+from labtuner.search import choose
 from labtuner.strategy import Evidence
 from labtuner.study import load_study
 

@@ -16,11 +16,11 @@ import numpy as np
 import tomlkit
 from labtuner.sim.plc import simulated_tags
 
-from labtuner.controllers.pid.block_check import check_block
-from labtuner.controllers.pid.blocks import Block
-from labtuner.findings.diagnosis import find
+from labtuner.campaign.repeat.simulation import simulate_campaign
+from labtuner.loops.blocks.block_check import check_block
+from labtuner.loops.blocks.blocks import Block
+from labtuner.loops.findings.diagnosis import find
 from labtuner.records import Trace
-from labtuner.repeat.simulation import simulate_campaign
 from labtuner.study.loading import parse_study
 
 # The finding that each case should get. Healthy loops also meet drift, load steps and brief saturation.

@@ -16,10 +16,10 @@ from loop_cases import BAND, SETPOINT, STEP, TROUBLES, Case, Plant, batch, beyon
 from loop_judge import OUTPUT_NOISE, Judge
 from loop_rivals import relay_tunings, step_test_tunings
 
+from labtuner.experiment.step_test import StepTest
 from labtuner.records import Trace, Trial
-from labtuner.rigs.step_test import StepTest
 from labtuner.scoring.scores import trial_result
-from labtuner.strategies import choose
+from labtuner.search import choose
 from labtuner.strategy import Evidence
 from labtuner.study import parse_study
 

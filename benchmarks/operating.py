@@ -19,12 +19,12 @@ from labtuner.sim.heater import Heater
 from labtuner.sim.tags import SimulatedTags
 
 from labtuner.campaign.campaign import Campaign
+from labtuner.campaign.operate.recording import SAMPLES_KEPT
 from labtuner.campaign.operator import Operating
+from labtuner.campaign.repeat.simulation import Simulator
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.log import LogWriter
-from labtuner.operate.recording import SAMPLES_KEPT
 from labtuner.records import LogEvent
-from labtuner.repeat.simulation import Simulator
-from labtuner.rigs.tags_rig import TagsRig
 from labtuner.study import load_study
 
 # The target: how many times its early value the memory, and the size of the full log, may grow to.

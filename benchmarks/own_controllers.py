@@ -16,9 +16,9 @@ import psutil
 from pid_tuning import dense_search, truth
 from saved_campaigns import saved_campaign
 
-from labtuner.repeat.simulation import Simulator, simulate_campaign
-from labtuner.strategies import choose
-from labtuner.strategies.guided import slow_twin
+from labtuner.campaign.repeat.simulation import Simulator, simulate_campaign
+from labtuner.search import choose
+from labtuner.search.guided import slow_twin
 from labtuner.study import load_study
 
 PI_TRIALS = 6

@@ -22,10 +22,10 @@ from tempfile import TemporaryFile
 import cstr_case
 import numpy as np
 
+from labtuner.campaign.repeat.simulation import simulate_campaign
 from labtuner.records import Advice, Prediction, Proposal, Recommendation
-from labtuner.repeat.simulation import simulate_campaign
 from labtuner.scoring.scores import limit_names
-from labtuner.strategies.first_trials import RANDOM_TRIALS, first_trial, random_tuning
+from labtuner.search.first_trials import RANDOM_TRIALS, first_trial, random_tuning
 from labtuner.study import load_study
 from labtuner.study.loading import parse_assignments
 

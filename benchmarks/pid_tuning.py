@@ -16,9 +16,9 @@ from saved_campaigns import saved_campaign
 from scipy.optimize import curve_fit
 from scipy.stats import qmc
 
+from labtuner.campaign.repeat.simulation import simulate_campaign
 from labtuner.controller import make_controller
 from labtuner.controllers.closed_loop import simulate
-from labtuner.repeat.simulation import simulate_campaign
 from labtuner.scoring.scores import objective_values, step_margins
 from labtuner.study import load_study
 

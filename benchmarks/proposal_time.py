@@ -14,9 +14,9 @@ import numpy as np
 import psutil
 from peers import searcher
 
-from labtuner.repeat.simulation import Simulator, simulate_campaign
-from labtuner.strategies import choose
-from labtuner.strategies.first_trials import random_tuning
+from labtuner.campaign.repeat.simulation import Simulator, simulate_campaign
+from labtuner.search import choose
+from labtuner.search.first_trials import random_tuning
 from labtuner.strategy import Evidence
 from labtuner.study import load_study
 

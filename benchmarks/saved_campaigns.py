@@ -2,7 +2,7 @@
 
 import json
 
-from labtuner.repeat.simulation import simulate_campaign
+from labtuner.campaign.repeat.simulation import simulate_campaign
 
 
 def saved_campaign(folder, label, study, run=simulate_campaign):

@@ -7,8 +7,8 @@ from threading import Thread
 
 from pydantic import TypeAdapter
 
+from labtuner.experiment.identity import cache_file
 from labtuner.rig import Settings
-from labtuner.rigs.identity import cache_file
 from labtuner.study import Study
 
 from .codec import Codec

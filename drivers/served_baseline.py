@@ -3,8 +3,8 @@
 import math
 
 from labtuner.errors import VoidError
+from labtuner.experiment.guarded_tags import differences
 from labtuner.rig import Settings
-from labtuner.rigs.guarded_tags import differences
 from labtuner.study import Study
 
 from .restorable import SAME_VALUE

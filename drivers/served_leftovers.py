@@ -2,9 +2,9 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+from labtuner.experiment.leftovers import OthersLeftovers, OwnLeftovers
 from labtuner.records import Tuning
 from labtuner.rig import Settings, Write
-from labtuner.rigs.leftovers import OthersLeftovers, OwnLeftovers
 from labtuner.study import Study
 
 

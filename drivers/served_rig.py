@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from typing import Literal
 
 from labtuner.errors import LinkError, RigError, VoidError
+from labtuner.experiment.operator_entries import moved_by_operator
 from labtuner.records import Tuning
 from labtuner.rig import Progress, Reading, Rig, RigInfo, Run, Settings, Write
-from labtuner.rigs.operator_entries import moved_by_operator
 from labtuner.study import Study
 from labtuner.system.clock import now_s
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
-from labtuner.rigs.identity import Location, host_names, serial_port_names
+from labtuner.experiment.identity import Location, host_names, serial_port_names
 from labtuner.study import Study
 from labtuner.study.rig_section import RigSection
 

@@ -3,7 +3,7 @@
 import time
 
 from labtuner.errors import VoidError
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
 from labtuner.rig import Phase
 from labtuner.study import Study
 from labtuner.study.loop_defaults import MOST_SAMPLES, SLOWEST_FIRST_SAMPLE_S

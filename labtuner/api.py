@@ -11,11 +11,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from labtuner.cli.terminal.session import campaign_in_terminal
 from labtuner.log import Log
 from labtuner.log.naming import fresh_log_path
 from labtuner.study import load_study
 from labtuner.summary import Summary, summarise
-from labtuner.terminal.session import campaign_in_terminal
 
 File = str | PathLike[str]
 
@@ -83,7 +83,7 @@ def show(log: File) -> Summary:
 
 def export(log: File, to: File, *, overwrite: bool = False) -> None:
     """Write a folder of CSV files, or a file whose suffix is .xlsx, .json, .mat or .html."""
-    from labtuner import exports
+    from labtuner.files import exports
 
     with Log.open(log) as opened:
         exports.export(opened, Path(to), overwrite)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.loop_records import LoopReport, Plan
+from labtuner.loops.records import LoopReport, Plan
 
 Array = NDArray[np.float64]
 

@@ -6,7 +6,7 @@ from threading import Event
 from typing import Any, Literal, Protocol, runtime_checkable
 
 from labtuner import plugins
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
 from labtuner.records import LearntModel, Sample, Tuning
 from labtuner.study import Study
 

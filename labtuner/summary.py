@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 
 from labtuner.log import Log
-from labtuner.loop_records import LoopReport
+from labtuner.loops.records import LoopReport
+from labtuner.loops.result.leaps import why_no_new_tuning
+from labtuner.loops.result.verdict import loop_comparison, loop_headline, loop_reason, peak_remark
 from labtuner.records import Advice, Prediction, State, Trial, TwinReport
+from labtuner.search.verdict.comparison import Comparison, compare_with_present, present_trial
+from labtuner.search.verdict.reason import why_it_won
 from labtuner.validation import Validation, validation_of
-from labtuner.verdict.comparison import Comparison, compare_with_present, present_trial
-from labtuner.verdict.leaps import why_no_new_tuning
-from labtuner.verdict.loop import loop_comparison, loop_headline, loop_reason, peak_remark
-from labtuner.verdict.reason import why_it_won
 
 _BEHIND = " The model has not yet seen the latest changes."
 

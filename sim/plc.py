@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
 from labtuner.controller import Controller, SeparateController, make_controller
-from labtuner.controllers.pid.blocks import Block
-from labtuner.controllers.pid.scan import RunningBlock
 from labtuner.errors import RigError, StudyError
+from labtuner.loops.blocks.blocks import Block
+from labtuner.loops.blocks.scan import RunningBlock
 from labtuner.records import Tuning
 from labtuner.study import Study
 from labtuner.study.fields import ProblemAt, validated

@@ -1,7 +1,7 @@
 """The `sim` driver: experiments run on a simulated plant's tags just as on a real one's."""
 
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.rig import Rig
-from labtuner.rigs.tags_rig import TagsRig
 from labtuner.study import Study
 
 from .plc import simulated_tags

@@ -16,7 +16,7 @@ import cstr_case
 import numpy as np
 from peers import PEERS, Peer
 
-from labtuner.repeat.simulation import simulate_campaign
+from labtuner.campaign.repeat.simulation import simulate_campaign
 from labtuner.study.loading import parse_assignments
 
 from .cases import CASES, DEVELOPMENT

@@ -4,8 +4,8 @@ import numpy as np
 from labtuner.sim.instruments import InstrumentedPlant
 from scipy.stats import binom
 
-from labtuner.repeat.simulation import Simulator
-from labtuner.rigs.seeds import run_seed
+from labtuner.campaign.repeat.simulation import Simulator
+from labtuner.experiment.seeds import run_seed
 from labtuner.scoring.scores import objective_values, step_margins
 
 # The judge's runs take a trial number that no campaign reaches, and so meet noise of their own.

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.controller import make_controller
 from labtuner.controllers.equations import load_equations
-from labtuner.repeat.simulation import Simulator
 
 from .cases import CASES
 from .ceiling import ceiling

@@ -6,9 +6,9 @@ import zlib
 from collections.abc import Sequence
 
 from labtuner.errors import RigError, StudyError, VoidError
+from labtuner.experiment.identity import Location
 from labtuner.records import Tuning
 from labtuner.rig import Progress, Reading, RigInfo, Run, Settings
-from labtuner.rigs.identity import Location
 from labtuner.scoring.trips import TripMonitor
 from labtuner.study import Study
 

@@ -10,8 +10,8 @@ from typing import Any
 from tclab import tclab
 
 from labtuner.errors import LinkError, RigError, StudyError, suggestion
+from labtuner.experiment.identity import Location, serial_port_names
 from labtuner.rig import Reading, Tags
-from labtuner.rigs.identity import Location, serial_port_names
 from labtuner.study import Study
 
 _SENSORS = ("T1", "T2")

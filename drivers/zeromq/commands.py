@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from labtuner.errors import LinkError, VoidError
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
 from labtuner.records import LearntModel
 from labtuner.rig import Run
 from labtuner.study import Study

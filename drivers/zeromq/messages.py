@@ -90,7 +90,7 @@ class ValueArguments(Arguments):
 
 
 class PlanArguments(Arguments):
-    """A `labtuner.loop_records.Plan`. The server holds its steps to its own study's limits."""
+    """A `labtuner.loops.records.Plan`. The server holds its steps to its own study's limits."""
 
     offsets: Annotated[list[float], Field(min_length=2, max_length=_MOST_LEVELS)]
     holds_s: Annotated[list[Seconds], Field(max_length=_MOST_LEVELS)]

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 
-from labtuner.rigs.tags_rig import device_of
+from labtuner.experiment.tags_rig import device_of
 from labtuner.study import Study
 
 # Judgements: this may go on for days, so it asks less of the PLC than a campaign does; and how soon it ends.

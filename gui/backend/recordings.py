@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from labtuner.imports import Options
-from labtuner.imports.preview import Preview, preview
+from labtuner.files.imports import Options
+from labtuner.files.imports.preview import Preview, preview
+from labtuner.loops.suggest.recordings import read_recordings
+from labtuner.loops.suggest.suggestion import suggest
 from labtuner.study import Study, parse_study
-from labtuner.suggest.recordings import read_recordings
-from labtuner.suggest.suggestion import suggest
 
 # More than a plot has pixels.
 _MOST_POINTS = 4000

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from labtuner.errors import LabtunerError, LinkError, StudyError
+from labtuner.experiment.tag_finder import opened
+from labtuner.experiment.tags_rig import device_of
 from labtuner.log.json_records import to_json
 from labtuner.rig import BrowsableTags, Reading, Tags, TagsWithPids
-from labtuner.rigs.tag_finder import opened
-from labtuner.rigs.tags_rig import device_of
 from labtuner.study import Study
 from labtuner.study.fields import validated
 from labtuner.study.rig_section import RigSection

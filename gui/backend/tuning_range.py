@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from labtuner.log.json_records import from_plain
-from labtuner.loop_records import LoopReport, Performance
+from labtuner.loops.records import LoopReport, Performance
 from labtuner.study import Study
 
 from .worker_process import WorkerProcess, study_as_json

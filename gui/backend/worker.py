@@ -21,7 +21,7 @@ from labtuner.campaign.operator import Activity, Operating, Readings, Review, Sa
 from labtuner.errors import InputError, LabtunerError, StudyError
 from labtuner.log import Log
 from labtuner.log.json_records import from_plain, to_json
-from labtuner.loop_records import LoopReport
+from labtuner.loops.records import LoopReport
 from labtuner.records import LogEvent, State
 from labtuner.rig import RigInfo
 from labtuner.study import Study, parse_study
@@ -155,12 +155,12 @@ class Worker:
         if job["job"] == "check":
             return check_rig(_study_from_json(job["study"]))
         if job["job"] == "tunings":
-            from labtuner.strategies.loop.tuning_range import gentle_to_fast
+            from labtuner.loops.search.tuning_range import gentle_to_fast
 
             report = from_plain(LoopReport, job["report"])
             return gentle_to_fast(_study_from_json(job["study"]), report, _SLIDER_STEPS, job["tried"])
         if job["job"] == "export":
-            from labtuner.exports import export
+            from labtuner.files.exports import export
 
             with Log.open(job["log"]) as log:
                 export(log, Path(job["to"]), overwrite=job["overwrite"])
@@ -188,7 +188,7 @@ class Worker:
             case "assess":
                 campaign.assess()
             case "import":
-                from labtuner.imports import Options, import_files
+                from labtuner.files.imports import Options, import_files
 
                 imported = import_files(campaign.log, [job["path"]], Options(**job["options"]))
                 return " ".join([imported.text, *imported.notes])

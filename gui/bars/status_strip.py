@@ -6,9 +6,9 @@ from PyQt5.QtCore import QTimer
 from PyQt5.QtWidgets import QProgressBar, QWidget
 
 from labtuner.records import State
+from labtuner.search.verdict.applied import applied_sentence
 from labtuner.system.durations import in_words
 from labtuner.system.plurals import counted
-from labtuner.verdict.applied import applied_sentence
 
 from ..backend.session import Session
 from ..widgets.basic import ElidedLabel, Label, row, set_tone, tooltip

@@ -7,10 +7,10 @@ from typing import Any
 from PyQt5.QtCore import QObject, Qt
 from PyQt5.QtWidgets import QLineEdit, QUndoCommand, QUndoStack, QWidget
 
+from labtuner.campaign.operate.request import why_not_operable
 from labtuner.log import Log
-from labtuner.operate.request import why_not_operable
 from labtuner.records import Trial, Tuning
-from labtuner.verdict.assurance import ValidationPlan, plan_validation
+from labtuner.search.verdict.assurance import ValidationPlan, plan_validation
 
 from ..backend.session import Job, Session
 from ..dialogs.base import Dialog, ask

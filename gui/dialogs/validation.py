@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from PyQt5.QtWidgets import QSpinBox, QWidget
 
+from labtuner.search.verdict.assurance import ValidationPlan
 from labtuner.study import limits
-from labtuner.verdict.assurance import ValidationPlan
 
 from ..widgets.basic import Label, row
 from .base import Dialog

@@ -43,7 +43,7 @@ class ColumnPicker(QWidget):
 
     @property
     def columns(self) -> dict[str, str]:
-        """As `labtuner.imports.Options` takes them."""
+        """As `labtuner.files.imports.Options` takes them."""
         keys, guessed = self._preview["keys"], self._preview["guessed"]
         # A time that was found by itself may lie in two columns, a date and a time of day.
         found = {("time", guessed.get("time"))}
@@ -51,7 +51,7 @@ class ColumnPicker(QWidget):
         return dropped | {keys[at]: role for role, at in self.picked.items() if (role, at) not in found}
 
     def show_preview(self, preview: dict[str, Any]) -> None:
-        """`preview` has the fields of a `labtuner.imports.preview.Preview`."""
+        """`preview` has the fields of a `labtuner.files.imports.preview.Preview`."""
         self._preview = preview
         self.picked = {role: at for role, at in preview["guessed"].items() if role in _ROLES}
         self._ask_for(self._next_role())

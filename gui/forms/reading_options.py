@@ -46,7 +46,7 @@ class ReadingOptions(QWidget):
             form.addRow(Label(title), self.boxes[key])
 
     def options(self) -> dict[str, Any]:
-        """As arguments of `labtuner.imports.Options`. Raises InputError."""
+        """As arguments of `labtuner.files.imports.Options`. Raises InputError."""
         period_s = number_from(self.period.text()) if self.period.text().strip() else None
         if isinstance(period_s, str) or (period_s is not None and period_s <= 0):
             raise InputError("The time between rows must be a number of seconds above 0.")

@@ -3,8 +3,8 @@
 from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QGridLayout, QLineEdit, QWidget
 
+from labtuner.campaign.operate.request import adjustable, require_allowed
 from labtuner.errors import InputError
-from labtuner.operate.request import adjustable, require_allowed
 from labtuner.study import Study
 
 from ..widgets import formatting

@@ -7,9 +7,9 @@ import pyqtgraph as pg
 from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QFrame, QGridLayout, QWidget
 
-from labtuner.loop_records import LoopReport, Performance
+from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.result import model as loop_model
 from labtuner.system.durations import unit_for
-from labtuner.verdict import loop_model
 
 from ..plots.base import DOTTED, Legend, Plot, PlotStyle, canvas, padded_range, tint
 from ..widgets import formatting

@@ -6,10 +6,10 @@ from typing import Any
 from PyQt5.QtCore import Qt, pyqtSignal
 from PyQt5.QtWidgets import QFormLayout, QHeaderView, QSlider, QWidget
 
-from labtuner.loop_records import LoopReport, Performance
+from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.result.model import model_rows
+from labtuner.loops.result.table import FIGURE_HINTS, compared_tunings, table_rows
 from labtuner.study import Study
-from labtuner.verdict.loop_model import model_rows
-from labtuner.verdict.loop_table import FIGURE_HINTS, compared_tunings, table_rows
 
 from ..backend.tuning_range import TuningRange
 from ..plots.base import DASHED, SOLID, PlotStyle

@@ -1,7 +1,7 @@
 """The result of a search or of a loop's campaign, and what to do with it."""
 
-from labtuner.loop_records import LoopReport
-from labtuner.operate.request import why_not_operable
+from labtuner.campaign.operate.request import why_not_operable
+from labtuner.loops.records import LoopReport
 from labtuner.study import Study
 
 from ..backend.session import Session

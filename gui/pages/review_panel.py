@@ -5,7 +5,7 @@ from PyQt5.QtWidgets import QFrame, QGridLayout
 
 from labtuner.campaign.operator import Review
 from labtuner.records import Prediction
-from labtuner.verdict.assurance import chance
+from labtuner.search.verdict.assurance import chance
 
 from ..backend.predictions import PredictionClient
 from ..backend.session import Session

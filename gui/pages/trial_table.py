@@ -6,7 +6,7 @@ from functools import partial
 
 from PyQt5.QtCore import QItemSelection, QItemSelectionModel, Qt, pyqtSignal
 
-from labtuner.loop_records import LoopReport
+from labtuner.loops.records import LoopReport
 from labtuner.records import ENDED_EARLY, Trial
 from labtuner.study import Study
 from labtuner.study.space import Dimension

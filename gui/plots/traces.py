@@ -6,10 +6,10 @@ import numpy as np
 from PyQt5.QtWidgets import QCheckBox, QFrame, QMenu, QPushButton
 
 from labtuner.records import Prediction, Trace
+from labtuner.search.verdict.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
 from labtuner.system.durations import unit_for
-from labtuner.verdict.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 
 from ..widgets import formatting
 from ..widgets.basic import ElidedLabel, column, row, tooltip

@@ -4,10 +4,10 @@ from labtuner.campaign.questions import listed
 from labtuner.campaign.status import Halt, Status
 from labtuner.controllers import setting_limits
 from labtuner.controllers.setting_limits import ROUNDING, altered, learn_limits, limits_in_words, was_ignored
+from labtuner.experiment.guarded_tags import differences, not_taken
 from labtuner.log import LogWriter
 from labtuner.log.read_backs import add_read_back, read_backs
 from labtuner.records import ReadBack, State, Trial, Tuning
-from labtuner.rigs.guarded_tags import differences, not_taken
 
 # A loop's design keeps this share in hand on its peak, so a smaller change to a setting needs no new one.
 _NEGLIGIBLE = 0.005

@@ -8,6 +8,7 @@ from threading import Lock
 from typing import Any, Self
 
 from labtuner.campaign import questions
+from labtuner.campaign.operate.request import require_allowed, starting_setpoints, why_not_operable
 from labtuner.campaign.operation import Operation
 from labtuner.campaign.operator import Operator
 from labtuner.campaign.original_settings import OriginalSettings
@@ -18,19 +19,18 @@ from labtuner.campaign.status import Halt, Status
 from labtuner.campaign.study_code import read_code, record_code, warn_of_changes
 from labtuner.campaign.whose_values import changed_since, tuning_in, unknown_tuning
 from labtuner.errors import InputError, LabtunerError, RigError, StudyError
+from labtuner.experiment.operating_loop import Setpoints, runs_one_batch
+from labtuner.experiment.plausibility import doubts
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.log import LogWriter
-from labtuner.operate.request import require_allowed, starting_setpoints, why_not_operable
+from labtuner.loops.result.leaps import latest_leap, why_no_new_tuning
 from labtuner.records import LogEvent, State, Trial, Tuning
 from labtuner.rig import Rig, RigInfo, Settings
-from labtuner.rigs.operating_loop import Setpoints, runs_one_batch
-from labtuner.rigs.plausibility import doubts
-from labtuner.rigs.tags_rig import TagsRig
+from labtuner.search.verdict.assurance import plan_validation
 from labtuner.study import Study, limits
 from labtuner.study.revision import revised
 from labtuner.summary import recommended_trial
 from labtuner.system.keep_awake import keeping_awake
-from labtuner.verdict.assurance import plan_validation
-from labtuner.verdict.leaps import latest_leap, why_no_new_tuning
 
 # The first question, one for a change, and one for a correction of that. More changes are no operator's.
 _MOST_QUESTIONS = 3

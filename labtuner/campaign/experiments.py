@@ -8,13 +8,13 @@ from labtuner.campaign.operator import Readings, Samples
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.status import Status
 from labtuner.campaign.waits import ExperimentWaits
-from labtuner.controllers.pid.study_block import obstacles
 from labtuner.errors import RigError
+from labtuner.experiment.guarded_tags import differences
+from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.log import LogWriter
+from labtuner.loops.blocks.study_block import obstacles
 from labtuner.records import Sample, State, Trial, Tuning
 from labtuner.rig import Progress, Write
-from labtuner.rigs.guarded_tags import differences
-from labtuner.rigs.trial_runner import TrialRunner
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.scores import trial_result
 

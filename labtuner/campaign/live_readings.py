@@ -5,8 +5,8 @@ import time
 from labtuner.campaign.operator import Readings
 from labtuner.campaign.status import Status
 from labtuner.errors import LinkError, VoidError
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.rig import Rig
-from labtuner.rigs.tags_rig import TagsRig
 from labtuner.study import Study
 
 # The numbers below are judgements.

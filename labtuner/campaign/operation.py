@@ -11,21 +11,21 @@ from threading import Event
 from uuid import uuid4
 
 from labtuner.campaign import questions
+from labtuner.campaign.operate.findings import Comparison, Findings
+from labtuner.campaign.operate.recording import Recording, start_next_campaign
 from labtuner.campaign.operator import Operating
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.search_process import SearchProcess
 from labtuner.campaign.status import Status
 from labtuner.errors import LabtunerError, RigError
+from labtuner.experiment.operating_loop import Setpoints, runs_one_batch
+from labtuner.experiment.seeds import run_seed
+from labtuner.experiment.tags_rig import TagsRig
+from labtuner.experiment.trial_runner import POLL_S
 from labtuner.log import LogWriter
 from labtuner.log.reader import SETPOINT_REASON
-from labtuner.operate.findings import Comparison, Findings
-from labtuner.operate.recording import Recording, start_next_campaign
 from labtuner.records import Sample, State, Trace, Trial
 from labtuner.rig import Progress, Run, Write
-from labtuner.rigs.operating_loop import Setpoints, runs_one_batch
-from labtuner.rigs.seeds import run_seed
-from labtuner.rigs.tags_rig import TagsRig
-from labtuner.rigs.trial_runner import POLL_S
 from labtuner.scoring.setpoint_monitor import setpoint_tolerances
 from labtuner.system.clock import now_s
 from labtuner.system.durations import in_words

@@ -10,12 +10,12 @@ from labtuner.campaign.live_readings import LiveReadings
 from labtuner.campaign.status import Halt, Status
 from labtuner.campaign.whose_values import tuning_in
 from labtuner.errors import LabtunerError, LinkError, RigError
+from labtuner.experiment.guarded_tags import differences
+from labtuner.experiment.leftovers import OthersLeftovers, OwnLeftovers
+from labtuner.experiment.operator_entries import is_none_of_ours
 from labtuner.log import LogWriter
 from labtuner.records import State, Tuning
 from labtuner.rig import Rig, RigInfo, Settings, Write
-from labtuner.rigs.guarded_tags import differences
-from labtuner.rigs.leftovers import OthersLeftovers, OwnLeftovers
-from labtuner.rigs.operator_entries import is_none_of_ours
 from labtuner.system.clock import now_s
 from labtuner.system.durations import in_words
 

@@ -3,9 +3,9 @@
 from labtuner import plugins
 from labtuner.controller import SeparateController, make_controller
 from labtuner.errors import StudyError
+from labtuner.experiment.tags_rig import TagsRig
+from labtuner.loops.search.stated import require_designable
 from labtuner.rig import Rig, make_rig
-from labtuner.rigs.tags_rig import TagsRig
-from labtuner.strategies.loop.stated import require_designable
 from labtuner.study import Study
 
 _FIXED_EXPERIMENTS = (
@@ -51,7 +51,7 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
         if study.tunes_loop and study.search.strategy in ("auto", "loop") and not only_to_restore:
             require_designable(study)
         if study.search.strategy == "guided" and not study.learns_model:
-            from labtuner.strategies.guided.scope import why_not_guided
+            from labtuner.search.guided.scope import why_not_guided
 
             if reason := why_not_guided(study):
                 raise StudyError("search.strategy", f'guided cannot serve this study: {reason}; use "bo"')

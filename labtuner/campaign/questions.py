@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from labtuner.campaign.whose_values import tuning_in
+from labtuner.experiment import heartbeat, watchdog_proof
+from labtuner.experiment.plc_pid import PlcPid
 from labtuner.log import Log
 from labtuner.records import Trial
 from labtuner.rig import RigInfo, Settings
-from labtuner.rigs import heartbeat, watchdog_proof
-from labtuner.rigs.plc_pid import PlcPid
 from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
 from labtuner.study.reset_check import unmeetable_reset

@@ -8,10 +8,10 @@ import numpy as np
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.status import Status
 from labtuner.errors import VoidError
+from labtuner.experiment.step_test import longest_hold_s
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.log import Log
 from labtuner.records import State
-from labtuner.rigs.step_test import longest_hold_s
-from labtuner.rigs.tags_rig import TagsRig
 from labtuner.scoring.experiment_monitor import why_not_ready
 from labtuner.scoring.open_loop import IS_IGNORED, why_wrong_mode
 from labtuner.system.clock import TURN_S, now_s

@@ -13,17 +13,17 @@ from labtuner.campaign.operator import Readings
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.status import Halt, Status
 from labtuner.errors import RigError, VoidError
+from labtuner.experiment.guarded_tags import differences
+from labtuner.experiment.output_leaps import HARMLESS_SHARE
+from labtuner.experiment.plc_pid import PlcPid
+from labtuner.experiment.step_test import HOLD_PER_ANSWER, LONGEST_SCAN_S, longest_hold_s
+from labtuner.experiment.trial_runner import POLL_S
 from labtuner.log import LogWriter
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
+from labtuner.loops.result.leaps import LEAP, why_no_new_tuning
 from labtuner.records import State, Trace, Trial, Tuning
 from labtuner.rig import Run
-from labtuner.rigs.guarded_tags import differences
-from labtuner.rigs.output_leaps import HARMLESS_SHARE
-from labtuner.rigs.plc_pid import PlcPid
-from labtuner.rigs.step_test import HOLD_PER_ANSWER, LONGEST_SCAN_S, longest_hold_s
-from labtuner.rigs.trial_runner import POLL_S
 from labtuner.scoring.trips import UNTESTED, is_leap
-from labtuner.verdict.leaps import LEAP, why_no_new_tuning
 
 # The kind of the event that says how the test ended, if not in a leap.
 _TESTED = "retune_test"

@@ -17,7 +17,7 @@ from labtuner.campaign.search_process import SearchProcess, Waiting
 from labtuner.campaign.status import Status
 from labtuner.errors import LinkError, RigError
 from labtuner.log import LogWriter
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
 from labtuner.records import Advice, Origin, Proposal, State, Tuning
 
 # The time left is estimated from this many of the latest trials.

@@ -13,12 +13,12 @@ from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import IO, Any
 
+from labtuner.campaign.operate.findings import Comparison
 from labtuner.errors import LabtunerError
 from labtuner.log.json_records import from_plain, to_json
-from labtuner.operate.findings import Comparison
 from labtuner.records import Advice, Explanation, Prediction, Trace, Tuning
-from labtuner.strategies import load_record
-from labtuner.strategies.loading import tensorflow_remedy
+from labtuner.search import load_record
+from labtuner.search.loading import tensorflow_remedy
 from labtuner.system.child_process import start_child
 
 # A judgement: a process may be killed once or twice by chance, but one that always crashes must be reported.

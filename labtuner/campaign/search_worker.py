@@ -17,12 +17,12 @@ from labtuner.log import Log
 from labtuner.log.json_records import to_json
 from labtuner.log.read_backs import whole_evidence
 from labtuner.records import Trace
-from labtuner.strategies import choose, load_record
-from labtuner.strategies.loading import load_strategy
+from labtuner.search import choose, load_record
+from labtuner.search.loading import load_strategy
 from labtuner.system.child_process import private_pipes
 
 if TYPE_CHECKING:
-    from labtuner.operate.comparison import PlantComparison
+    from labtuner.campaign.operate.comparison import PlantComparison
 
 
 class Worker:
@@ -55,7 +55,7 @@ class Worker:
         return {"answer": choose.advise(evidence, request["propose"]), "basis": basis}
 
     def _plant_comparison(self) -> "PlantComparison":
-        from labtuner.operate.comparison import PlantComparison
+        from labtuner.campaign.operate.comparison import PlantComparison
 
         if self._comparison is None:
             with self._open_log() as log:

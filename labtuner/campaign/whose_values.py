@@ -2,9 +2,9 @@
 
 import math
 
+from labtuner.experiment.guarded_tags import differences
 from labtuner.log import Log
 from labtuner.rig import Settings
-from labtuner.rigs.guarded_tags import differences
 from labtuner.scoring.setpoint_monitor import setpoint_tolerances
 from labtuner.study import Study
 

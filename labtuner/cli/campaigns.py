@@ -25,9 +25,9 @@ def run(
     assignments: SetOption = None,
 ) -> None:
     """Run a campaign in the terminal."""
+    from labtuner.cli.terminal.session import campaign_in_terminal
     from labtuner.log.naming import fresh_log_path
     from labtuner.study.loading import load_study, parse_assignments
-    from labtuner.terminal.session import campaign_in_terminal
 
     loaded = load_study(study, parse_assignments(assignments or []), rig)
     with campaign_in_terminal(log or fresh_log_path(Path(), loaded), loaded, yes=yes) as campaign:
@@ -37,8 +37,8 @@ def run(
 
 def resume(log: LogArgument, yes: YesOption = False, assignments: SetOption = None) -> None:
     """Go on with a campaign. --set may change its budget, bounds, search or link."""
+    from labtuner.cli.terminal.session import campaign_in_terminal
     from labtuner.study.loading import parse_assignments
-    from labtuner.terminal.session import campaign_in_terminal
 
     overrides = parse_assignments(assignments or [])
     with campaign_in_terminal(log, yes=yes) as campaign:
@@ -54,8 +54,8 @@ def validate(
     yes: YesOption = False,
 ) -> None:
     """Repeat the recommended tuning, to estimate its risk of passing a limit."""
-    from labtuner.terminal.session import campaign_in_terminal
-    from labtuner.terminal.summary import validation_text
+    from labtuner.cli.terminal.session import campaign_in_terminal
+    from labtuner.cli.terminal.summary import validation_text
 
     with campaign_in_terminal(log, yes=yes) as campaign:
         validated = campaign.validate(runs, trial)
@@ -64,7 +64,7 @@ def validate(
 
 def apply(log: LogArgument, trial: TrialOption = None, yes: YesOption = False) -> None:
     """Leave the recommended tuning in the rig."""
-    from labtuner.terminal.session import campaign_in_terminal
+    from labtuner.cli.terminal.session import campaign_in_terminal
 
     with campaign_in_terminal(log, yes=yes) as campaign:
         campaign.apply(trial)
@@ -73,7 +73,7 @@ def apply(log: LogArgument, trial: TrialOption = None, yes: YesOption = False) -
 
 def restore(log: LogArgument, yes: YesOption = False) -> None:
     """Put back what a campaign or apply left in the rig."""
-    from labtuner.terminal.session import campaign_in_terminal
+    from labtuner.cli.terminal.session import campaign_in_terminal
 
     with campaign_in_terminal(log, yes=yes) as campaign:
         campaign.restore()
@@ -82,8 +82,8 @@ def restore(log: LogArgument, yes: YesOption = False) -> None:
 
 def _finish_search(campaign: "Campaign") -> NoReturn:
     """With the closing summary, unless the campaign never began."""
+    from labtuner.cli.terminal.summary import summary_text
     from labtuner.summary import summarise
-    from labtuner.terminal.summary import summary_text
 
     began = campaign.log.original is not None or campaign.log.trials()
     result = f"\n{summary_text(campaign.log)}" if began else ""

@@ -70,8 +70,8 @@ def check(
 
 def _watchdog_passes(study: "Study", yes: bool) -> bool:
     """The test has a log, from which the plant can be restored after a crash. It is kept only if needed."""
+    from labtuner.cli.terminal.session import campaign_in_terminal
     from labtuner.log.naming import fresh_log_path
-    from labtuner.terminal.session import campaign_in_terminal
 
     path = fresh_log_path(Path(), study)
     with campaign_in_terminal(path, study, yes=yes) as campaign:

@@ -30,7 +30,7 @@ def export(
     ] = False,
 ) -> None:
     """Write a log as tables or as a report."""
-    from labtuner import exports
+    from labtuner.files import exports
     from labtuner.log import Log
 
     with Log.open(log) as opened:
@@ -61,7 +61,7 @@ def import_(
     assignments: SetOption = None,
 ) -> None:
     """Add earlier trials or recorded traces to a log."""
-    from labtuner.imports import import_files
+    from labtuner.files.imports import import_files
     from labtuner.log import LogWriter
     from labtuner.study.loading import load_study, parse_assignments
 

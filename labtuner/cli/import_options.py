@@ -8,7 +8,7 @@ import typer
 from labtuner.errors import InputError
 
 if TYPE_CHECKING:
-    from labtuner.imports import Options
+    from labtuner.files.imports import Options
 
 
 class Decimal(StrEnum):
@@ -60,7 +60,7 @@ def reading_options(
     scales: list[str] | None,
     as_recordings: bool = False,
 ) -> "Options":
-    from labtuner.imports import Options
+    from labtuner.files.imports import Options
 
     return Options(
         _parse_mappings(mappings or []),

@@ -18,8 +18,8 @@ def operate(
     yes: YesOption = False,
 ) -> None:
     """Run the hosted controller with the recommended tuning, until Ctrl-C."""
-    from labtuner.operate.request import parse_setpoint
-    from labtuner.terminal.session import campaign_in_terminal
+    from labtuner.campaign.operate.request import parse_setpoint
+    from labtuner.cli.terminal.session import campaign_in_terminal
 
     given = dict(map(parse_setpoint, setpoints or []))
     with campaign_in_terminal(log, yes=yes) as campaign:

@@ -37,9 +37,9 @@ def repeat(
 ) -> None:
     """Run many simulated campaigns, and summarise and plot them."""
     from labtuner.campaign.preflight import code_notice
-    from labtuner.repeat.campaigns import run_campaigns
-    from labtuner.repeat.simulation import Simulator
-    from labtuner.repeat.summary import FILES, result_line, summary_table, write_files
+    from labtuner.campaign.repeat.campaigns import run_campaigns
+    from labtuner.campaign.repeat.simulation import Simulator
+    from labtuner.campaign.repeat.summary import FILES, result_line, summary_table, write_files
     from labtuner.study.loading import load_study, parse_assignments
     from labtuner.system.interrupts import stopping_on_signals
 

@@ -36,7 +36,7 @@ def serve(
     """Offer a study's rig to a campaign in another process, until Ctrl-C."""
     from labtuner import plugins
     from labtuner.campaign.preflight import code_notice, preflight
-    from labtuner.rigs.leftovers import announcing_server
+    from labtuner.experiment.leftovers import announcing_server
     from labtuner.study.loading import load_study, parse_assignments
     from labtuner.system.interrupts import refusing_suspension, stopping_on_signals
     from labtuner.system.output import background_output

@@ -16,16 +16,16 @@ def show(
     ] = None,
 ) -> None:
     """Show where a campaign stands, also while it runs."""
+    from labtuner.cli.terminal.summary import summary_text, trials_text
     from labtuner.log import Log
     from labtuner.log.json_records import to_json
     from labtuner.summary import summarise
-    from labtuner.terminal.summary import summary_text, trials_text
 
     with Log.open(log) as opened:
         advice = None
         if robustness is not None:
             from labtuner.log.read_backs import whole_evidence
-            from labtuner.strategies.choose import advice_for_robustness
+            from labtuner.search.choose import advice_for_robustness
 
             advice = advice_for_robustness(whole_evidence(opened), robustness)
         if as_json:

@@ -42,9 +42,9 @@ def suggest(
     import json
     from dataclasses import asdict
 
+    from labtuner.cli.terminal.loop import loop_lines
+    from labtuner.loops.suggest import suggestion
     from labtuner.study.loading import load_study, parse_assignments
-    from labtuner.suggest import suggestion
-    from labtuner.terminal.loop import loop_lines
 
     options = reading_options(mappings, encoding, decimal, day_first, time_unit, period, scales)
     found = suggestion.suggest(load_study(study, parse_assignments(assignments or [])), files, options)

@@ -21,8 +21,8 @@ def tags(
     import tomllib
 
     from labtuner.errors import InputError
+    from labtuner.experiment.tag_finder import opened
     from labtuner.rig import BrowsableTags, TagsWithPids
-    from labtuner.rigs.tag_finder import opened
     from labtuner.study.fields import validated
     from labtuner.study.loading import parse_assignments, with_overrides
     from labtuner.study.model import FORMAT

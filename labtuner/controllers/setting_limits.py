@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
-from labtuner.loop_records import HeldValues
+from labtuner.loops.records import HeldValues
 from labtuner.records import ReadBack, Trial, Tuning
 
 KIND = "setting_limit"

@@ -16,7 +16,7 @@ from labtuner.errors import InputError
 from labtuner.log.database import Database
 from labtuner.log.json_records import from_json, from_plain
 from labtuner.log.ownership import is_owned
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
 from labtuner.records import Advice, LearntModel, LogEvent, Prediction, Score, State, Trace, Trial, Tuning
 from labtuner.rig import RigInfo, Settings
 from labtuner.strategy import Evidence

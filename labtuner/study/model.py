@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from labtuner.errors import InputError, suggestion
-from labtuner.loop_records import Plan
+from labtuner.loops.records import Plan
 from labtuner.study import limits
 from labtuner.study.expression import Expression, parse
 from labtuner.study.fields import Name, ProblemAt, Section, Whole

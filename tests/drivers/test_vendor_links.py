@@ -10,7 +10,7 @@ from modbus_faults import Proxy, once
 from vendor_plcs import over
 
 from labtuner.errors import LinkError, RigError, StudyError, UnansweredError
-from labtuner.rigs.tags_rig import device_of
+from labtuner.experiment.tags_rig import device_of
 
 BUSY = {"s7": 0x8302, "logix": 0x02}
 MISSING = {"s7": 0x0A, "logix": 0x04}

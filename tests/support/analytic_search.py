@@ -7,7 +7,7 @@ import tomlkit
 
 from labtuner.records import Trace, Trial
 from labtuner.scoring.scores import score
-from labtuner.strategies import choose
+from labtuner.search import choose
 from labtuner.strategy import Evidence
 from labtuner.study import parse_study
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.controller import make_controller
-from labtuner.repeat.simulation import Simulator
 
 
 def random_tunings(study, count, seed=0):

@@ -10,7 +10,7 @@ from labtuner.controller import make_controller
 from labtuner.controllers.closed_loop import simulate
 from labtuner.records import Trace, Trial
 from labtuner.scoring.scores import objective_values, score
-from labtuner.strategies import choose
+from labtuner.search import choose
 from labtuner.strategy import Evidence
 from labtuner.study import parse_study
 

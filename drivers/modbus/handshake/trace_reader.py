@@ -3,9 +3,9 @@
 import time
 
 from labtuner.errors import RigError, VoidError
+from labtuner.experiment.guarded_tags import differences
 from labtuner.records import Sample, Tuning
 from labtuner.rig import Phase, Progress
-from labtuner.rigs.guarded_tags import differences
 from labtuner.study import Study
 
 from ...time_limits import RunDeadline, longest_call_s

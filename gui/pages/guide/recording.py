@@ -10,7 +10,7 @@ from PyQt5.QtWidgets import QApplication, QProgressBar, QStackedWidget
 
 from labtuner.errors import StudyError
 from labtuner.log.json_records import from_plain
-from labtuner.loop_records import LoopReport
+from labtuner.loops.records import LoopReport
 from labtuner.study import Study, parse_study
 from labtuner.study.loading import with_overrides
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from labtuner.controllers.pid.blocks import PidGains
-from labtuner.controllers.pid.signal_path import SignalPath, steps_of
+from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.blocks.signal_path import SignalPath, steps_of
 from labtuner.records import Array
 from labtuner.twin.linear.sensor import Sensor
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from labtuner.controllers.pid.process import Process
-from labtuner.loop_records import FittedTrace, ModelFit
+from labtuner.loops.design.process import Process
+from labtuner.loops.records import FittedTrace, ModelFit
 from labtuner.records import Array
 from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import LinearTwin

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.controllers.pid.process import Process
+from labtuner.loops.design.process import Process
 from labtuner.records import Array
 from labtuner.twin.linear.kalman import NoisyProcess, prediction_errors
 from labtuner.twin.linear.least_squares import minimise, slopes

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from labtuner.controllers.pid.process import Process
+from labtuner.loops.design.process import Process
 from labtuner.records import Array
 from labtuner.twin.linear.segments import SUBSTEPS, Segment
 

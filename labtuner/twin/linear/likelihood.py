@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from labtuner.controllers.pid.process import Process
+from labtuner.loops.design.process import Process
 from labtuner.records import Array
 from labtuner.twin.linear.kalman import NoisyProcess, prediction_errors
 from labtuner.twin.linear.segments import Segment

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from labtuner.controllers.closed_loop import simulate
-from labtuner.controllers.pid.law import Pid
-from labtuner.controllers.pid.process import Process
+from labtuner.controllers.pid import Pid
+from labtuner.loops.design.process import Process
 from labtuner.records import Array, Trace, Tuning
 from labtuner.study import Study
 from labtuner.twin.ensemble_twin import mirrored

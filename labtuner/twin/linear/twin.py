@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from labtuner.controllers.pid.process import Process
 from labtuner.errors import LabtunerError
+from labtuner.loops.design.process import Process
 from labtuner.twin.linear.fitting import Fit, ensemble, fit, refit_best, with_every_structure
 from labtuner.twin.linear.kalman import prediction_errors
 from labtuner.twin.linear.load_steps import with_load_steps

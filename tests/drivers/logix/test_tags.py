@@ -14,8 +14,8 @@ from wire_formats import Logix
 from labtuner.campaign.commissioning import check_rig
 from labtuner.cli.app import app
 from labtuner.errors import LinkError, RigError, StudyError, UnansweredError, VoidError
+from labtuner.experiment.guarded_tags import GuardedTags
 from labtuner.rig import Run, make_rig
-from labtuner.rigs.guarded_tags import GuardedTags
 from labtuner.study import parse_study
 
 TAGS = {"Kp": "TIC101.KP", "Ti": "TIC101.KI", "SP": "TIC101.SP", "PV": "TIC101.PV"}

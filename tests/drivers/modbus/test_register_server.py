@@ -14,8 +14,8 @@ from modbus_bench import campaign_of, foreign_client, low_word_first, serving
 from studies import quick_study
 
 from labtuner.errors import StudyError
+from labtuner.experiment.tags_rig import device_of
 from labtuner.rig import make_rig
-from labtuner.rigs.tags_rig import device_of
 from labtuner.study import load_study
 
 ANY_PORT = "modbus://127.0.0.1:0"

@@ -13,16 +13,16 @@ from studies import ScriptedOperator
 
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.operator import Samples
+from labtuner.cli.terminal.summary import summary_text
 from labtuner.errors import RigError, VoidError
-from labtuner.exports import export
+from labtuner.experiment.guarded_tags import GuardedTags
+from labtuner.experiment.tags_rig import TagsRig, device_of
+from labtuner.files.exports import export
 from labtuner.log import LogWriter
+from labtuner.loops.search.tuning_range import gentle_to_fast
 from labtuner.records import State
 from labtuner.rig import make_rig
-from labtuner.rigs.guarded_tags import GuardedTags
-from labtuner.rigs.tags_rig import TagsRig, device_of
-from labtuner.strategies.loop.tuning_range import gentle_to_fast
 from labtuner.summary import summarise
-from labtuner.terminal.summary import summary_text
 
 MINUTES = {"loop__integral_unit": "min", "loop__derivative_unit": "min", "rig__initial__Ti": 2}
 PI = {"rig__tags__Td": None, "rig__initial__Td": None}

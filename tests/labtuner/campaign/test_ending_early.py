@@ -2,10 +2,10 @@
 
 from bench_plc import ORIGINAL
 
+from labtuner.cli.terminal.summary import trial_line
 from labtuner.records import State
 from labtuner.scoring import early_end
 from labtuner.summary import summarise
-from labtuner.terminal.summary import trial_line
 
 
 def test_a_lost_trial_is_ended_restored_and_shown_as_no_trip(plc, open_campaign, monkeypatch):

@@ -16,11 +16,11 @@ from studies import ScriptedOperator, finishes
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.operator import Samples
 from labtuner.errors import StudyError
-from labtuner.exports import export
+from labtuner.files.exports import export
 from labtuner.log import Log
+from labtuner.loops.search.tuning_range import PEAKS, gentle_to_fast
 from labtuner.records import State
 from labtuner.rig import make_rig
-from labtuner.strategies.loop.tuning_range import PEAKS, gentle_to_fast
 from labtuner.summary import summarise
 
 FOUND = {"Kp": 0.5, "Ti": 120, "Td": 0, "SP": 50}

@@ -22,9 +22,9 @@ import labtuner as api
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.operator import Samples
 from labtuner.errors import RigError
+from labtuner.experiment.leftovers import OthersLeftovers, OwnLeftovers, announcing_server
 from labtuner.log import LogWriter
 from labtuner.rig import Write, make_rig
-from labtuner.rigs.leftovers import OthersLeftovers, OwnLeftovers, announcing_server
 from labtuner.study import load_study
 
 TRIAL = {"Kp": 4.0, "Ti": 50.0}

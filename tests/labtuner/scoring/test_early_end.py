@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from guided_loops import Lag, loop_study, trial_of
 
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.records import Trace
-from labtuner.repeat.simulation import Simulator
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.study import load_study
 from labtuner.study.expression import parse

@@ -1,7 +1,7 @@
 """A plug-in strategy for tests that are not about the search. It spares each of them loading TensorFlow."""
 
 from labtuner.records import Advice, Prediction, Proposal, Recommendation
-from labtuner.strategies.first_trials import random_tuning
+from labtuner.search.first_trials import random_tuning
 
 
 class BestMeasured:

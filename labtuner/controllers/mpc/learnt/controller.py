@@ -15,7 +15,7 @@ from labtuner.controllers.batch import Batch, BatchOfOne
 from labtuner.controllers.mpc.learnt.aim import MOST_MOVES, Aim
 from labtuner.controllers.mpc.learnt.estimator import Estimator
 from labtuner.controllers.mpc.learnt.model import Model, finite_array
-from labtuner.controllers.mpc.learnt.optimiser import Optimiser, Wishes
+from labtuner.controllers.mpc.learnt.optimiser import CostAndLimits, Optimiser
 from labtuner.controllers.mpc.learnt.probe import Probe
 from labtuner.controllers.options import Options
 from labtuner.errors import RigError, StudyError
@@ -33,7 +33,7 @@ _WITH_SETPOINT = (1e-4, 0.0075)
 
 
 @dataclass(frozen=True)
-class Course:
+class ReferenceTrajectory:
     """A `LearntModel` as the controller reads it. Arrays have a row for each move and one for the end."""
 
     optimiser: Optimiser
@@ -70,7 +70,7 @@ class Course:
         )
 
     @classmethod
-    def of(cls, study: Study, aim: Aim, record: LearntModel) -> "Course":
+    def of(cls, study: Study, aim: Aim, record: LearntModel) -> "ReferenceTrajectory":
         """Raises KeyError, TypeError or ValueError unless the record is whole, and of this study."""
         saved, rows = record.internals, aim.moves + 1
         model = Model.from_json(saved["model"])
@@ -107,7 +107,7 @@ def scheduled(study: Study, aim: Aim) -> dict[str, Array]:
 
 
 def weights_near_plan(optimiser: Optimiser, freedom: Array) -> tuple[Array, Array]:
-    """The `level_weights` and `move_weight` of `Wishes`, for `freedom` [B]."""
+    """The `level_weights` and `move_weight` of `CostAndLimits`, for `freedom` [B]."""
     levels = np.zeros(len(optimiser.spans))
     levels[: optimiser.model.outputs] = _OUTPUT_WEIGHT
     levels[optimiser.inputs] = optimiser.spans[optimiser.inputs] ** -2.0
@@ -129,11 +129,11 @@ class LearntMpc(BatchOfOne):
         self.estimator_gain = options.number("estimator_gain", low=0)
         self.freedom = options.number("freedom", low=1e-4, high=100)
         options.finish()
-        self.course: Course | None = None
+        self.reference: ReferenceTrajectory | None = None
 
     def take_model(self, model: LearntModel | None) -> None:
         try:
-            self.course = Course.of(self.study, self.aim, model) if model else None
+            self.reference = ReferenceTrajectory.of(self.study, self.aim, model) if model else None
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise RigError(f"the learnt model does not fit this study: {cause}") from None
@@ -142,9 +142,11 @@ class LearntMpc(BatchOfOne):
         return _Moves(self, tunings)
 
     def begin(self, tuning: Tuning) -> None:
-        if self.course is not None:
+        if self.reference is not None:
             # The first step loads or compiles the solver, which is too slow for a running experiment.
-            start = self.course.optimiser.columns(self.course.planned[:1]) | scheduled(self.study, self.aim)
+            start = self.reference.optimiser.columns(self.reference.planned[:1]) | scheduled(
+                self.study, self.aim
+            )
             self.batch([tuning]).step({name: values[:1] for name, values in start.items()})
         super().begin(tuning)
 
@@ -180,9 +182,9 @@ class _Moves:
         self._safe = np.array([mpc.study.signals[name].safe for name in mpc.study.inputs], float)
         self._held = np.tile(self._safe, (len(tunings), 1))
         self.failed: NDArray[np.bool_] = np.zeros(len(tunings), bool)
-        self._probes = [] if mpc.course else [Probe(mpc.study, mpc.aim) for _ in tunings]
+        self._probes = [] if mpc.reference else [Probe(mpc.study, mpc.aim) for _ in tunings]
         horizons = mpc.horizon.values(tunings)
-        groups = [np.flatnonzero(horizons == each) for each in np.unique(horizons)] if mpc.course else []
+        groups = [np.flatnonzero(horizons == each) for each in np.unique(horizons)] if mpc.reference else []
         self._groups = [(rows, _Planning(mpc, [tunings[row] for row in rows])) for rows in groups]
 
     def step(self, measured: Mapping[str, Array]) -> dict[str, Array]:
@@ -208,8 +210,8 @@ class _Planning:
     """The estimator and the plans of runs that have one horizon."""
 
     def __init__(self, mpc: LearntMpc, tunings: Sequence[Tuning]) -> None:
-        assert mpc.course is not None
-        self._mpc, self._course, self._optimiser = mpc, mpc.course, mpc.course.optimiser
+        assert mpc.reference is not None
+        self._mpc, self._reference, self._optimiser = mpc, mpc.reference, mpc.reference.optimiser
         self._horizon = min(int(mpc.horizon.values(tunings)[0]), mpc.aim.moves)
         self._estimator = Estimator(self._optimiser.transition, mpc.estimator_gain.values(tunings))
         self._weights = weights_near_plan(self._optimiser, mpc.freedom.values(tunings))
@@ -220,14 +222,19 @@ class _Planning:
         self._ranges = np.array([*mpc.input_ranges.values()]).T
         self._safe = np.array([mpc.study.signals[name].safe for name in mpc.study.inputs], float)
         self._applied = np.tile(self._safe, (len(tunings), 1))
-        self._guess = np.tile(self._course.planned[:1], (len(tunings), 1, 1))
+        self._guess = np.tile(self._reference.planned[:1], (len(tunings), 1, 1))
 
     def move(self, move: int, measured: Mapping[str, Array], endless: bool) -> Array:
         """The inputs [B, inputs] in plant units; NaN where the sensors or the solve have failed.
 
         If it is `endless`, the plan stands still from half-way, before the experiment's end begins to matter.
         """
-        course, optimiser, estimator, aim = self._course, self._optimiser, self._estimator, self._mpc.aim
+        reference, optimiser, estimator, aim = (
+            self._reference,
+            self._optimiser,
+            self._estimator,
+            self._mpc.aim,
+        )
         model, stages = optimiser.model, move + np.arange(self._horizon + 1)
         stages = np.minimum(stages, max(aim.moves // 2, 1)) if endless else stages[stages <= aim.moves]
         outputs = np.column_stack([measured[name] for name in aim.outputs])
@@ -239,10 +246,10 @@ class _Planning:
                 )
         if move:
             estimator.predict(model.scaled_inputs(self._applied))
-        estimator.correct(model.scaled_outputs(outputs - course.bias))
+        estimator.correct(model.scaled_outputs(outputs - reference.bias))
         # A stage that is new to the horizon is guessed to differ from the plan as the one before it does.
         guess, kept = self._guess[:, : len(stages)], min(self._guess.shape[1], len(stages))
-        added = course.planned[stages[kept:]] + (guess[:, -1:] - course.planned[stages[kept - 1]])
+        added = reference.planned[stages[kept:]] + (guess[:, -1:] - reference.planned[stages[kept - 1]])
         guess = np.concatenate([guess, added], axis=1)
         guess[:, 0, : optimiser.transition.size] = estimator.state
         known = dict(self._tuned)
@@ -250,28 +257,28 @@ class _Planning:
             # The schedule is looked ahead to only while the set-point is seen to follow it.
             now = measured[name][:, None]
             known[name] = np.where(np.isclose(now, values[stages[0]]) & (not endless), values[stages], now)
-        aim_weights = course.aim_weights[:, stages]
+        aim_weights = reference.aim_weights[:, stages]
         final_slope = np.zeros(optimiser.transition.size)
-        backoffs = self._backoff_scale * course.backoffs[stages]
+        backoffs = self._backoff_scale * reference.backoffs[stages]
         if stages[-1] < aim.moves and aim.tracks_setpoint:
             # The plan's costate holds for its own set-points only. The last stage stands for those after it.
             aim_weights[:, -1] *= min(self._horizon, aim.moves - stages[-1])
         elif stages[-1] < aim.moves:
             # The costate already holds the last stage's own cost and limits.
-            final_slope, aim_weights[:, -1] = course.costates[stages[-1]], 0.0
-        targets = course.targets[stages]
+            final_slope, aim_weights[:, -1] = reference.costates[stages[-1]], 0.0
+        targets = reference.targets[stages]
         # Where the plan stands still, so do its inputs.
         moves = (targets[:, optimiser.inputs] - targets[:, optimiser.previous]) * (
             stages == move + np.arange(len(stages))
         )[:, None]
-        low, high = course.bounds[:, stages]
+        low, high = reference.bounds[:, stages]
         levels, move_weight = self._weights
-        wishes = Wishes(
+        problem = CostAndLimits(
             stages, known, aim_weights, backoffs, low, high, targets, levels, move_weight, moves, final_slope
         )
-        guess = optimiser.improve(guess, estimator.state, estimator.loads, wishes)[0]
+        guess = optimiser.improve(guess, estimator.state, estimator.loads, problem)[0]
         good = np.isfinite(guess).all(axis=(1, 2)) & np.isfinite(outputs).any(axis=1)
-        guess[~good] = course.planned[stages]
+        guess[~good] = reference.planned[stages]
         inputs = np.clip(model.plant_inputs(guess[:, 0, optimiser.inputs]), *self._ranges)
         self._applied = np.where(good[:, None], inputs, self._safe)
         self._guess = guess[:, 1:]

@@ -27,7 +27,7 @@ _DIFFERENCE = 0.01
 
 
 @dataclass(frozen=True)
-class Wishes:
+class CostAndLimits:
     """What is asked of the stages of a horizon. Arrays broadcast to [B, stages, ...], and are scaled."""
 
     moves: NDArray[np.int64]
@@ -92,22 +92,24 @@ class Optimiser:
         found[~np.isfinite(found)] = 0.0
         return found
 
-    def improve(self, guess: Array, state: Array, loads: Array, wishes: Wishes) -> tuple[Array, Array]:
+    def improve(
+        self, guess: Array, state: Array, loads: Array, problem: CostAndLimits
+    ) -> tuple[Array, Array]:
         """A better guess from `state` [B, x] under `loads` [B, outputs], and its costates [B, stages, x]."""
         model, size, inputs, previous = self.model, self.transition.size, self.inputs, self.previous
         reached, transitions = self.transition(guess[:, :-1])
         fading = model.noise.persistence ** np.arange(guess.shape[1] - 1.0)
         reached[..., : model.outputs] += loads[:, None] * fading[:, None]
-        values = {TIME: self.aim.time_s[wishes.moves], **wishes.known, **self.columns(guess)}
+        values = {TIME: self.aim.time_s[problem.moves], **problem.known, **self.columns(guess)}
 
-        gradients = wishes.level_weights * (guess - wishes.targets)
-        curvatures = wishes.level_weights + np.zeros(guess.shape)
-        for term, weights in zip(self.aim.terms.values(), wishes.aim_weights, strict=True):
+        gradients = problem.level_weights * (guess - problem.targets)
+        curvatures = problem.level_weights + np.zeros(guess.shape)
+        for term, weights in zip(self.aim.terms.values(), problem.aim_weights, strict=True):
             _, slope, curvature = self.derivatives(term, values, guess.shape) * weights[:, None]
             gradients += slope
             curvatures += np.maximum(curvature, 0.0)
-        weight = wishes.move_weight / self.spans[inputs] ** 2
-        pull = weight * (guess[..., inputs] - guess[..., previous] - wishes.move_targets)
+        weight = problem.move_weight / self.spans[inputs] ** 2
+        pull = weight * (guess[..., inputs] - guess[..., previous] - problem.move_targets)
         pull[:, -1] = 0.0
 
         limits = self.aim.limits
@@ -115,8 +117,8 @@ class Optimiser:
         excesses = np.zeros(rows.shape[:3])
         for at, limit in enumerate(limits):
             value, slope, _ = self.derivatives(limit.formula, values, guess.shape)
-            excess = (limit.sign * (value[..., 0] - limit.bound) + wishes.backoffs[..., at]) / limit.span
-            applies = wishes.moves == self.aim.moves if limit.only_at_end else wishes.moves > 0
+            excess = (limit.sign * (value[..., 0] - limit.bound) + problem.backoffs[..., at]) / limit.span
+            applies = problem.moves == self.aim.moves if limit.only_at_end else problem.moves > 0
             rows[:, :, at] = slope * (limit.sign / limit.span * applies)[:, None]
             excesses[:, :, at] = np.where(applies, excess, -1.0)
         # The last stage has no move of its own: its inputs repeat those before.
@@ -125,27 +127,27 @@ class Optimiser:
             each[..., inputs] = 0.0
         bounds = len(limits) + np.arange(model.inputs)
         rows[:, :-1, bounds, inputs], rows[:, :-1, bounds + model.inputs, inputs] = 1.0, -1.0
-        excesses[..., bounds] = guess[..., inputs] - wishes.high
-        excesses[..., bounds + model.inputs] = wishes.low - guess[..., inputs]
+        excesses[..., bounds] = guess[..., inputs] - problem.high
+        excesses[..., bounds + model.inputs] = problem.low - guess[..., inputs]
         excesses[:, -1, len(limits) :] = -1.0
 
         gradients[..., inputs] += pull
         gradients[..., previous] -= pull
-        gradients[:, -1, :size] += wishes.final_slope
+        gradients[:, -1, :size] += problem.final_slope
         curvatures[..., inputs] += weight + 1e-6
         curvatures[:, :-1, previous] += weight
         hessians = curvatures[..., None] * np.eye(guess.shape[2])
         hessians[:, :-1, inputs, previous] -= weight
         softness = np.r_[np.full(len(limits), _LIMIT_SOFTNESS), np.full(2 * model.inputs, _BOUND_SOFTNESS)]
-        if wishes.output_bounds is not None:
-            more, excess = self._output_rows(guess, wishes.output_bounds)
+        if problem.output_bounds is not None:
+            more, excess = self._output_rows(guess, problem.output_bounds)
             rows, excesses = np.concatenate([rows, more], axis=2), np.concatenate([excesses, excess], axis=2)
             softness = np.r_[softness, np.full(excess.shape[2], _OUTPUT_BOUND_SOFTNESS)]
         start, gaps = state - guess[:, 0, :size], reached - guess[:, 1:, :size]
         given = (start, transitions, gaps, hessians, gradients, rows, excesses, softness)
         change, costates = solve(Programme(*map(np.ascontiguousarray, given)))
         better = guess + change
-        better[..., inputs] = np.clip(better[..., inputs], wishes.low, wishes.high)
+        better[..., inputs] = np.clip(better[..., inputs], problem.low, problem.high)
         better[:, -1, inputs] = better[:, -2, inputs]
         return better, costates
 

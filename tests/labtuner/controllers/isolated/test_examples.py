@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from labtuner.repeat.simulation import Simulator
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.study import load_study
 
 DOCS = Path(__file__).parents[4] / "docs"

@@ -12,11 +12,11 @@ from studies import ScriptedOperator
 
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.preflight import preflight
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.errors import StudyError
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.records import State
-from labtuner.repeat.simulation import Simulator
 from labtuner.rig import Run
-from labtuner.rigs.tags_rig import TagsRig
 
 SOUND, FAILING = {"Kp": 15.0, "Ti": 50.0}, {"Kp": 5.0, "Ti": 50.0}
 

@@ -11,7 +11,7 @@ from studies import quick_study
 from labtuner.controller import make_controller
 from labtuner.controllers.batch import clock_stopped, is_slow
 from labtuner.controllers.mpc import blocks, machine_code, solver
-from labtuner.strategies.guided.slow_twin import needs_time_limit
+from labtuner.search.guided.slow_twin import needs_time_limit
 from labtuner.study import parse_study
 
 # Cells grow, or make product. To have most at the end, they grow until one time constant (20 s) before it.

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from guided_loops import DEAD_S, loop_study, response, switching
 
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.records import Trace
-from labtuner.repeat.simulation import Simulator
 from labtuner.study import load_study
 from labtuner.twin.black_box.ensemble import Plants
 from labtuner.twin.black_box.learning import learn

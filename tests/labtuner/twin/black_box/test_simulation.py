@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from guided_loops import Lag, loop_study, trial_of
 
+from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.controller import make_controller
 from labtuner.records import Trace
-from labtuner.repeat.simulation import Simulator
 from labtuner.study import load_study
 from labtuner.twin.black_box.simulation import TwinSimulation
 

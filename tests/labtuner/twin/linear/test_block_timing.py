@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from labtuner.controllers.pid.blocks import PidGains
+from labtuner.loops.blocks.blocks import PidGains
 from labtuner.twin.linear.block_timing import LoopTrace, block_period_s
 from labtuner.twin.linear.sensor import Sensor
 

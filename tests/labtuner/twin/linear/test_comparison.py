@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from labtuner.controllers.pid.process import Process
-from labtuner.strategies.loop.description import describe
+from labtuner.loops.design.process import Process
+from labtuner.loops.result.model import transfer_function
+from labtuner.loops.search.description import describe
 from labtuner.twin.linear.comparison import model_fit
 from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.sensor import Sensor
 from labtuner.twin.linear.twin import LinearTwin
 from labtuner.twin.linear.valve import Valve
-from labtuner.verdict.loop_model import transfer_function
 
 TIME_S = 0.02 * np.arange(5000)
 

@@ -1,0 +1,133 @@
+"""One whole simulated campaign in this process, without log or worker, with the same trials as a real one."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from labtuner.campaign.preflight import preflight
+from labtuner.errors import StudyError
+from labtuner.experiment.trial_runner import TrialRunner
+from labtuner.loops.records import Plan
+from labtuner.records import Advice, LearntModel, Origin, Recommendation, Sample, Trace, Trial, Tuning
+from labtuner.scoring.early_end import EarlyEnd
+from labtuner.scoring.scores import trial_result
+from labtuner.search import choose
+from labtuner.strategy import Evidence
+from labtuner.study import Study
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What one simulated campaign did."""
+
+    seed: int
+    strategy: str
+    trials: list[Trial]
+    recommendations: list[Recommendation | None]
+    """After each trial. None also during the first trials, which no model weighs."""
+    cpu_s: list[float]
+    """For proposing each trial. The first that needs a model includes importing TensorFlow."""
+    notes: list[str] = field(default_factory=list)
+
+    def recommended(self, after: int | None = None) -> Trial | None:
+        """The trial recommended after so many trials, or at the end."""
+        recommendation = self.recommendations[min(after or len(self.trials), len(self.trials)) - 1]
+        return None if recommendation is None else self.trials[recommendation.trial - 1]
+
+
+def require_simulated(study: Study) -> None:
+    """Raises StudyError unless the study's plant is a simulation in this process."""
+    rig = study.rig
+    if rig.driver != "sim" and (rig.driver, (rig.url or "").strip().lower()) != ("tags", "tclab://emulator"):
+        problem = f"is '{rig.driver}', but only a simulated plant is repeated; use --set rig.driver=sim"
+        raise StudyError("rig.driver", problem, study.source)
+
+
+class Simulator:
+    """A study's simulated rig, unpaced."""
+
+    def __init__(self, study: Study) -> None:
+        require_simulated(study)
+        self._study = study.model_copy(update={"rig": study.rig.model_copy(update={"speed": "max"})})
+        self._rig = preflight(self._study)
+        self._runner = TrialRunner(self._study, self._rig, simulated=True)
+
+    @contextmanager
+    def opened(self) -> Iterator["Simulator"]:
+        """Connects and takes the rig for the length of a `with` block."""
+        try:
+            self._rig.connect()
+            self._rig.claim()
+            self.original = self._rig.read()
+            yield self
+        finally:
+            self._rig.close()
+
+    def run(
+        self,
+        number: int,
+        tuning: Tuning,
+        replicates: int | None = None,
+        plan: Plan | None = None,
+        model: LearntModel | None = None,
+        early_end: EarlyEnd | None = None,
+    ) -> Trial:
+        """The trial of this number, whose noise depends on the number and the study's seed."""
+        # The present tuning may lie outside the bounds; the rig holds it already.
+        held = self._study.space.problem(tuning) and tuning.items() <= self.original.items()
+        taken = tuning if held else self._rig.write(tuning)
+        count = replicates or self._study.experiment.replicates
+        runs: dict[int, list[Sample]] = {}
+        trip = ""
+        for replicate, progress in self._runner.run(number, range(1, count + 1), plan, model, early_end):
+            runs.setdefault(replicate, []).extend(progress.samples)
+            trip = progress.trip
+        self._rig.restore(self.original)
+        traces = [Trace.of(samples) for samples in runs.values()]
+        status, scored, trip = trial_result(self._study, traces, trip)
+        failed = sum(sample.solve_failed for samples in runs.values() for sample in samples)
+        return Trial(
+            number,
+            taken,
+            status,
+            score=scored,
+            traces=traces,
+            trip=trip,
+            failed_solves=failed,
+            plan=plan,
+            model=model,
+        )
+
+
+def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] = choose.advise) -> Simulation:
+    """Spend the whole budget. With no operator to ask, it does not pause after repeated trips."""
+    blind, present = study.without_rig(), study.space.present
+    trials: list[Trial] = []
+    advices: list[Advice] = []
+    cpu_s = []
+    with Simulator(study).opened() as simulator:
+        if study.tunes_loop:
+            present = {name: simulator.original[name] for name in study.space.names}
+        for number in range(1, study.search.budget + 2):
+            # A memo passes through JSON here as it does through a log.
+            memo = json.loads(json.dumps(advices[-1].memo)) if advices else {}
+            began_s = time.process_time()
+            advice = advise(
+                Evidence(blind, tuple(trials), number, present, memo=memo), number <= study.search.budget
+            )
+            advices.append(advice)
+            if advice.finished:
+                break
+            if number <= study.search.budget:
+                assert advice.proposal is not None
+                cpu_s.append(time.process_time() - began_s)
+                proposal = advice.proposal
+                origin: Origin = "present" if study.space.same(proposal.tuning, present) else "search"
+                early_end = EarlyEnd.of(study, advice.strategy, trials) if origin == "search" else None
+                trial = simulator.run(number, proposal.tuning, None, proposal.plan, proposal.model, early_end)
+                trials.append(replace(trial, origin=origin, prediction=proposal.prediction))
+    notes = list(dict.fromkeys(note for advice in advices for note in advice.notes))
+    recommendations = [advice.recommendation for advice in advices[1:]]
+    return Simulation(study.search.seed, advices[0].strategy, trials, recommendations, cpu_s, notes)

@@ -1,1 +1,0 @@
-"""PID control: the control law, vendors' blocks, stability margins and robust design."""

@@ -1,0 +1,146 @@
+"""The report's figures. Each function that draws one returns it as an SVG data URL, for an <img> tag.
+
+Marker shapes and dashes tell things apart, so that a figure can be printed in black and white.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from labtuner.files.exports.drawing import BLUE, GREY, ORANGE, PURPLE, RED, as_data_url, label_axis, panels
+from labtuner.records import Trace, Trial
+from labtuner.search.verdict.plotted_signals import backed_off_limits, limits_of
+from labtuner.study import Study
+
+# The shape, edge colour and fill colour for each outcome of a trial.
+_MARKERS = {
+    "feasible": ("o", BLUE, BLUE),
+    "infeasible": ("^", ORANGE, "white"),
+    "tripped": ("x", RED, RED),
+    "ended early": ("v", ORANGE, ORANGE),
+    "excluded": ("s", GREY, "white"),
+}
+# These two are judgements of what stays legible on a printed page.
+_MAX_REPLICATES_DRAWN = 5
+_SMALL_MARKERS_FROM_TRIALS = 150
+# One unstable loop can cost a thousand times the others, which would flatten them all on a linear axis.
+# The axis is logarithmic when the largest objective is this many times the smallest; also a judgement.
+_LOG_AXIS_RATIO = 30
+
+
+def outcome(trial: Trial) -> str:
+    """Returns excluded, ended early, feasible or infeasible; else the status of the trial."""
+    if trial.excluded:
+        return "excluded"
+    if trial.ended_early:
+        return "ended early"
+    if trial.status != "completed":
+        return trial.status
+    return "feasible" if trial.score and trial.score.feasible else "infeasible"
+
+
+def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) -> str:
+    """The objective of each trial, with the best feasible one so far as a line."""
+    figure, (axes,) = panels(1, 2.9)
+    objectives = {t.number: t.score.objective for t in trials if t.score and t.score.objective is not None}
+    feasible = [t.number for t in trials if outcome(t) == "feasible" and t.origin != "validation"]
+    if feasible:
+        sign = study.objective.sign
+        best = sign * np.minimum.accumulate([sign * objectives[number] for number in feasible])
+        line = [*feasible, trials[-1].number], [*best, best[-1]]
+        axes.step(*line, where="post", color=BLUE, linewidth=1, label="best feasible so far")
+    _mark_trials(
+        axes, trials, lambda trial: objectives.get(trial.number), worst_on_top=study.objective.sign > 0
+    )
+    if recommended in objectives:
+        spot = recommended, objectives[recommended]
+        axes.plot(*spot, "o", markersize=13, color="black", fillstyle="none", label="recommended")
+    values = np.array(list(objectives.values()))
+    if len(values) and values.min() > 0 and values.max() > _LOG_AXIS_RATIO * values.min():
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+    label_axis(axes, "objective", study.objective.unit)
+    return as_data_url(figure, "trial")
+
+
+def margins(study: Study, trials: Sequence[Trial], constraint: str) -> str:
+    """Each trial's distance to the limit of one constraint."""
+    figure, (axes,) = panels(1, 2.2)
+    axes.axhline(0, color=RED, linestyle="--", linewidth=1, label="limit")
+    _mark_trials(axes, trials, lambda trial: trial.score.margins.get(constraint) if trial.score else None)
+    label_axis(axes, "margin", study.constraint_unit(constraint))
+    return as_data_url(figure, "trial")
+
+
+def traces(
+    study: Study,
+    groups: Mapping[str, Sequence[str]],
+    runs: Mapping[str, Sequence[Trace]],
+    planned: Trial | None,
+) -> str:
+    """A panel against time for each signal of `groups`, with its set-points.
+
+    `runs` has the traces by legend entry, and the last is in colour. `planned` may have an MPC's plan.
+    """
+    figure, every = panels(len(groups), 0.6 + 1.35 * len(groups))
+    for axes, (name, setpoints) in zip(every, groups.items(), strict=True):
+        for position, (label, replicates) in enumerate(runs.items(), 1):
+            last = position == len(runs)
+            for trace in replicates[:_MAX_REPLICATES_DRAWN]:
+                axes.plot(
+                    trace.time_s,
+                    trace.columns.get(name, np.full(len(trace), np.nan)),
+                    color=BLUE if last else GREY,
+                    linestyle="-" if last else "-.",
+                    linewidth=1.3,
+                    drawstyle="default" if name in study.outputs else "steps-post",
+                    label=label,
+                )
+            for each in (each for each in setpoints if last and each in replicates[0].columns):
+                line = replicates[0].time_s, replicates[0].columns[each]
+                axes.step(*line, where="post", color="black", linewidth=0.8, label=f"set-point {each}")
+        if planned is not None:
+            _draw_plan(axes, study, name, planned)
+        for limit in limits_of(study, name):
+            axes.axhline(limit, color=RED, linestyle="--", linewidth=1, label="limit")
+        shown = axes.get_ylim()
+        for trip in study.signals[name].trip or ():
+            if shown[0] <= trip <= shown[1]:
+                axes.axhline(trip, color="black", linestyle=":", linewidth=1, label="trip limit")
+        label_axis(axes, name, study.signals[name].unit)
+    return as_data_url(figure, "time (s)")
+
+
+def _draw_plan(axes: Axes, study: Study, name: str, trial: Trial) -> None:
+    if (model := trial.model) is None:
+        return
+    limits = [values for signal, values in backed_off_limits(study, model, trial.tuning) if signal == name]
+    lines = [("the MPC's plan", PURPLE, model.plan.get(name, []))]
+    for label, colour, values in lines + [("limit with back-off", ORANGE, each) for each in limits]:
+        time_s = study.experiment.sample_time_s * np.arange(len(values))
+        axes.plot(time_s, values, color=colour, linestyle=":", linewidth=1.3, label=label)
+
+
+def _mark_trials(
+    axes: Axes, trials: Sequence[Trial], value: Callable[[Trial], float | None], worst_on_top: bool = False
+) -> None:
+    """A trial that has no value, as after a trip, is marked on the edge where the worst values lie."""
+    for kind, (marker, edge, face) in _MARKERS.items():
+        points = [(trial.number, value(trial)) for trial in trials if outcome(trial) == kind]
+        known = [(number, at) for number, at in points if at is not None]
+        on_edge = [(number, float(worst_on_top)) for number, at in points if at is None]
+        for group, transform in ((known, axes.transData), (on_edge, axes.get_xaxis_transform())):
+            if group:
+                (line,) = axes.plot(*np.array(group).T, marker, label=kind, transform=transform)
+                line.set(
+                    color=edge,
+                    markerfacecolor=face,
+                    markersize=6 if len(trials) < _SMALL_MARKERS_FROM_TRIALS else 3.5,
+                )
+                line.set(
+                    markeredgewidth=1.8 if kind == "tripped" else 1, clip_on=False, zorder=3, in_layout=False
+                )
+    axes.set_xlim(0, trials[-1].number + 1)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

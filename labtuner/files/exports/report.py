@@ -1,0 +1,140 @@
+"""One HTML page to hand over and to print. It loads nothing and runs nothing, and escapes every value."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FunctionLoader, StrictUndefined
+
+from labtuner.files.exports import figures, loop_figures
+from labtuner.files.exports.contents import GENERATOR, Contents
+from labtuner.files.exports.destination import first_bytes
+from labtuner.loops.records import LoopReport
+from labtuner.loops.result import model as loop_model
+from labtuner.loops.result.table import compared_tunings, table_rows
+from labtuner.loops.search.tuning_range import gentle_to_fast
+from labtuner.records import Trial
+from labtuner.search.verdict.applied import applied_sentence
+from labtuner.search.verdict.assurance import belief, plan_validation
+from labtuner.search.verdict.plotted_signals import PLOTS_AT_FIRST, signal_groups
+
+_PLANT_SENTENCES = {
+    "untouched": "Nothing was written to the rig.",
+    "changed": "The rig may still hold a tuning under test: the original settings have not been put back.",
+    "restored": "The original settings were put back and read back.",
+    "restore_failed": "THE ORIGINAL SETTINGS COULD NOT BE PUT BACK. Check the rig, and see the events.",
+    "applied": "{applied}",
+}
+# A judgement of what fits a printed page. The other formats hold everything.
+_COLUMNS_OF_NUMBERS = 7
+
+
+def write(contents: Contents, path: Path) -> None:
+    environment = Environment(
+        loader=FunctionLoader(lambda name: files("labtuner.files.exports").joinpath(name).read_text("utf-8")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, date_and_time=_date_and_time, outcome=figures.outcome)
+    path.write_text(
+        environment.get_template("report.html").render(_template_variables(contents)), encoding="utf-8"
+    )
+
+
+def is_unedited_export(path: Path) -> bool:
+    return f'<meta name="generator" content="{GENERATOR}">'.encode() in first_bytes(path)
+
+
+def _template_variables(contents: Contents) -> dict[str, Any]:
+    """Returns the variables that report.html uses."""
+    log, study, summary = contents.log, contents.study, contents.summary
+    by_number: dict[int | None, Trial] = {trial.number: trial for trial in contents.trials}
+    finished = [trial for trial in contents.trials if trial.finished]
+    before = by_number.get(summary.original_trial)
+    after = by_number.get(summary.recommended.trial if summary.recommended else None)
+    free = [dimension.name for dimension in study.space.free]
+    return {
+        **vars(contents),
+        **_loop_variables(contents),
+        "generator": GENERATOR,
+        "rig": log.rig,
+        "plant": _PLANT_SENTENCES[summary.plant].format(applied=applied_sentence(study, log.applied)),
+        "finished": finished,
+        "voids": [event for event in contents.events if event.kind == "void"],
+        "before": before,
+        "after": after,
+        "before_tuning": study.space.shown(before.tuning if before else log.present or {}),
+        "change": _change(contents),
+        "trace_figures": _trace_figures(contents, before, after),
+        "belief": belief(summary.recommended.prediction) if summary.recommended else "",
+        "validation_plan": after and plan_validation(log, after.number),
+        "units": (summary.loop.units if summary.loop else {}),
+        "applied": log.applied if summary.plant == "applied" and not study.hosted else None,
+        "convergence": finished
+        and not study.designs_experiments
+        and figures.convergence(study, finished, after.number if after else None),
+        "margin_figures": {n: figures.margins(study, finished, n) for n in study.constraints if finished},
+        "listed_constraints": list(study.constraints)[:_COLUMNS_OF_NUMBERS],
+        "listed_parameters": free if len(free) + len(study.constraints) <= _COLUMNS_OF_NUMBERS else [],
+    }
+
+
+def _trace_figures(contents: Contents, before: Trial | None, after: Trial | None) -> list[str]:
+    study, log = contents.study, contents.log
+    compared = {
+        f"{label} (trial {trial.number})": traces
+        for label, trial in (("before", before), ("recommended", after))
+        if trial and (traces := log.traces(trial.number))
+    }
+    groups = list(signal_groups(study).items()) if compared else []
+    pages = [dict(groups[at : at + PLOTS_AT_FIRST]) for at in range(0, len(groups), PLOTS_AT_FIRST)]
+    # Experiments that labtuner designs have steps of their own, so they cannot share axes.
+    together = (
+        [{label: runs} for label, runs in compared.items()] if study.designs_experiments else [compared]
+    )
+    planned = log.trial(after.number) if after and study.learns_model else None
+    return [figures.traces(study, page, runs, planned) for runs in together for page in pages]
+
+
+def _loop_variables(contents: Contents) -> dict[str, Any]:
+    report = contents.summary.loop or LoopReport()
+    tunings, offered = compared_tunings(report), gentle_to_fast(contents.study, report)
+    stable = {label: each for label, each in tunings.items() if each.time_s}
+    bounded = {label: each for label, each in stable.items() if each.stable_region}
+    pv_unit = contents.study.signals["PV"].unit if "PV" in contents.study.signals else ""
+    return {
+        "pid": contents.summary.loop,
+        "pid_tunings": tunings,
+        "pid_rows": table_rows(report),
+        "pid_range": offered,
+        "pid_range_rows": table_rows(report, offered),
+        "pid_model_rows": loop_model.model_rows(report, pv_unit),
+        "pid_responses": stable and loop_figures.responses(stable, pv_unit),
+        "pid_robustness": bounded and loop_figures.robustness(report, bounded),
+        "pid_fit": report.fit and loop_figures.model_beside_data(report.fit, pv_unit),
+        "pid_peaks": {each.trial: each.peak or "unstable" for each in report.trials},
+        "robustness_caption": loop_model.ROBUSTNESS_CAPTION,
+        "fit_caption": loop_model.FIT_CAPTION,
+    }
+
+
+def _change(contents: Contents) -> str:
+    """Returns words such as "42.2% better" for the recommended tuning against the original one."""
+    before, recommended = contents.summary.original_objective, contents.summary.recommended
+    if not before or recommended is None or recommended.objective == before:
+        return ""
+    gain = contents.study.objective.sign * (before - recommended.objective) / abs(before)
+    return f"{abs(gain):.1%} {'better' if gain > 0 else 'worse'}"
+
+
+def _number(value: float | str | None, digits: int = 5) -> str:
+    if value is None:
+        return "–"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _date_and_time(time: str) -> str:
+    """Shortens an ISO 8601 time to 2025-03-31 14:05:00."""
+    return time[:19].replace("T", " ")

@@ -1,0 +1,62 @@
+"""The block of a loop's study, and what can be said of a tuning in it before any experiment."""
+
+from collections.abc import Mapping
+
+from labtuner.loops.blocks.block_check import check_block
+from labtuner.loops.blocks.blocks import Block
+from labtuner.records import Trace, Tuning
+from labtuner.study import Study
+from labtuner.study.loop_section import LoopSection
+
+
+def block_of(study: Study) -> Block:
+    """With every setting that the PLC holds, also a derivative that is only switched off.
+
+    The study need not describe such a derivative. See `has_unknown_derivative`.
+    """
+    assert study.loop is not None
+    accepted = study.loop.accepted_names
+    return Block(
+        study.loop, names=tuple(name for term in accepted for name in term if name in study.space.names)
+    )
+
+
+def has_unknown_derivative(block: Block, tuning: Mapping[str, float]) -> bool:
+    """Whether the derivative is on though the study does not describe it, so that `block.gains` is wrong."""
+    return block.has_derivative and bool(tuning[block.names[2]] and unknown_derivative_keys(block.section))
+
+
+def unknown_derivative_keys(section: LoopSection) -> str:
+    """The keys of [loop] that it would take to describe a derivative, in words, or nothing."""
+    keys = [key for key in ("derivative_unit", "derivative_on") if getattr(section, key) is None]
+    if section.filter_s is None and section.filter_ratio is None:
+        keys.append("filter_s or filter_ratio")
+    return " and ".join(keys)
+
+
+def obstacles(study: Study, present: Tuning) -> dict[str, str]:
+    """Why no experiment in automatic can start from this tuning: words that follow a setting's name."""
+    if study.loop is None or not study.tunes_loop:
+        # Such a study does not declare its block. By custom, Ti goes with a gain on all terms.
+        idle = present.get("Kp") == 0 and ("Ti" in present or present.get("Ki") == 0) and not study.hosted
+        return {"Kp": "is 0, and with Kp = 0 the block cannot move its output"} if idle else {}
+    if study.loop.bump:
+        return {}
+    block = block_of(study)
+    if not present.keys() >= set(block.names):
+        return {}
+    gains, gain = block.gains(present), block.names[0]
+    if not gains.kp and not gains.ki:
+        also = f", as is {block.names[1]}" * (study.loop.form == "parallel")
+        is_band = study.loop.gain_unit.startswith("band")
+        effect = "is off or only switches OP on and off" if is_band else "cannot move OP"
+        remedy = "enter a stable tuning in the PLC, or test the loop in manual with loop.bump"
+        return {gain: f"is 0{also}, and with {gain} = 0 the block {effect}; {remedy}"}
+    if problem := check_block(block, [(present, Trace.of([]))]).problem:
+        return {gain: f"does not fit the study. {problem.rstrip('.')}"}
+    if has_unknown_derivative(block, present) and "OP" not in study.signals:
+        return {
+            block.names[2]: "is not 0, so OP cannot be worked out from PV; give OP a tag, or state "
+            f"{unknown_derivative_keys(study.loop)} in [loop]"
+        }
+    return {}

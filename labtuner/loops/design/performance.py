@@ -1,0 +1,87 @@
+"""All that is reported of one tuning on a loop's models: its margins, its responses and its noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.design.margins import (
+    FrequencyResponse,
+    StepResponses,
+    gain_and_phase_margins,
+    settling_time_s,
+)
+from labtuner.loops.design.process import Process
+from labtuner.loops.design.robust import Design
+from labtuner.loops.design.stable_region import stable_region
+from labtuner.loops.records import Performance
+from labtuner.records import Array, Tuning
+
+# The responses last this many settling times, so that a tuning that is slower can share their axes.
+_SETTLING_TIMES = 4
+_RESPONSE_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    design: Design
+    noise: float
+    """The standard deviation of the sensor's noise, in PV's unit."""
+
+    @cached_property
+    def _fine(self) -> FrequencyResponse:
+        return FrequencyResponse(self.design.process[0], self.design.period_s, density=8)
+
+    def peak(self, gains: PidGains) -> float:
+        """On the likeliest model; infinite if the loop is unstable."""
+        return float(self._fine.peaks(gains)[0])
+
+    def performance(self, gains: PidGains, tuning: Tuning, trial: int | None) -> Performance:
+        """`gains` are what the block makes of `tuning`."""
+        design, process = self.design, self.design.process[0]
+        peak = self.peak(gains)
+        if not np.isfinite(peak):
+            return Performance(dict(tuning), trial, stable=False)
+        settling_s = settling_time_s(process, gains)
+        usual_s = 15 / process.frequency_of_lag(150)
+        steps = StepResponses(process, gains, 2 * (settling_s or usual_s), 1024)
+        time_s, setpoint, load = _responses(
+            process, gains, _SETTLING_TIMES * (settling_s or usual_s), usual_s
+        )
+        low, high = design.block.op_range
+        return Performance(
+            dict(tuning),
+            trial,
+            True,
+            peak,
+            _finite(max(float(design.likely_peak(gains)), peak)),
+            *gain_and_phase_margins(self._fine, gains),
+            load_error=_finite(steps.load_error()),
+            output_noise=float(100 * self.noise * design.noise_gain(gains) / (high - low)),
+            overshoot_percent=100 * max(float(steps.setpoint().max()) - 1, 0.0),
+            settling_time_s=settling_s,
+            time_s=time_s,
+            setpoint_response=setpoint,
+            load_response=load,
+            stable_region=stable_region(self._fine, gains),
+        )
+
+
+def _finite(value: float | Array) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _responses(process: Process, gains: PidGains, length_s: float, usual_s: float) -> list[list[float]]:
+    """The times, and PV after a set-point step and a load step.
+
+    A sluggish tuning gets half its points in the beginning, which is all that is drawn beside a good one.
+    """
+    lengths_s = [3 * usual_s, length_s] if length_s > 6 * usual_s else [length_s]
+    rows = np.empty((3, 0))
+    for each_s in lengths_s:
+        steps = StepResponses(process, gains, each_s, 1024)
+        more = np.array([steps.time_s, steps.setpoint(), steps.load()])
+        more = more[:, :: steps.points * len(lengths_s) // _RESPONSE_POINTS]
+        rows = np.hstack([rows, more[:, more[0] > rows[0].max(initial=-1)]])
+    return [[float(f"{value:.4g}") for value in row] for row in rows]

@@ -1,0 +1,162 @@
+"""The records of a PID loop's campaign: the plan of an experiment, and what is known of the loop."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An experiment that labtuner has designed: a few steps away from the value that it found, and back."""
+
+    offsets: list[float]
+    """The levels in turn, as distances from the value that was found. The first is 0."""
+    holds_s: list[float] = field(default_factory=list)
+    """How long each level is held. Empty while the time scale is unknown: the loop's response decides."""
+    sample_time_s: float = 0.0
+    """0 while the time scale is unknown: sampling then starts fast, and slows down as the response drags."""
+    least_hold_s: float = 0.0
+    """Where the response decides, the shortest hold that it may choose."""
+    moves: Literal["SP", "OP", "tuning"] = "SP"
+    """OP for a bump test of a loop in manual. "tuning" for the test of whether OP leaps at a new tuning,
+    which is no trial: its offset is a share of each setting. Only a rig with `tests_retuning` gets that."""
+
+
+@dataclass(frozen=True)
+class LoopModel:
+    """The process from OP to PV: numerator / denominator × exp(-dead_time_s s), highest power of s first."""
+
+    text: str
+    kind: Literal["self-regulating", "integrating", "unstable"]
+    gain: float
+    """In PV for each unit of OP; for an integrating process, PV a second. Negative if more OP lowers PV."""
+    dead_time_s: float
+    """Including what the scan and the transmitter's update time add."""
+    numerator: list[float]
+    denominator: list[float]
+    uncertainty: float
+    """The relative standard deviation of the frequency response, where the phase lag reaches 135°."""
+    noise: float
+    """The standard deviation of the sensor's noise, in PV's unit."""
+    resolution: float
+    """The size of the sensor's steps in PV's unit, or 0 if none show."""
+    update_s: float
+    """How often PV takes a new value, or 0 if that is at least as often as it was sampled."""
+
+
+@dataclass(frozen=True)
+class FittedTrace:
+    """Some samples of one experiment or recording."""
+
+    time_s: list[float]
+    measured: list[float]
+    modelled: list[float]
+    """The PV that the model makes from the measured OP alone."""
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """How well the model fits its data, and which other models fit them too."""
+
+    percent: float
+    """100 (1 - `error` / PV's standard deviation). Noise and a moving load count against it."""
+    error: float
+    """The root mean square of measured less modelled PV, in PV's unit."""
+    traces: list[FittedTrace]
+    """The latest few."""
+    gain_factors: list[float]
+    extra_dead_times_s: list[float]
+    """For each other model: the changes of gain and dead time that it amounts to, near a PID's crossover."""
+
+
+@dataclass(frozen=True)
+class HeldValues:
+    """What a PLC is known to hold of one setting. None where it has shown no limit."""
+
+    low: float | None
+    high: float | None
+    step: float | None
+    zero: bool
+    """Whether it has held 0, which may lie outside the range."""
+
+
+@dataclass(frozen=True)
+class DesignBasis:
+    """What further tunings can be designed on, without the traces."""
+
+    models: dict[str, list[float]]
+    """The fields of a `labtuner.loops.design.process.Process`."""
+    period_s: float
+    noise_gain: float
+    noise_held_s: float
+    block_keys: dict[str, float] = field(default_factory=dict)
+    """What the traces showed of the block beyond the study, such as a filter on OP, as keys of [loop]."""
+
+
+@dataclass(frozen=True)
+class StableRegion:
+    """For each change of the process's dead time, the factors on its gain between which a loop is stable."""
+
+    extra_dead_time_s: list[float]
+    lowest_gain: list[float]
+    highest_gain: list[float]
+
+
+@dataclass(frozen=True)
+class LoopFinding:
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Performance:
+    """How one tuning does on the model. A figure is None where it does not exist, as in an unstable loop."""
+
+    tuning: dict[str, float]
+    """In the block's own units."""
+    trial: int | None
+    """The trial that ran it, or None for a tuning that has not been run."""
+    stable: bool
+    peak: float | None = None
+    """The larger of Ms and Mt."""
+    peak_at_most: float | None = None
+    """The peak that nine in ten of the models that fit the data stay under."""
+    gain_margin: float | None = None
+    """The factor by which the gain may rise before the loop is unstable."""
+    phase_margin_deg: float | None = None
+    load_error: float | None = None
+    """The integral of |SP - PV| after a load step of one unit of OP, in PV's unit times seconds."""
+    output_noise: float | None = None
+    """The standard deviation that sensor noise gives OP, in percent of its range."""
+    overshoot_percent: float | None = None
+    settling_time_s: float | None = None
+    """After a set-point step, until PV stays within 5% of it."""
+    time_s: list[float] = field(default_factory=list)
+    setpoint_response: list[float] = field(default_factory=list)
+    """PV at each of `time_s`, after a set-point step of 1."""
+    load_response: list[float] = field(default_factory=list)
+    """PV at each of `time_s`, after a load step of one unit of OP in the direction that raises PV."""
+    stable_region: StableRegion | None = None
+
+
+@dataclass(frozen=True)
+class LoopReport:
+    """What `show --json` gives as `loop`."""
+
+    model: LoopModel | None = None
+    findings: list[LoopFinding] = field(default_factory=list)
+    present: Performance | None = None
+    recommended: Performance | None = None
+    untried: Performance | None = None
+    """The model's best tuning for these limits, where no tuning that has been run comes close to it."""
+    trials: list[Performance] = field(default_factory=list)
+    """Of each trial that ran in automatic, without the responses."""
+    robustness: float | None = None
+    output_noise: float | None = None
+    """The two limits that the tunings are held to."""
+    units: dict[str, str] = field(default_factory=dict)
+    """Of each number in a tuning."""
+    fit: ModelFit | None = None
+    basis: DesignBasis | None = None
+    """None where the model is in doubt, and for a study that is written by hand."""
+    setting_limits: dict[str, HeldValues] = field(default_factory=dict)
+    """For the settings that have not always read back as written."""

@@ -1,0 +1,1 @@
+"""A loop's result, in words and as a table."""

@@ -1,0 +1,69 @@
+"""The verdict on a loop, in the terms of its model: the peak, and the error after a load step."""
+
+from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.search.unknown_derivative import UNKNOWN_DERIVATIVE
+from labtuner.search.verdict.comparison import Comparison
+from labtuner.study import Study
+
+HIGHEST_SAFE_PEAK = 2.0
+"""The upper end of the range that textbooks recommend for Ms."""
+
+
+def loop_headline(report: LoopReport) -> str:
+    """The recommendation in a sentence, or why there is none."""
+    if (best := report.recommended) is not None:
+        return f"Trial {best.trial} is recommended, with a peak of {best.peak:.2f}."
+    if report.untried is not None:
+        return "No tuning that has been run keeps the limits. The model's best has not yet been run."
+    return "No tuning is recommended yet."
+
+
+def loop_reason(study: Study, report: LoopReport) -> str:
+    aim = "the least error after a load step" if "objective" in study.supplied else "the best objective"
+    return (
+        f"Of the tunings run, it has {aim} on the model, within a peak of {report.robustness:g} and "
+        f"{report.output_noise:g}% of noise in OP."
+    )
+
+
+def loop_comparison(report: LoopReport) -> Comparison:
+    """Of the load errors on the model. Its uncertainty stands for the noise."""
+    best, present = report.recommended, report.present
+    assert best is not None and best.load_error is not None and report.model is not None
+    if present is None:
+        underived = any(each.kind == UNKNOWN_DERIVATIVE for each in report.findings)
+        text = "The present tuning's derivative" if underived else "The present tuning"
+        return Comparison("unknown", None, None, f"{text} is not known, so the two cannot be compared.")
+    if present.tuning == best.tuning:
+        more = (
+            ". The model's best has not yet been run" if report.untried else ", so there is nothing to change"
+        )
+        return Comparison("same", 0.0, None, f"It is the present tuning{more}.")
+    if not present.stable:
+        return Comparison("better", None, None, "The present tuning is unstable.")
+    if present.load_error is None:
+        return Comparison("better", None, None, "The present tuning has no integral action to remove a load.")
+    gain, noise = present.load_error - best.load_error, report.model.uncertainty * best.load_error
+    ratio = present.load_error / best.load_error
+    text = (
+        f"The present tuning has a peak of {present.peak:.2f}, and its error after a load step is "
+        f"{ratio:.2g} times as large."
+    )
+    if present.peak and report.robustness and present.peak > report.robustness:
+        return Comparison("better", gain, noise, f"{text} It is less robust than the study allows.")
+    return Comparison(
+        "within_noise" if abs(gain) <= noise else "better" if gain > 0 else "worse", gain, noise, text
+    )
+
+
+def peak_remark(best: Performance | None) -> str:
+    """For a study written by hand: the recommended tuning's peak, with a warning if that is high."""
+    if best is None:
+        return ""
+    if best.peak is not None and best.peak <= HIGHEST_SAFE_PEAK:
+        return f"Its peak is {best.peak:.2f}."
+    what = "it is unstable on the linear model" if best.peak is None else f"its peak is {best.peak:.2f}"
+    return (
+        f"WARNING: {what}, and above {HIGHEST_SAFE_PEAK:g} a small change in the plant can make a loop "
+        "oscillate. To limit it, state robustness = 1.6 under [loop]."
+    )

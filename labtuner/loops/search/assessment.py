@@ -1,0 +1,224 @@
+"""A campaign's trials on its twin: which keep the limits, which is best, and what could be better."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from labtuner.controllers import setting_limits
+from labtuner.loops.blocks.block_check import check_block
+from labtuner.loops.blocks.blocks import Block
+from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
+from labtuner.loops.design.process import Process
+from labtuner.loops.findings.diagnosis import find
+from labtuner.loops.records import LoopFinding, LoopReport, Performance
+from labtuner.loops.search import unknown_derivative
+from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
+from labtuner.loops.search.stated import with_what_the_study_states
+from labtuner.loops.search.tuning_range import basis_of
+from labtuner.loops.search.writable import Writable, turned_down
+from labtuner.records import Prediction, Trace, Trial, Tuning
+from labtuner.strategy import Evidence
+from labtuner.study.loop_section import LoopSection
+
+MODEL = "linear_model"
+"""The key under which the memo holds the likeliest model."""
+
+# The numbers below are judgements.
+# A tuning that has been run must keep its peak on the likeliest model. On nine in ten of the others it may be
+# this many times the limit, or each new experiment would overturn the last tuning by a hair.
+TOLERANCE = 1.025
+# Each tuning that was tried and then found too fragile, after the first, takes this share off the next one's
+# distance from a peak of 1. So the search ends even if the PLC rounds, or the plant is not linear.
+_CAUTION = 0.04
+# A best tuning that passes a limit by this factor is not tried.
+_OUT_OF_REACH = 1.02
+# That is believed only of a twin whose uncertainty is below this.
+_SURE = 0.1
+# On a rough twin, Kp and Ki go no further than these multiples of the highest that have been run.
+_GAIN_REACH = 8.0
+_INTEGRAL_REACH = 20.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    evidence: Evidence
+    section: LoopSection
+    analysis: Analysis
+    findings: list[LoopFinding]
+    block_problem: str
+    """Why the PLC's block is not the one that the study declares, as a sentence, or nothing."""
+    writable: Writable
+
+    @property
+    def memo(self) -> dict[str, dict[str, float]]:
+        return {MODEL: {name: float(values[0]) for name, values in vars(self.analysis.twin.models).items()}}
+
+    def cost(self, tuning: Tuning) -> float:
+        """The logarithm of the load error, or the like for an objective that the study states."""
+        return float(self.analysis.design.cost(self.analysis.gains(tuning)))
+
+    def keeps_limits(self, tuning: Tuning) -> bool:
+        design, gains = self.analysis.design, self.analysis.gains(tuning)
+        return bool(
+            self.analysis.peak(gains) <= self.section.robustness
+            and design.likely_peak(gains) <= TOLERANCE * self.section.robustness
+            and design.noise_gain(gains) <= design.limits.noise_gain
+        )
+
+    @cached_property
+    def best_trial(self) -> Trial | None:
+        """Of those that ran in automatic to their end, and keep every limit."""
+        eligible = [
+            trial
+            for trial in self._automatic_trials
+            if trial.score
+            and trial.score.feasible
+            and not self.evidence.study.space.problem(trial.tuning)
+            and self.keeps_limits(trial.tuning)
+            and math.isfinite(self.cost(trial.tuning))
+        ]
+        return min(eligible, key=lambda trial: self.cost(trial.tuning), default=None)
+
+    @cached_property
+    def next_tuning(self) -> Tuning | None:
+        """The twin's best, which may be written."""
+        tried = [trial for trial in self._automatic_trials if trial.origin == "search"]
+        setbacks = max(sum(not self.keeps_limits(trial.tuning) for trial in tried) - 1, 0)
+        setbacks += sum(trial.status == "tripped" for trial in tried) + len(turned_down(self.evidence))
+        analysis, limits = self.analysis, self.analysis.design.limits
+        if setbacks:
+            share = (1 - _CAUTION) ** setbacks
+            stricter = replace(
+                limits, peak=1 + (limits.peak - 1) * share, noise_gain=limits.noise_gain * share
+            )
+            analysis = replace(analysis, design=replace(analysis.design, limits=stricter))
+        tuning = analysis.best_tuning(self.evidence.present)
+        return tuning and self._within_reach(self.writable.nearest(tuning))
+
+    def _within_reach(self, tuning: Tuning) -> Tuning:
+        """A rough twin is not believed far beyond the gains that its data came from."""
+        analysis, design = self.analysis, self.analysis.design
+        run = [analysis.gains(trial.tuning) for trial in self.evidence.trials if not _in_manual(trial)]
+        if analysis.twin.uncertainty <= ROUGH or not run:
+            return tuning
+        gains = analysis.gains(tuning)
+        share = min(_GAIN_REACH * max(each.kp for each in run) / gains.kp, 1.0) or 1.0
+        ki = min(share**2 * gains.ki, _INTEGRAL_REACH * max(each.ki for each in run) or math.inf)
+        nearer = replace(gains, kp=share * gains.kp, ki=ki, kd=share * gains.kd)
+        if nearer == gains:
+            return tuning
+        values = design.block.tuning(nearer, tuning)
+        gentler = self.writable.nearest({name: float(f"{value:.4g}") for name, value in values.items()})
+        allowed = max(float(design.likely_peak(gains)), design.limits.peak)
+        return gentler if design.likely_peak(analysis.gains(gentler)) <= allowed else tuning
+
+    @property
+    def shortfall(self) -> float:
+        """The share by which the next tuning beats the best trial; infinite if no trial keeps the limits."""
+        if self.best_trial is None or self.next_tuning is None:
+            return math.inf
+        return -math.expm1(self.cost(self.next_tuning) - self.cost(self.best_trial.tuning))
+
+    @property
+    def out_of_reach(self) -> str:
+        """Why not even the best tuning keeps the limits, as a sentence, or nothing."""
+        design, limit = self.analysis.design, self.section.robustness
+        assert self.analysis.settings_if_certain is not None
+        gains = design.gains(self.analysis.settings_if_certain)
+        if self.analysis.twin.uncertainty > _SURE:
+            return ""
+        if (peak := self.analysis.peak(gains)) > _OUT_OF_REACH * limit:
+            enough = math.ceil(10.5 * peak) / 10
+            whose = "the study's and the PLC's" if self.writable.limits else "the study's"
+            return (
+                f"No tuning within {whose} limits keeps a peak of {limit:g} on this process; the "
+                f"nearest has {peak:.2f}. To try that one, resume with --set loop.robustness={enough:g}."
+            )
+        if design.noise_gain(gains) > _OUT_OF_REACH * design.limits.noise_gain:
+            return "No robust tuning keeps the noise in OP within loop.output_noise; raise it, or filter PV."
+        return ""
+
+    def prediction(self, tuning: Tuning) -> Prediction:
+        """The load error on the twin, and the share of its models on which the tuning is robust."""
+        design, gains = self.analysis.design, self.analysis.gains(tuning)
+        peaks = design.response.peaks(gains)
+        error = float(design.load_error(gains)) if np.isfinite(peaks[0]) else math.inf
+        error = min(error, float(np.finfo(np.float32).max))
+        return Prediction(
+            error, error * self.analysis.twin.uncertainty, float(np.mean(peaks <= self.section.robustness))
+        )
+
+    def report(self, tunings: bool = True, untried: bool = False) -> LoopReport:
+        """With `tunings` false the model is in doubt, and nothing is said of how any tuning does."""
+        analysis, present, best = self.analysis, self.evidence.present, self.best_trial if tunings else None
+        report = LoopReport(
+            analysis.model,
+            self.findings,
+            robustness=self.section.robustness,
+            output_noise=self.section.output_noise,
+            units=analysis.design.block.units,
+            fit=analysis.fit,
+            setting_limits={name: each.held for name, each in self.writable.limits.items()},
+        )
+        if not tunings:
+            return report
+        trials = [analysis.performance(trial.tuning, trial.number) for trial in self._automatic_trials]
+        before = next((each for each in trials if each.tuning == present), None)
+        if present and has_unknown_derivative(block := analysis.design.block, present):
+            report = replace(report, findings=[*report.findings, unknown_derivative.finding(block, present)])
+            present = None
+        return replace(
+            report,
+            present=before or (analysis.performance(present) if present else None),
+            recommended=next((each for each in trials if best and each.trial == best.number), None),
+            untried=analysis.performance(self.next_tuning) if untried and self.next_tuning else None,
+            trials=[without_responses(each) for each in trials],
+            basis=basis_of(analysis.design),
+        )
+
+    @property
+    def _automatic_trials(self) -> list[Trial]:
+        """Those in automatic whose gains are known."""
+        block = self.analysis.design.block
+        automatic = [trial for trial in self.evidence.trials if not _in_manual(trial)]
+        return [trial for trial in automatic if not has_unknown_derivative(block, trial.tuning)]
+
+
+def assess(evidence: Evidence) -> Assessment:
+    """Raises NoResponse if the traces hold nothing to fit."""
+    study, section = evidence.study, evidence.study.loop
+    assert section is not None
+    block = block_of(study)
+    automatic = [(t.tuning, trace) for t in evidence.trials if not _in_manual(t) for trace in t.traces]
+    others = [*(trace for t in evidence.trials if _in_manual(t) for trace in t.traces), *evidence.recordings]
+    runs = [(None if has_unknown_derivative(block, each) else each, trace) for each, trace in automatic]
+    runs += [(None, trace) for trace in others]
+    earlier = Process.of(**evidence.memo[MODEL]) if MODEL in evidence.memo else None
+    analysis = analyse(section, block, runs, study.search.seed, earlier)
+    writable = Writable.of(evidence)
+    design = with_what_the_study_states(study, writable.confining(analysis.design), runs[0][1])
+    analysis = replace(analysis, design=design)
+    findings = find([trace for _, trace in runs], block.op_range, analysis.model.dead_time_s)
+    if words := setting_limits.limits_in_words(writable.limits):
+        findings = [
+            *findings,
+            LoopFinding(setting_limits.KIND, f"{words} The tunings are designed within that."),
+        ]
+    return Assessment(evidence, section, analysis, findings, _block_problem(block, automatic), writable)
+
+
+def _block_problem(block: Block, runs: list[tuple[Tuning, Trace]]) -> str:
+    known = [run for run in runs if not has_unknown_derivative(block, run[0])]
+    if runs and not known:
+        return check_block(unknown_derivative.completed_from_output(block, *runs[-1]), runs[-1:]).problem
+    return check_block(block, known).problem
+
+
+def without_responses(performance: Performance) -> Performance:
+    return replace(performance, time_s=[], setpoint_response=[], load_response=[], stable_region=None)
+
+
+def _in_manual(trial: Trial) -> bool:
+    return trial.plan is not None and trial.plan.moves == "OP"

@@ -1,0 +1,161 @@
+"""Fits the linear twin to recordings and designs a tuning on it, or says which test would allow that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from labtuner.errors import StudyError
+from labtuner.files.imports import Options
+from labtuner.loops.blocks.block_check import check_block
+from labtuner.loops.blocks.blocks import Block
+from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
+from labtuner.loops.findings.diagnosis import find
+from labtuner.loops.records import LoopFinding, LoopModel, LoopReport, Performance
+from labtuner.loops.search import unknown_derivative
+from labtuner.loops.search.analysis import Analysis, analyse
+from labtuner.loops.search.tuning_range import basis_of
+from labtuner.loops.suggest.excerpts import ever_closer
+from labtuner.loops.suggest.excitation import shows_only_feedback
+from labtuner.loops.suggest.recordings import read_recordings
+from labtuner.records import Trace, Tuning
+from labtuner.study import Study
+from labtuner.twin.linear.twin import NoResponse
+
+# The numbers below are judgements.
+# A campaign runs a tuning and learns from it, and a suggestion has no such second chance. So its model must
+# be more certain: a relative standard deviation of the response near the loop's crossover.
+_MOST_UNCERTAINTY = 0.15
+# A fit is sharp enough if the dead time spans this many of its steps.
+_STEPS_IN_DEAD_TIME = 2.0
+# A peak counts as over its limit from this factor on.
+_PEAK_EXCESS = 1.05
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    """What `labtuner suggest --json` prints."""
+
+    tuning: Tuning | None
+    """In the block's own units. None if the recordings cannot tell one."""
+    peak: float | None
+    model: LoopModel | None
+    findings: list[LoopFinding]
+    verdict: str
+    units: dict[str, str]
+    notes: list[str]
+    suggested: Performance | None = None
+    present: Performance | None = None
+    """Of the tuning that the study states as `present`."""
+    report: LoopReport = field(default_factory=LoopReport)
+    """The same as a campaign would report it, with all that plots need. The JSON leaves it out."""
+
+
+def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion:
+    if study.loop is None or not study.tunes_loop:
+        problem = "suggest needs a study with a [loop] section that names the PID block, and no [controller]"
+        raise StudyError("loop", problem, study.source)
+    block, present = Block(study.loop, study.space.names), study.space.present
+    traces, notes = read_recordings(study, paths, options)
+    held = block_of(study)
+    is_unknown = present and has_unknown_derivative(held, present)
+    check = check_block(held, [(present, trace) for trace in traces if present and not is_unknown])
+    if check.problem:
+        notes.append(f"If the recordings were made under the present tuning: {check.problem}")
+    analysis, doubt = _analysed(study, block.changed(check.keys), traces)
+    findings = find(traces, block.op_range, analysis.model.dead_time_s if analysis else None)
+    if present and is_unknown:
+        findings.append(unknown_derivative.finding(held, present))
+    nothing = Suggestion(
+        None, None, None, findings, "", block.units, notes, report=LoopReport(findings=findings)
+    )
+    tuning = analysis.best_tuning(present) if analysis else None
+    if analysis is None or tuning is None:
+        return replace(
+            nothing, verdict=f"The recordings cannot tell a tuning: {doubt}. {_test_to_make(study)}"
+        )
+
+    # A derivative that the study switches off is shown as 0, so that it is not left on in the PLC.
+    tuning |= {
+        each.name: each.fixed
+        for each in study.space.dimensions
+        if each.name not in tuning and each.fixed is not None
+    }
+    suggested, before = analysis.performance(tuning), None
+    if present and not has_unknown_derivative(held, present):
+        before = analysis.evaluation.performance(analysis.design.scanned(held.gains(present)), present, None)
+    return replace(
+        nothing,
+        tuning=tuning,
+        peak=suggested.peak,
+        model=analysis.model,
+        verdict=_verdict(study, analysis, suggested),
+        suggested=suggested,
+        present=before,
+        report=LoopReport(
+            analysis.model,
+            findings,
+            before,
+            untried=suggested,
+            robustness=study.loop.robustness,
+            output_noise=study.loop.output_noise,
+            units=block.units,
+            fit=analysis.fit,
+            basis=basis_of(analysis.design),
+        ),
+    )
+
+
+def _analysed(study: Study, block: Block, traces: Sequence[Trace]) -> tuple[Analysis | None, str]:
+    """An analysis that a tuning can rest on, or else a clause that says why there is none."""
+    best: Analysis | None = None
+    doubts = []
+    for excerpts in ever_closer(traces):
+        analysis, doubt = _fitted(study, block, excerpts)
+        best = analysis or best
+        doubts.append(doubt)
+        if analysis and analysis.model.dead_time_s >= _STEPS_IN_DEAD_TIME * analysis.twin.step_s:
+            break
+    return best, doubts[0]
+
+
+def _fitted(study: Study, block: Block, traces: Sequence[Trace]) -> tuple[Analysis | None, str]:
+    assert study.loop is not None
+    tests = [trace for trace in traces if not shows_only_feedback(trace)]
+    if not tests:
+        return None, "OP only answers PV in them, so they show the controller and not the process"
+    # A recording may have been made in manual, or under some other tuning than the present one.
+    runs = [(None, trace) for trace in tests]
+    try:
+        analysis = analyse(study.loop, block, runs, study.search.seed)
+    except NoResponse as error:
+        return None, str(error)
+    doubt = analysis.doubt
+    if not doubt and analysis.twin.uncertainty > _MOST_UNCERTAINTY:
+        doubt = f"they leave the process's response {analysis.twin.uncertainty:.0%} uncertain"
+    return None if doubt else analysis, doubt
+
+
+def _verdict(study: Study, analysis: Analysis, suggested: Performance) -> str:
+    assert study.loop is not None
+    numbers = ", ".join(f"{name} = {value:g}" for name, value in suggested.tuning.items())
+    peak, limit = suggested.peak or np.inf, study.loop.robustness
+    text = f"Suggested: {numbers}, with a peak of {peak:.2f}."
+    if peak > _PEAK_EXCESS * limit:
+        text += f" No tuning keeps this process within the limit of {limit:g}, and this one comes nearest."
+    return (
+        f"{text} It has not been run. It rests on a model that is uncertain by about "
+        f"{max(analysis.model.uncertainty, 0.01):.0%}, and allows for that."
+    )
+
+
+def _test_to_make(study: Study) -> str:
+    assert study.loop is not None
+    step = f"by {study.loop.step:g}" if study.loop.step else "by ten times PV's noise or more"
+    return (
+        "A step test would. Start recording PV and OP while the loop is steady. Then either step OP in "
+        f"manual, far enough to move PV by ten times its noise, or step SP {step} in automatic. Wait until "
+        "PV has settled or ramps steadily, and step back. Record without compression, and at least three "
+        "times within the process's dead time."
+    )

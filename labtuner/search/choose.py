@@ -1,0 +1,250 @@
+"""The entry to the search: picks the strategy, draws the first trials, and handles a model that fails.
+
+A numerical failure is noted, and `bo` stands in. Any other exception is a bug, and raises LabtunerError.
+Importing this module is quick, and first trials are answered without loading the strategy.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from labtuner import plugins
+from labtuner.errors import InputError, LabtunerError, StudyError
+from labtuner.records import Advice, Explanation, Prediction, Proposal, Tuning
+from labtuner.search import failures, memo
+from labtuner.search.explanation import explain_model
+from labtuner.search.first_trials import (
+    FirstTrial,
+    first_trial,
+    present_tuning,
+    random_tuning,
+    starting_tuning,
+)
+from labtuner.search.guided.scope import why_not_guided
+from labtuner.search.loading import load_strategy
+from labtuner.search.observations import observe
+from labtuner.search.repeatability import COST
+from labtuner.strategy import Evidence, Strategy
+from labtuner.study import Study
+from labtuner.study.fields import validated
+from labtuner.study.loop_section import LoopSection
+from labtuner.study.sections import Parameter
+from labtuner.study.space import Space
+
+NO_MODEL = "no model"
+"""`Advice.strategy` when no model could be fitted."""
+
+_GUIDED = "guided"
+_START_FROM_PRESENT = ("bo", _GUIDED)
+_STAND_IN = "bo"
+_LOOP = "loop"
+_LEARNT = "learnt"
+
+
+class _NumericalFailure(Exception):
+    """A strategy could not fit its model to these trials. The message is the cause."""
+
+
+def resolve(study: Study) -> tuple[str, list[str]]:
+    """The name of the strategy that will run, and sentences that tell the operator why."""
+    asked = study.search.strategy
+    plugins.require("strategies", asked, "search.strategy", also=("auto",))
+    if study.tunes_loop and asked == "auto":
+        return _LOOP, []
+    if study.learns_model:
+        return _LEARNT, []
+    if asked not in ("auto", "guided"):
+        return asked, []
+    try:
+        obstacle = why_not_guided(study)
+    except StudyError as error:
+        # A log may be opened on a computer that lacks its controller's plug-in.
+        obstacle = f"the controller is not available here ({error})"
+    if obstacle:
+        return "bo", [f"The search uses bo, not guided: {obstacle.rstrip('.')}."]
+    reason = "The search uses guided, as the controller can be simulated on a twin."
+    return "guided", [reason] if asked == "auto" else []
+
+
+def needs_model(evidence: Evidence, propose: bool) -> bool:
+    """Whether `advise` will load the strategy. It does not for a present or random first trial."""
+    if resolve(evidence.study)[0] == _LOOP:
+        return True
+    return not _first_trial(resolve(evidence.study)[0], evidence) if propose else bool(evidence.trials)
+
+
+def advise(evidence: Evidence, propose: bool) -> Advice:
+    """Recommend a trial and, if asked, propose the next tuning.
+
+    `Advice.strategy` names the strategy whose model answered. Whenever a proposal does not come from the
+    chosen strategy's model, a note names the trial and says where it does come from.
+    """
+    name, notes = resolve(evidence.study)
+    if name == _LOOP:
+        return _advice_on_loop(evidence, propose)
+    if propose and (first := _first_trial(name, evidence)):
+        proposal = Proposal(first.tuning)
+        advice = Advice(name, proposal, assessed=False, notes=notes + first.notes, memo=evidence.memo)
+        return _with_margins(evidence, advice, propose)
+    if not evidence.trials and not propose:
+        return Advice(name, notes=notes, memo=evidence.memo)
+    advice = _advice_of_models(name, replace(evidence, memo=memo.for_advice(evidence)), propose)
+    notes += advice.notes
+    if propose and advice.strategy != name and advice.strategy in plugins.names("strategies"):
+        notes.append(f"Trial {evidence.number} is proposed by {advice.strategy}, in place of {name}.")
+    advice = replace(advice, notes=notes, memo=memo.to_store(evidence, advice.memo, propose))
+    return _with_margins(evidence, advice, propose)
+
+
+def advice_for_robustness(evidence: Evidence, robustness: float) -> Advice:
+    """What a loop's search would recommend from the same data, with another limit on the peak."""
+    study = evidence.study
+    if study.loop is None or resolve(study)[0] != _LOOP:
+        raise InputError("another robustness can be shown only for a study that [loop] tunes")
+    keys = study.loop.model_dump(exclude_none=True) | {"robustness": robustness}
+    study = study.model_copy(update={"loop": validated(LoopSection, keys, "loop")})
+    return advise(replace(evidence, study=study), propose=False)
+
+
+def predict(evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
+    """One prediction for each tuning. Raises LabtunerError where there is no model to ask."""
+    if not observe(evidence).outcomes[COST].count.any():
+        raise LabtunerError("there is no model yet; it needs at least one completed trial")
+    if not tunings:
+        return []
+    evidence, cause = replace(evidence, memo=memo.for_prediction(evidence)), ""
+    for name in _with_stand_in(resolve(evidence.study)[0]):
+        try:
+            with _running(name) as strategy:
+                try:
+                    return strategy.predict(evidence, tunings)
+                except NotImplementedError:
+                    # This is how a plug-in says that it has no model of its own.
+                    continue
+        except _NumericalFailure as failure:
+            cause = str(failure)
+    raise LabtunerError(f"the model could not be fitted ({cause}); try again after another trial")
+
+
+def explain(evidence: Evidence, around: Tuning) -> Explanation:
+    """The model along each parameter. Raises LabtunerError where there is no model to ask."""
+    space = _near(around) if evidence.study.tunes_loop else evidence.study.space
+    return explain_model(space, around, lambda tunings: predict(evidence, tunings))
+
+
+def _near(around: Tuning) -> Space:
+    """A loop's settings have no bounds to speak of, so they are shown from half to twice their value."""
+    ends = {name: sorted((value / 2, value * 2)) for name, value in around.items()}
+    return Space(
+        {
+            name: Parameter(low=low, high=high) if low < high else Parameter(fixed=0.0)
+            for name, (low, high) in ends.items()
+        }
+    )
+
+
+def _first_trial(name: str, evidence: Evidence) -> FirstTrial | None:
+    """`guided` finds its own safe start, unless the study asks for random first trials."""
+    if name == _LEARNT:
+        return None
+    if name == _GUIDED and not (evidence.study.search.initial or present_tuning(evidence)):
+        return None
+    return first_trial(evidence, from_present=name in _START_FROM_PRESENT)
+
+
+def _with_stand_in(name: str) -> list[str]:
+    return [name] if name in (_LOOP, _LEARNT) else list(dict.fromkeys([name, _STAND_IN]))
+
+
+@contextmanager
+def _running(name: str) -> Iterator[Strategy]:
+    """The strategy, to be called inside this block, which sorts out what it raises."""
+    strategy = load_strategy(name)
+    try:
+        # The order of a threaded sum varies, and with it the last digits on which a proposal may turn.
+        with threadpool_limits(1):
+            yield strategy
+    except LabtunerError:
+        raise
+    except Exception as error:
+        if failures.is_numerical(error):
+            raise _NumericalFailure(failures.cause(error)) from error
+        raise failures.bug_in(name, error) from error
+
+
+def _with_margins(evidence: Evidence, advice: Advice, propose: bool) -> Advice:
+    """For a PID study that is written by hand: the peaks of its tunings, and its limit on them.
+
+    With no limit, nothing that is proposed depends on them, so they are worked out only for the result.
+    """
+    study = evidence.study
+    if not study.states_pid or not evidence.trials or (propose and study.loop is None):
+        return advice
+    from labtuner.loops.search.by_hand import HandWrittenLoop  # It loads numba.
+
+    with threadpool_limits(1):
+        loop = HandWrittenLoop.of(evidence)
+        if loop is not None:
+            return loop.amended(advice)
+    unknown = "The traces do not yet give a linear model, so loop.robustness cannot be checked."
+    return replace(advice, notes=[*advice.notes, unknown]) if study.loop else advice
+
+
+def _advice_on_loop(evidence: Evidence, propose: bool) -> Advice:
+    """Nothing stands in for this strategy: no other knows which tunings are safe to try."""
+    try:
+        with _running(_LOOP) as strategy:
+            advice = strategy.advise(replace(evidence, memo=memo.for_advice(evidence)), propose)
+            _check_answer(_LOOP, evidence, advice, propose and not advice.finished)
+    except _NumericalFailure as failure:
+        return Advice(
+            _LOOP, finished=f"The loop's model could not be fitted ({failure}), so no tuning is safe to try."
+        )
+    return replace(advice, memo=memo.to_store(evidence, advice.memo, propose))
+
+
+def _advice_of_models(name: str, evidence: Evidence, propose: bool) -> Advice:
+    notes: list[str] = []
+    for attempt in _with_stand_in(name) if evidence.trials else [name]:
+        try:
+            with _running(attempt) as strategy:
+                advice = strategy.advise(evidence, propose)
+                _check_answer(attempt, evidence, advice, propose)
+        except _NumericalFailure as failure:
+            notes.append(f"The model of strategy {attempt} could not be fitted ({failure}).")
+        else:
+            return replace(advice, notes=notes + advice.notes)
+    return _without_model(evidence, propose, notes)
+
+
+def _check_answer(name: str, evidence: Evidence, advice: Advice, propose: bool) -> None:
+    if not isinstance(advice, Advice):
+        raise failures.strategy_error(name, f"it answered with a {type(advice).__name__}, not an Advice")
+    if (best := advice.recommendation) and best.trial not in [trial.number for trial in evidence.trials]:
+        raise failures.strategy_error(name, f"it recommended trial {best.trial}, which it was not given")
+    if not propose:
+        return
+    if advice.proposal is None:
+        raise failures.strategy_error(name, "it proposed nothing")
+    tuning = advice.proposal.tuning
+    if not all(map(math.isfinite, tuning.values())):
+        raise FloatingPointError("its proposal is not a finite number")
+    # Only the present tuning may lie outside the bounds, since running it needs no write.
+    if (problem := evidence.study.space.problem(tuning)) and tuning != present_tuning(evidence):
+        raise failures.strategy_error(name, f"its proposal cannot be run: {problem}")
+
+
+def _without_model(evidence: Evidence, propose: bool, notes: list[str]) -> Advice:
+    """Under noise the best measurement may be luck, so it is then searched around but not recommended."""
+    seen = observe(evidence)
+    row = seen.best_measured()
+    near = starting_tuning(evidence) if row is None else seen.tunings[row]
+    proposal = Proposal(random_tuning(evidence, near)) if propose else None
+    if propose:
+        how = "drawn at random" if near is None else "a random step from the best tuning known"
+        notes = [*notes, f"With no model, trial {evidence.number} is {how}."]
+    assessed = seen.exact or row is None
+    return Advice(NO_MODEL, proposal, seen.certain_recommendation(), assessed, notes, memo=evidence.memo)

@@ -1,0 +1,167 @@
+"""The trials as a model needs them: one row for each distinct tuning, and what was measured there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labtuner.records import Array, Prediction, Recommendation, Trial, Tuning
+from labtuner.scoring.scores import limit_names
+from labtuner.search import cube, placement
+from labtuner.search.repeatability import COST, sensor_scatter, traces_repeat
+from labtuner.strategy import Evidence
+from labtuner.study import Study
+
+NO_TRIP = "no trip"
+"""The outcome that is 1 for a trial with an objective and -1 for one without."""
+
+# Judgements of what is only rounding: between two runs' results, relative and absolute, and between two
+# tunings in the unit cube.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-7, 1e-12
+_SAME_TUNING = 1e-6
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One measured quantity. Each array is [tunings]; the mean is NaN where the count is 0."""
+
+    mean: Array
+    count: Array
+    variance: Array
+    """Between the runs of one tuning; 0 where there was only one."""
+
+    @classmethod
+    def of(cls, runs: Sequence[Sequence[float]]) -> "Outcome":
+        """From the values that each tuning gave. Values that are not finite are left out."""
+        finite = [[value for value in values if np.isfinite(value)] for values in runs]
+        return cls(
+            np.array([sum(values) / len(values) if values else np.nan for values in finite]),
+            np.array([len(values) for values in finite], float),
+            np.array([np.var(values, ddof=1) if len(values) > 1 else 0.0 for values in finite]),
+        )
+
+    @property
+    def scatters(self) -> bool:
+        """Whether any tuning gave different values in different runs."""
+        rounding = _RELATIVE_ROUNDING * np.abs(self.mean) + _ABSOLUTE_ROUNDING
+        return bool(np.any(np.sqrt(self.variance) > rounding))
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What the trials measured. A row is one distinct tuning, however often it was run."""
+
+    evidence: Evidence
+    trials: list[list[Trial]]
+    """The trials of each distinct tuning, in the order of first appearance."""
+    points: Array
+    """[tunings, free parameters], in the unit cube unless a tuning lies outside the bounds."""
+    outcomes: dict[str, Outcome]
+    """The cost (the objective, signed so that less is better), each limit's margin, and `NO_TRIP`."""
+    chances: dict[str, Outcome]
+    """By constraint, the paper's c: the share of runs within the limits, less 1 - risk."""
+    exact: bool
+    """Whether the experiments show no noise, so that what was measured is what will happen again."""
+    sensor_scatter: dict[str, float]
+    """By outcome: its standard deviation from sensor noise alone."""
+
+    @property
+    def study(self) -> Study:
+        return self.evidence.study
+
+    @property
+    def tunings(self) -> list[Tuning]:
+        return [trials[0].tuning for trials in self.trials]
+
+    @property
+    def starting_points(self) -> Array:
+        """As `points`, for a search to go on from. See `placement.starting_points`."""
+        return placement.starting_points(self.study, self.tunings)
+
+    @property
+    def eligible(self) -> NDArray[np.bool_]:
+        """[tunings]: within today's bounds, never tripped, and measured feasible at least once."""
+        feasible = [any(each.score and each.score.feasible for each in trials) for trials in self.trials]
+        allowed = [not self.study.space.problem(tuning) for tuning in self.tunings]
+        return np.asarray(np.all([feasible, allowed, self.outcomes[NO_TRIP].mean == 1], axis=0))
+
+    def trial_number(self, row: int) -> int:
+        """The trial that stands for an eligible tuning: a feasible one, and of this campaign if possible."""
+        feasible = [each for each in self.trials[row] if each.score and each.score.feasible]
+        return min(feasible, key=lambda each: (each.origin == "imported", each.number)).number
+
+    def best_measured(self) -> int | None:
+        """The row of the eligible tuning with the least measured cost."""
+        rows = np.flatnonzero(self.eligible)
+        return int(rows[np.argmin(self.outcomes[COST].mean[rows])]) if len(rows) else None
+
+    def certain_recommendation(self) -> Recommendation | None:
+        """The best measured tuning if the plant has no noise, so that it will do as well again; else None."""
+        row = self.best_measured()
+        if row is None or not self.exact:
+            return None
+        objective = self.study.objective.sign * float(self.outcomes[COST].mean[row])
+        return Recommendation(self.trial_number(row), Prediction(objective, 0.0, 1.0))
+
+
+def observe(evidence: Evidence) -> Observations:
+    """Group the trials that a model can use by their tuning, and judge whether the plant has noise."""
+    study = evidence.study
+    usable = [trial for trial in evidence.trials if trial.score and cube.can_place(study.space, trial.tuning)]
+    points = study.space.to_unit([trial.tuning for trial in usable])
+    rows: list[int] = []
+    groups: list[list[Trial]] = []
+    for index, trial in enumerate(usable):
+        same = np.flatnonzero(np.all(np.abs(points[rows] - points[index]) < _SAME_TUNING, axis=1))
+        if len(same):
+            groups[same[0]].append(trial)
+        else:
+            rows.append(index)
+            groups.append([trial])
+
+    outcomes = {
+        name: Outcome.of(
+            [[value for trial in trials for value in _runs(study, trial, name)] for trials in groups]
+        )
+        for name in (COST, *limit_names(study), NO_TRIP)
+    }
+    chances = {
+        name: Outcome.of([[_chance(study, trial, name) for trial in trials] for trials in groups])
+        for name in study.constraints
+    }
+    traces = [trace for trial in usable if trial.origin != "imported" for trace in trial.traces]
+    # With no trace to go by, only runs of one tuning that agree can show that there is no noise.
+    repeats = traces_repeat(study, traces) if traces else bool(np.any(outcomes[COST].count > 1))
+    exact = repeats and not any(outcome.scatters for outcome in outcomes.values())
+    scatter = {} if exact else sensor_scatter(study, traces)
+    placed = placement.positions(study, [trials[0].tuning for trials in groups])
+    return Observations(evidence, groups, placed, outcomes, chances, exact, scatter)
+
+
+def _runs(study: Study, trial: Trial, outcome: str) -> list[float]:
+    """One outcome's value in each of a trial's runs, where it is known."""
+    score = trial.score
+    assert score is not None
+    if outcome == NO_TRIP:
+        return [-1.0 if score.objective is None else 1.0]
+    if outcome == COST:
+        objectives = [] if score.objective is None else score.objectives or [score.objective]
+        return [study.objective.sign * objective for objective in objectives]
+    constraint = outcome.rpartition(".")[0]
+    margins = score.side_margins.get(outcome, [])
+    sides = limit_names(study, constraint)
+    if constraint in score.margins and not any(side in score.side_margins for side in sides):
+        margins = [score.margins[constraint]]
+    # A run that was cut short shows a limit broken, but not that it would have been kept.
+    return [margin for margin in margins if score.objective is not None or margin < 0]
+
+
+def _chance(study: Study, trial: Trial, constraint: str) -> float:
+    score = trial.score
+    assert score is not None
+    if constraint in score.chances:
+        return score.chances[constraint]
+    if constraint in score.margins:
+        return float(score.margins[constraint] >= 0) - 1 + study.constraints[constraint].risk
+    return np.nan
