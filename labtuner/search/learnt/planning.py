@@ -156,7 +156,7 @@ class Planner:
         )
 
     def calibrate(self, reference: ReferenceTrajectory, simulated: SimulatedRuns) -> Array:
-        """The back-offs with which these runs of the reference would have kept the limits at the study's risk.
+        """The back-offs with which these runs of the plan would have kept the limits at the study's risk.
 
         It also tunes the estimator's noise to them, as they hold the errors that the model may have there.
         """
