@@ -31,7 +31,7 @@ def test_every_strategy_draws_the_same_five_first_trials():
 def test_random_first_trials_import_no_tensorflow():
     program = """
 import sys
-from labtuner.strategies import choose
+from labtuner.search import choose
 from labtuner.strategy import Evidence
 from labtuner.study import load_study
 advice = choose.advise(Evidence(load_study("cstr", {"search.initial": 5}).without_rig(), [], 1), True)

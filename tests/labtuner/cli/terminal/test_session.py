@@ -106,7 +106,7 @@ def test_a_trip_and_a_signal_restore_the_plant_while_ctrl_s_holds_the_terminal(p
 def test_a_whole_campaign_runs_into_a_full_pipe_and_loses_no_line(plc):
     script = """
 import logging, warnings, labtuner
-from labtuner.rigs.tags_rig import TagsRig
+from labtuner.experiment.tags_rig import TagsRig
 
 logging.basicConfig(format="%(message)s")
 restore = TagsRig.restore
