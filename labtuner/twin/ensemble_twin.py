@@ -63,7 +63,9 @@ class EnsembleTwin(ABC):
         """
 
     @abstractmethod
-    def _members(self, count: int, chosen: NDArray[np.int64], random: np.random.Generator) -> BatchPlant:
+    def _members(
+        self, count: int, chosen: NDArray[np.int64], random: np.random.Generator, certain: bool
+    ) -> BatchPlant:
         """Draw `count` members, and return a plant with perfect sensors for each of the `chosen`."""
 
     @abstractmethod
@@ -71,11 +73,16 @@ class EnsembleTwin(ABC):
         """One plant with perfect sensors: the best model, from the usual start and undisturbed."""
 
     def run(
-        self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator, apart: bool = False
+        self,
+        tunings: Sequence[Tuning],
+        runs: int,
+        random: np.random.Generator,
+        apart: bool = False,
+        certain: bool = False,
     ) -> SimulatedRuns:
         drawn = runs * len(tunings) if apart else runs
         chosen = np.arange(runs * len(tunings)) % drawn
-        plants = self._members(drawn, chosen, random)
+        plants = self._members(drawn, chosen, random, certain)
         errors = {
             name: (bias + sd * mirrored(random, drawn, len(self.time_s)))[chosen]
             for name, (bias, sd) in self._sensors.items()

@@ -34,11 +34,18 @@ class Twin(Protocol):
         """By signal: the root mean square error on traces that the twin had not seen, where that is known."""
 
     def run(
-        self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator, apart: bool = False
+        self,
+        tunings: Sequence[Tuning],
+        runs: int,
+        random: np.random.Generator,
+        apart: bool = False,
+        certain: bool = False,
     ) -> SimulatedRuns:
         """Every tuning meets the same `runs` members and noise, so that tunings compare fairly.
 
         `apart` gives each its own instead, so that luck averages out over the tunings.
+        `certain` leaves out the model's doubt: every member has the best coefficients, with the start,
+        disturbances and sensor noise that the same random numbers would give it otherwise.
         """
 
     def likeliest(self, tuning: Tuning) -> dict[str, Array]:

@@ -148,7 +148,12 @@ class SlowTwin:
         return _whole_blocks(self.affordable / tunings, self.affordable) * (self.affordable >= PAIR * tunings)
 
     def run(
-        self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator, apart: bool = False
+        self,
+        tunings: Sequence[Tuning],
+        runs: int,
+        random: np.random.Generator,
+        apart: bool = False,
+        certain: bool = False,
     ) -> SimulatedRuns:
         """A tuning with which the controller fails gives NaN, as one does with which the plant diverges."""
         wanted = {self._key(tuning): tuning for tuning in tunings}

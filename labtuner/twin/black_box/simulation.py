@@ -125,8 +125,11 @@ class TwinSimulation(EnsembleTwin):
                 runs.append(Run(run.inputs, run.outputs + noise * random.standard_normal(run.outputs.shape)))
         return refitted_noise(model, runs, replace(self._known, noise=noise)) if runs else model
 
-    def _members(self, count: int, chosen: NDArray[np.int64], random: np.random.Generator) -> BatchPlant:
+    def _members(
+        self, count: int, chosen: NDArray[np.int64], random: np.random.Generator, certain: bool
+    ) -> BatchPlant:
         members = self.twin.ensemble.draw(count, self.study.experiment.steps, self.layout.substeps, random)
+        members = replace(members, draws=members.draws * (not certain))
         return _NamedPlants(self.layout, Plants(members, chosen))
 
     def _best_member(self) -> BatchPlant:

@@ -148,13 +148,18 @@ class EquationsTwin(EnsembleTwin):
             if prior.parameter
         }
 
-    def _members(self, count: int, chosen: NDArray[np.int64], random: np.random.Generator) -> BatchPlant:
+    def _members(
+        self, count: int, chosen: NDArray[np.int64], random: np.random.Generator, certain: bool
+    ) -> BatchPlant:
         model = self._model
         apart = mirrored(random, count, self._root.shape[1]) @ self._root.T
         for at, prior in enumerate([] if self.runs else [*model.constants, *model.starts]):
             apart[:, at] = prior.within_bounds(apart[:, at])
         return Plants(
-            model, Members.drawn(model, self._estimate, apart, random), chosen, self._undriven(count)
+            model,
+            Members.drawn(model, self._estimate, apart * (not certain), random),
+            chosen,
+            self._undriven(count),
         )
 
     def _best_member(self) -> BatchPlant:

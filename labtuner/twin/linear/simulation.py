@@ -38,11 +38,16 @@ class LinearSimulation:
         return {}
 
     def run(
-        self, tunings: Sequence[Tuning], runs: int, random: np.random.Generator, apart: bool = False
+        self,
+        tunings: Sequence[Tuning],
+        runs: int,
+        random: np.random.Generator,
+        apart: bool = False,
+        certain: bool = False,
     ) -> SimulatedRuns:
         drawn = runs * len(tunings) if apart else runs
         chosen = np.arange(runs * len(tunings)) % drawn
-        members = random.integers(len(self._models), size=drawn)[chosen]
+        members = random.integers(len(self._models), size=drawn)[chosen] * (not certain)
         noise = self._noise * mirrored(random, drawn, len(self.time_s))[chosen]
         loads = self._load_step * mirrored(random, drawn, len(self.time_s)).cumsum(axis=1)[chosen]
         measured = self._simulate(
