@@ -26,21 +26,36 @@ def derivatives(x, u, p):
     return undisturbed(x, u, SimpleNamespace(**moved)) | {{"upset": 0.0}}
 """
 
-# The paper's reactor under `learnt_mpc`: an example, and what is changed in it.
-_LEARNT = {"controller.kind": "learnt_mpc", "controller.horizon": None, "parameters": None}
+# The paper's reactor: an example, what is changed in it, and the trials that `learnt_mpc` is given.
 PAPER_CASES = {
-    "cstr_exact": ("cstr_learnt", {"search.budget": 15}),
-    "cstr_reference": ("cstr_noisy", _LEARNT | {"search.budget": 20}),
-    "cstr_noisy": (
-        "cstr_noisy",
-        _LEARNT | {"search.budget": 40, "signals.T_ref": None, "constraints.temperature.signal": "T_R"},
-    ),
+    "cstr_exact": ("cstr", {}, 15),
+    "cstr_1K": ("cstr", {"rig.noise.c_B": 0.02, "rig.noise.T_R": 1.0}, 15),
+    "cstr_reference": ("cstr_noisy", {}, 20),
+    "cstr_noisy": ("cstr_noisy", {"signals.T_ref": None, "constraints.temperature.signal": "T_R"}, 40),
 }
+_LEARNT = {"controller.kind": "learnt_mpc", "controller.horizon": None, "parameters": None}
+
+# Plants that follow setpoints under `learnt_mpc`: a study in tracking/, and what is changed in it.
+TRACKING_DEVELOPMENT = {
+    "evaporator": ("evaporator", {}),
+    "evaporator_fast": ("evaporator", {"rig.constants": {"steam_rate": 10000, "water_rate": 10000}}),
+    "conical_tank": ("conical_tank", {}),
+}
+# The last two are a blind test.
+TRACKING = TRACKING_DEVELOPMENT | {"boiler": ("boiler", {}), "fermenter": ("fermenter", {})}
 
 
-def paper_study(name, seed, overrides=None):
-    example, changes = PAPER_CASES[name]
-    return load_study(example, changes | {"search.seed": seed} | (overrides or {}))
+def paper_study(name, search, seed, overrides=None):
+    """`search` is `learnt`, or a strategy that tunes the paper's own controller."""
+    example, changes, budget = PAPER_CASES[name]
+    tuned = _LEARNT | {"search.budget": budget} if search == "learnt" else {"search.strategy": search}
+    return load_study(example, changes | tuned | {"search.seed": seed} | (overrides or {}))
+
+
+def tracking_study(name, seed, overrides=None):
+    file, changes = TRACKING[name]
+    path = Path(__file__).with_name("tracking") / f"{file}.toml"
+    return load_study(path, changes | {"search.seed": seed} | (overrides or {}))
 
 
 def equations_file(name):
