@@ -4,14 +4,13 @@ import json
 import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
-from typing import IO, Any
+from typing import Any
 
 from labtuner.log.json_records import to_json
 from labtuner.study import Study
-from labtuner.system.child_process import start_child
+from labtuner.system.child_process import ChildProcess
 
 from .background import dispatcher
 
@@ -30,7 +29,7 @@ class WorkerProcess:
     def __init__(self, receive: Callable[[str, Any], None], module: str = "worker") -> None:
         self._receive, self._dispatcher, self._module = receive, dispatcher(), module
         self._requests: SimpleQueue[str | None] = SimpleQueue()
-        self._process: subprocess.Popen[str] | None = None
+        self._process: ChildProcess | None = None
         self._closed = self._abandoned = False
         # Not a daemon: Python's exit waits until the process has restored the plant or written its file.
         self._thread = Thread(target=self._run, name="worker process")
@@ -42,7 +41,7 @@ class WorkerProcess:
 
     def send(self, **request: object) -> None:
         """Queue a request, which has a `job` or a `command`. Safe in any thread and in a signal handler."""
-        self._requests.put(to_json(request) + "\n")
+        self._requests.put(to_json(request))
 
     def finish(self) -> None:
         """No more requests follow, so the process ends by itself, also if the window has closed by then."""
@@ -63,26 +62,22 @@ class WorkerProcess:
     def _run(self) -> None:
         try:
             stderr = subprocess.DEVNULL if sys.__stderr__ is None else None
-            process = self._process = start_child(f"labtuner.gui.backend.{self._module}", stderr=stderr)
+            process = self._process = ChildProcess(f"labtuner.gui.backend.{self._module}", stderr=stderr)
         except OSError as error:
             self._post("gone", f"it could not be started: {error}")
             return
-        assert process.stdin is not None
-        reader = Thread(target=self._read, args=(process, process.stdout), daemon=True)
+        reader = Thread(target=self._read, args=(process,), daemon=True)
         reader.start()
-        with suppress(OSError), process.stdin:
-            while (line := self._requests.get()) is not None:
-                process.stdin.write(line)
-                process.stdin.flush()
+        while (line := self._requests.get()) is not None:
+            process.send(line)
+        process.finish()
         if self._abandoned:
             process.kill()
         reader.join()
 
-    def _read(self, process: "subprocess.Popen[str]", replies: IO[str]) -> None:
-        with replies:
-            for line in replies:
-                if line.endswith("\n"):
-                    reply = json.loads(line)
-                    self._post(reply["kind"], reply["value"])
-            self._post("gone", f"it ended with status {process.wait()}")
+    def _read(self, process: ChildProcess) -> None:
+        while line := process.receive():
+            reply = json.loads(line)
+            self._post(reply["kind"], reply["value"])
+        self._post("gone", f"it ended with status {process.status()}")
         self._requests.put(None)

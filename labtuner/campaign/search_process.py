@@ -4,14 +4,10 @@ An answer depends on the log alone, so a process that dies is replaced and asked
 """
 
 import json
-import subprocess
-import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
-from threading import Thread
-from typing import IO, Any
+from queue import Empty
+from typing import Any
 
 from labtuner.campaign.operate.findings import Comparison
 from labtuner.errors import LabtunerError
@@ -19,14 +15,14 @@ from labtuner.log.json_records import from_plain, to_json
 from labtuner.records import Advice, Explanation, Prediction, Trace, Tuning
 from labtuner.search import load_record
 from labtuner.search.loading import tensorflow_remedy
-from labtuner.system.child_process import start_child
+from labtuner.system.child_process import ChildProcess
 
 # A judgement: a process may be killed once or twice by chance, but one that always crashes must be reported.
 _MOST_DEATHS = 5
 # Short enough for Stop to feel immediate.
 _POLL_S = 0.05
-# Enough of a dead process's standard error to hold its last two lines.
-_LAST_OUTPUT_BYTES = 2000
+# Enough of what a dead process printed to hold its last two lines.
+_SHOWN_CHARACTERS = 2000
 
 Waiting = Callable[[], object]
 """Called about twenty times a second until the answer comes. It may raise, to give up."""
@@ -37,9 +33,7 @@ class SearchProcess:
 
     def __init__(self, log: Path) -> None:
         self._log = log.resolve()
-        self._process: subprocess.Popen[str] | None = None
-        self._replies: SimpleQueue[str] = SimpleQueue()
-        self._stderr: IO[bytes] | None = None
+        self._process: ChildProcess | None = None
         self.cpu_s = 0.0
         """The processor time that the last answer took."""
 
@@ -76,63 +70,38 @@ class SearchProcess:
         process, self._process = self._process, None
         if process is not None:
             process.kill()
-            process.wait()
-            for stream in (process.stdin, self._stderr):
-                with suppress(OSError):
-                    if stream is not None:
-                        stream.close()
 
     def _ask(self, request: dict[str, Any], waiting: Waiting) -> dict[str, Any]:
-        last_output = ""
         for _ in range(_MOST_DEATHS):
+            if self._process is None:
+                self._process = ChildProcess("labtuner.campaign.search_worker", str(self._log))
+            process = self._process
             try:
-                line = self._exchange(to_json(request), waiting)
+                process.send(to_json(request))
+                line = _next_line(process, waiting)
             except BaseException:
                 # Its answer would be taken for the answer to the next question.
                 self.close()
                 raise
-            if line.endswith("\n"):
+            if line:
                 reply: dict[str, Any] = json.loads(line)
                 if "error" in reply:
                     raise LabtunerError(f"the search failed: {reply['error']}")
                 self.cpu_s = reply["cpu_s"]
                 return reply
-            last_output = self._last_output()
             self.close()
         load_record.forget_all()
+        last_output = " ".join(process.printed()[-_SHOWN_CHARACTERS:].splitlines()[-2:])
         raise LabtunerError(
-            f"the search process died {_MOST_DEATHS} times in a row ({last_output}). The usual causes are "
-            f"too little memory, or a TensorFlow that cannot run on this computer. {tensorflow_remedy()}"
+            f"the search process died {_MOST_DEATHS} times in a row ({last_output or 'it printed nothing'}). "
+            "The usual causes are too little memory, or a TensorFlow that cannot run on this computer. "
+            f"{tensorflow_remedy()}"
         )
 
-    def _exchange(self, request: str, waiting: Waiting) -> str:
-        process = self._process or self._start()
-        assert process.stdin is not None
-        with suppress(OSError):
-            process.stdin.write(request + "\n")
-            process.stdin.flush()
-        while True:
-            try:
-                return self._replies.get(timeout=_POLL_S)
-            except Empty:
-                waiting()
 
-    def _start(self) -> subprocess.Popen[str]:
-        self._stderr = tempfile.TemporaryFile()  # noqa: SIM115
-        self._process = start_child("labtuner.campaign.search_worker", str(self._log), stderr=self._stderr)
-        self._replies = SimpleQueue()
-        Thread(target=_relay, args=(self._process.stdout, self._replies), daemon=True).start()
-        return self._process
-
-    def _last_output(self) -> str:
-        assert self._stderr is not None
-        self._stderr.seek(0)
-        lines = self._stderr.read()[-_LAST_OUTPUT_BYTES:].decode(errors="replace").splitlines()
-        return " ".join(lines[-2:]) or "it printed nothing"
-
-
-def _relay(pipe: IO[str], replies: SimpleQueue[str]) -> None:
-    with pipe:
-        for line in pipe:
-            replies.put(line)
-    replies.put("")
+def _next_line(process: ChildProcess, waiting: Waiting) -> str:
+    while True:
+        try:
+            return process.receive(_POLL_S)
+        except Empty:
+            waiting()

@@ -2,29 +2,19 @@
 
 import json
 import math
-import os
 import re
-import signal
-import subprocess
-import sys
 import weakref
 from collections.abc import Mapping
-from contextlib import suppress
-from queue import Empty, SimpleQueue
-from threading import Thread
-from typing import IO, Any
+from queue import Empty
+from typing import Any
 
 from labtuner.errors import ControllerFault, LinkError, RigError, StudyError
 from labtuner.records import Tuning
 from labtuner.study import Study
-from labtuner.system.child_process import start_child
+from labtuner.system.child_process import GRACE_S, ChildProcess
 
-# The process ends itself at a request's time limit. It is killed if it has not done so this much later.
-_GRACE_S = 2.0
 # For Python and labtuner to load on a slow and busy computer, before any of the user's code runs.
 _START_S = 60.0
-# Enough of what the process printed to hold Python's list of its threads' lines.
-_KEPT_BYTES = 32_768
 _SHOWN_CHARACTERS = 200
 
 EXIT_MARK = "os._exit was called:"
@@ -52,13 +42,8 @@ class ControllerProcess:
         """
         assert study.controller is not None
         self._study, self._text, self._name = study, text, study.controller.kind
-        self._process = start_child("labtuner.controllers.isolated.child", stderr=subprocess.PIPE)
-        self._replies: SimpleQueue[str] = SimpleQueue()
-        self._printed = bytearray()
-        self._listener = Thread(target=_keep_end, args=(self._process.stderr, self._printed), daemon=True)
-        self._listener.start()
-        Thread(target=_relay, args=(self._process.stdout, self._replies), daemon=True).start()
-        self.close = weakref.finalize(self, _end, self._process)
+        self._process = ChildProcess("labtuner.controllers.isolated.child")
+        self.close = weakref.finalize(self, self._process.kill)
         """Ends the process at once, with any that it has started."""
         self._loaded, self._on_twin = False, on_twin
         self.took_s = 0.0
@@ -84,20 +69,17 @@ class ControllerProcess:
         answers: list[Inputs] = self._ask("step", {"slots": list(slots.items())}, limit_s)
         return answers
 
-    def _ask(self, do: str, given: dict[str, Any], limit_s: float, grace_s: float = _GRACE_S) -> Any:
-        assert self._process.stdin is not None
+    def _ask(self, do: str, given: dict[str, Any], limit_s: float, grace_s: float = GRACE_S) -> Any:
+        """The process ends itself at the time limit. It is killed if it has not done so `grace_s` later."""
         try:
-            with suppress(OSError, ValueError):
-                request = json.dumps({"do": do, "with": given, "limit_s": limit_s}, default=float)
-                self._process.stdin.write(request + "\n")
-                self._process.stdin.flush()
-            line = self._replies.get(timeout=limit_s + grace_s)
+            self._process.send(json.dumps({"do": do, "with": given, "limit_s": limit_s}, default=float))
+            line = self._process.receive(limit_s + grace_s)
         except Empty:
             line = None
         except BaseException:
             self.close()
             raise
-        if line is None or not line.endswith("\n"):
+        if not line:
             raise self._death("loading" if do == "load" else do, limit_s, silent=line is None)
         reply = json.loads(line)
         self.took_s = reply["took_s"]
@@ -114,10 +96,9 @@ class ControllerProcess:
     def _death(self, call: str, limit_s: float, silent: bool) -> ControllerFault:
         """Python prints the line of each thread as it ends the process, at a time limit or after a crash."""
         if not silent:
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(_GRACE_S)
+            self._process.status(GRACE_S)
         self.close()
-        printed = self._all_printed()
+        printed = self._process.printed()
         dump = max(_DUMP.finditer(printed), key=re.Match.start, default=None)
         line = self._line_in(printed[dump.end() :]) if dump else None
         if dump and dump["crash"]:
@@ -125,7 +106,7 @@ class ControllerProcess:
         elif silent or (dump and dump["late"]):
             problem = f"{call} was still running after {limit_s:.3g} s, and was ended"
         else:
-            problem = f"its process ended during {call}, with status {self._process.returncode}"
+            problem = f"its process ended during {call}, with status {self._process.status()}"
         return ControllerFault(f"{self._place(line)}: {problem}{self._last_print()}")
 
     def _line_in(self, dump: str) -> int | None:
@@ -139,36 +120,7 @@ class ControllerProcess:
     def _place(self, line: int | None) -> str:
         return f"{self._name}, line {line}" if line else self._name
 
-    def _all_printed(self) -> str:
-        self._listener.join(_GRACE_S)
-        return bytes(self._printed).decode(errors="replace").replace("\r\n", "\n")
-
     def _last_print(self) -> str:
-        lines = _DUMP.split(self._all_printed())[0].strip().splitlines()
+        lines = _DUMP.split(self._process.printed())[0].strip().splitlines()
         last = "".join(filter(str.isprintable, lines[-1].strip()))[-_SHOWN_CHARACTERS:] if lines else ""
         return f' (it last printed "{last}")' if last else ""
-
-
-def _relay(pipe: IO[str], replies: SimpleQueue[str]) -> None:
-    with pipe:
-        for line in pipe:
-            replies.put(line)
-    replies.put("")
-
-
-def _keep_end(pipe: IO[str], printed: bytearray) -> None:
-    """A solver may print without end, so this fills neither the pipe, nor the terminal, nor the disk."""
-    with pipe:
-        while chunk := os.read(pipe.fileno(), _KEPT_BYTES):
-            printed[:] = (printed + chunk)[-_KEPT_BYTES:]
-
-
-def _end(process: subprocess.Popen[str]) -> None:
-    with suppress(OSError):
-        if sys.platform != "win32":
-            os.killpg(process.pid, signal.SIGKILL)
-    process.kill()
-    process.wait()
-    with suppress(OSError):
-        assert process.stdin is not None
-        process.stdin.close()
