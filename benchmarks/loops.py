@@ -16,7 +16,7 @@ from loop_cases import BAND, SETPOINT, STEP, TROUBLES, Case, Plant, batch, beyon
 from loop_judge import OUTPUT_NOISE, Judge
 from loop_rivals import relay_tunings, step_test_tunings
 
-from labtuner.experiment.step_test import StepTest
+from labtuner.loops.experiments.step_test import StepTest
 from labtuner.records import Trace, Trial
 from labtuner.scoring.scores import trial_result
 from labtuner.search import choose

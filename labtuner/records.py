@@ -274,3 +274,19 @@ class LogEvent:
     text: str
     trial: int | None = None
     time: str = ""
+
+
+Verdict = Literal["better", "within_noise", "worse", "same", "unknown"]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The recommended tuning against the present one. Numbers are in the objective's unit."""
+
+    verdict: Verdict
+    """`better` and `worse` mean by more than the noise. `same` means that the present one is recommended."""
+    gain: float | None
+    """How much better the objective is, as measured; negative if it is worse. None if that is not known."""
+    noise: float | None
+    """The largest gain that noise alone could give. 0 for a plant without noise; None if it is not known."""
+    text: str

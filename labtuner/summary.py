@@ -6,9 +6,10 @@ from labtuner.log import Log
 from labtuner.loops.records import LoopReport
 from labtuner.loops.result.leaps import why_no_new_tuning
 from labtuner.loops.result.verdict import loop_comparison, loop_headline, loop_reason, peak_remark
-from labtuner.records import Advice, Prediction, State, Trial, TwinReport
-from labtuner.search.verdict.comparison import Comparison, compare_with_present, present_trial
+from labtuner.records import Advice, Comparison, Prediction, State, Trial, TwinReport
+from labtuner.search.verdict.comparison import compare_with_present, present_trial
 from labtuner.search.verdict.reason import why_it_won
+from labtuner.study import Study
 from labtuner.validation import Validation, validation_of
 
 _BEHIND = " The model has not yet seen the latest changes."
@@ -152,6 +153,14 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         fault=(why_no_new_tuning(log) if log.state == State.STOPPED else "")
         or (_fault(log, advice) if advice and up_to_date else ""),
     )
+
+
+def applied_sentence(study: Study, trial: int | None) -> str:
+    if study.hosted:
+        return (
+            f"Trial {trial} was applied, but no rig can hold its tuning: the controller runs inside labtuner."
+        )
+    return f"The tuning of trial {trial} was left in the rig."
 
 
 def _fault(log: Log, advice: Advice) -> str:

@@ -1,6 +1,6 @@
 """The `sim` driver: experiments run on a simulated plant's tags just as on a real one's."""
 
-from labtuner.experiment.tags_rig import TagsRig
+from labtuner.campaign.kind import tags_rig
 from labtuner.rig import Rig
 from labtuner.study import Study
 
@@ -8,4 +8,4 @@ from .plc import simulated_tags
 
 
 def simulated_rig(study: Study) -> Rig:
-    return TagsRig(study, simulated_tags(study))
+    return tags_rig(study, simulated_tags(study))

@@ -12,28 +12,23 @@ import pytest
 ROOT = Path(__file__).parents[1]
 OUTER = {"gui", "drivers", "sim"}
 
-# From the top down. A part may import from the lines below its own. `loops` alone is its records.
+# From the top down. A part may import from the lines below its own. A dotted part is left out of its folder.
 LAYERS = {
     "labtuner": [
         "__init__ __main__",
         "api",
         "cli",
-        "loops.suggest",
-        "campaign",
+        "campaign loops.suggest",
         "files",
         "summary",
-        "search.verdict",
-        "loops.result",
-        "validation search loops.search experiment",
-        "loops.findings",
-        "twin",
-        "controllers scoring log",
-        "loops.design",
-        "loops.blocks",
-        "rig controller strategy",
+        "search",
+        "loops",
+        "experiment twin validation",
+        "controllers scoring log loops.design",
+        "rig controller strategy loops.blocks",
         "study",
         "plugins records system",
-        "errors loops",
+        "errors loops.records",
     ],
     "gui": [
         "__init__ launch",
@@ -47,8 +42,8 @@ LAYERS = {
         "widgets",
     ],
 }
-# A loop's search and result, and the general ones, each use modules of the other.
-SIDE_BY_SIDE = [{"search", "loops.search"}, {"search.verdict", "loops.result"}]
+# A loop's search and the general one each use modules of the other.
+SIDE_BY_SIDE = [{"search", "loops"}]
 
 
 def sources(*folders):

@@ -6,7 +6,7 @@ from PyQt5.QtCore import QTimer
 from PyQt5.QtWidgets import QProgressBar, QWidget
 
 from labtuner.records import State
-from labtuner.search.verdict.applied import applied_sentence
+from labtuner.summary import applied_sentence
 from labtuner.system.durations import in_words
 from labtuner.system.plurals import counted
 

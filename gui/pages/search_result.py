@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 from PyQt5.QtWidgets import QFormLayout, QHeaderView
 
-from labtuner.records import Trial
+from labtuner.records import Comparison, Trial
 from labtuner.search.verdict.assurance import NOT_VALIDATED, ValidationPlan, belief, plan_validation
-from labtuner.search.verdict.comparison import Comparison
 from labtuner.system.plurals import counted
 
 from ..backend.session import Session

@@ -3,8 +3,8 @@
 import numpy as np
 
 from labtuner.records import LearntModel, Trace, Tuning
-from labtuner.search.verdict.plotted_signals import backed_off_limits
 from labtuner.study import Study
+from labtuner.study.plotted_signals import backed_off_limits
 
 from ..widgets.theme import colours
 from .base import DASH_DOT, DOTTED, PlotStyle

@@ -6,9 +6,9 @@ import numpy as np
 from PyQt5.QtWidgets import QCheckBox, QFrame, QMenu, QPushButton
 
 from labtuner.records import Prediction, Trace
-from labtuner.search.verdict.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
+from labtuner.study.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 from labtuner.system.durations import unit_for
 
 from ..widgets import formatting

@@ -7,9 +7,9 @@ from typing import Any
 from PyQt5.QtCore import QTimer
 from PyQt5.QtWidgets import QCheckBox, QComboBox, QFrame
 
-from labtuner.search.verdict.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
+from labtuner.study.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 
 from ..backend.trend import TrendData
 from ..widgets import formatting

@@ -3,9 +3,9 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from labtuner.campaign.plausibility import with_obstacles
 from labtuner.campaign.preflight import preflight
 from labtuner.errors import LinkError, RigError, StudyError, UnansweredError
-from labtuner.experiment.plausibility import with_obstacles
 from labtuner.rig import Reading, RigInfo
 from labtuner.study import Study
 from labtuner.study.reset_check import unmeetable_reset

@@ -1,38 +1,34 @@
 """One trial on the rig: write the tuning, run each replicate into the log, restore the plant, score it."""
 
 import time
-from dataclasses import replace
 
-from labtuner.campaign.altered_tunings import AlteredTunings
+from labtuner.campaign.decisions import early_end_of
 from labtuner.campaign.operator import Readings, Samples
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.status import Status
+from labtuner.campaign.tuning_writer import TuningWriter
 from labtuner.campaign.waits import ExperimentWaits
 from labtuner.errors import RigError
-from labtuner.experiment.guarded_tags import differences
 from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.log import LogWriter
-from labtuner.loops.blocks.study_block import obstacles
-from labtuner.records import Sample, State, Trial, Tuning
+from labtuner.records import Sample, State, Trial
 from labtuner.rig import Progress, Write
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.scores import trial_result
 
 # Samples that come faster than this are gathered, since each commit waits for the disk.
 _SHORTEST_POLL_S = 0.05
-# These rigs can start an experiment on the tuning that they hold. A plug-in is promised a write first.
-_RUN_WITHOUT_A_WRITE = ("sim", "tags", "zmq", "handshake")
 # So many of a resumed campaign's trials are read, to learn how far the PLC's output can go.
 _TRIALS_REMEMBERED = 20
 
 
 class Experiments:
-    def __init__(self, log: LogWriter, original: OriginalSettings, status: Status) -> None:
+    def __init__(
+        self, log: LogWriter, original: OriginalSettings, status: Status, writer: TuningWriter
+    ) -> None:
         self._log, self._original, self._status = log, original, status
-        self._study = log.study
-        self.runs_without_a_write = self._study.rig.driver in _RUN_WITHOUT_A_WRITE
+        self._study, self._writer = log.study, writer
         simulated = bool(original.info and original.info.simulated)
-        self._altered = AlteredTunings(log, status)
         self._waits = ExperimentWaits(self._study)
         self._runner = TrialRunner(self._study, original.rig, simulated)
         if not simulated and not self._study.hosted:
@@ -41,21 +37,6 @@ class Experiments:
                 for trace in log.traces(trial.number):
                     self._runner.remember(trace)
                 status.keep_rig_alive()
-
-    def why_not_runnable(self, tuning: Tuning) -> str:
-        """Nothing for a tuning that may be run as it stands, without asking the search again."""
-        for name, problem in ({} if self._study.tunes_loop else obstacles(self._study, tuning)).items():
-            return f"{name} {problem}"
-        held_back = self._altered.was_held_back(tuning) and not self._holds(tuning)
-        return "it was written and put back before" if held_back else self._why_not_allowed(tuning)
-
-    def _why_not_allowed(self, tuning: Tuning) -> str:
-        """Nothing for a tuning within the bounds, or for the one that the rig holds and so needs no write."""
-        return "" if self._holds(tuning) else self._study.space.problem(tuning)
-
-    def _holds(self, tuning: Tuning) -> bool:
-        held = {name: self._original.values.get(name) for name in self._study.space.names}
-        return tuning == held and self.runs_without_a_write
 
     def run(self, number: int, title: str) -> Trial:
         """Run a logged trial, less any replicates that it completed before an interruption.
@@ -71,16 +52,13 @@ class Experiments:
         replicates = range(len(trial.traces) + 1, self._study.experiment.replicates + 1)
         trip = trial.trip
         if replicates and not trip:
-            if problem := self._why_not_allowed(trial.tuning):
+            if problem := self._writer.why_not_allowed(trial.tuning):
                 raise RigError(f"refused to write the tuning of trial {number}: {problem}")
             self._original.require_untouched()
             early_end = self._early_end(trial)
             record = _RunRecord(self._log, status, number, list(self._study.signals))
             record.begin(replicates[0])
-            if (refused := self._write(trial)) is not None:
-                self._original.restore()
-                status.store(self._log.mark_interrupted)
-                self._altered.after_holding_back(trial, refused)
+            if not self._writer.write(trial):
                 return self._log.trial(number, traces=False)
             trip = self._follow(trial, replicates, early_end, record, title)
         status.queue.add(lambda: self._score(number, trip))
@@ -89,7 +67,7 @@ class Experiments:
         status.flush()
         trial = self._log.trial(number, traces=False)
         status.notify(trial)
-        self._altered.after_running(trial)
+        self._writer.after_running(trial)
         if trial.ended_early:
             status.event("warning", "ended_early", f"Trial {number} {trial.trip}.", number)
         elif trial.trip:
@@ -97,32 +75,10 @@ class Experiments:
         return trial
 
     def _early_end(self, trial: Trial) -> EarlyEnd | None:
-        """Only the search's own trials are given up. The others were asked for whole."""
-        advice = self._log.advice()
-        if trial.origin != "search" or advice is None:
-            return None
         earlier = self._log.trials()
         if whole := [each for each in earlier if each.status == "completed" and not each.excluded]:
             earlier = [self._log.trial(t.number) if t is whole[-1] else t for t in earlier]
-        return EarlyEnd.of(self._study, advice.strategy, earlier)
-
-    def _write(self, trial: Trial) -> Tuning | None:
-        """Returns what the PLC made of the tuning if that is not to be run, and else None."""
-        self._original.begin_change()
-        self._status.heed_stop()
-        # A loop's first experiment begins by watching, with nothing written.
-        watches = self._study.tunes_loop and self._holds(trial.tuning)
-        written = not self._study.space.problem(trial.tuning) and not watches
-        taken = self._original.rig.write(trial.tuning) if written else trial.tuning
-        if written and not self._altered.may_run(trial, taken):
-            return taken
-        # `apply` will write what was read back, and a PLC that truncates may change that once more.
-        is_rounded = written and self._study.tunes_loop and differences(trial.tuning, taken)
-        if is_rounded and differences(taken, self._original.rig.write(taken)):
-            return taken
-        self._status.store(lambda: self._log.set_taken(trial.number, taken, written))
-        self._status.notify(replace(trial, tuning=taken, status="pending", traces=()))
-        return None
+        return early_end_of(self._study, trial.origin, self._log.advice(), earlier)
 
     def _follow(
         self, trial: Trial, replicates: range, early_end: EarlyEnd | None, record: "_RunRecord", title: str

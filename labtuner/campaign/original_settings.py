@@ -8,7 +8,6 @@ from contextlib import suppress
 from labtuner.campaign import questions
 from labtuner.campaign.live_readings import LiveReadings
 from labtuner.campaign.status import Halt, Status
-from labtuner.campaign.whose_values import tuning_in
 from labtuner.errors import LabtunerError, LinkError, RigError
 from labtuner.experiment.guarded_tags import differences
 from labtuner.experiment.leftovers import OthersLeftovers, OwnLeftovers
@@ -60,7 +59,7 @@ class OriginalSettings:
     @property
     def owed(self) -> Settings:
         """Those of `values` that a restore writes."""
-        return tuning_in(self._study, self.values) if self._only_tuning else self.values
+        return self._study.space.tuning_in(self.values) if self._only_tuning else self.values
 
     def connect(self, to_restore: bool = False) -> tuple[RigInfo, Settings]:
         """What the rig is and what it holds now. Writes nothing, and gives up any control."""
@@ -146,7 +145,7 @@ class OriginalSettings:
     def leave(self, number: int, tuning: Tuning) -> None:
         """Make a tuning the one that stands when we are gone."""
         self.begin_change(tuning)
-        taken = tuning_in(self._study, self._write(tuning))
+        taken = self._study.space.tuning_in(self._write(tuning))
         self._status.restore_pending = False
         with self._log.transaction():
             self._log.add_writes(number, [Write(name, value, "apply") for name, value in taken.items()])
@@ -379,7 +378,7 @@ class OriginalSettings:
         if info.simulated or study.rig.driver == "tags" or study.hosted or study.designs_experiments:
             return {}
         held = self.rig.read()
-        tuning = tuning_in(study, self.values)
+        tuning = study.space.tuning_in(self.values)
         if not held.keys() >= self.values.keys() or differences(tuning, held):
             return {}
         return {

@@ -1,6 +1,7 @@
 """The checks on a study that need its plug-ins. They come before anything is sent, and may run its code."""
 
 from labtuner import plugins
+from labtuner.campaign.kind import kind_of
 from labtuner.controller import SeparateController, make_controller
 from labtuner.errors import StudyError
 from labtuner.experiment.tags_rig import TagsRig
@@ -48,7 +49,7 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
             controller = controller or make_controller(study)
             if isinstance(controller, SeparateController):
                 controller.load()
-        if study.tunes_loop and study.search.strategy in ("auto", "loop") and not only_to_restore:
+        if kind_of(study).is_designed and not only_to_restore:
             require_designable(study)
         if study.search.strategy == "guided" and not study.learns_model:
             from labtuner.search.guided.scope import why_not_guided

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from labtuner.campaign.whose_values import tuning_in
 from labtuner.experiment import heartbeat, watchdog_proof
-from labtuner.experiment.plc_pid import PlcPid
 from labtuner.log import Log
+from labtuner.loops.experiments.plc_pid import PlcPid
 from labtuner.records import Trial
 from labtuner.rig import RigInfo, Settings
 from labtuner.study import Study
@@ -39,7 +38,9 @@ def safe_settings(study: Study, original: Settings) -> str:
 def to_enter_by_hand(log: Log) -> str:
     """As `safe_settings`, for what a log owes its rig."""
     original = log.original or {}
-    return safe_settings(log.study, tuning_in(log.study, original) if log.changed_only_tuning else original)
+    return safe_settings(
+        log.study, log.study.space.tuning_in(original) if log.changed_only_tuning else original
+    )
 
 
 def before_experiments(study: Study, info: RigInfo, present: Settings) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.status import Status
 from labtuner.errors import VoidError
-from labtuner.experiment.step_test import longest_hold_s
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.log import Log
+from labtuner.loops.experiments.step_test import longest_hold_s
 from labtuner.records import State
 from labtuner.scoring.experiment_monitor import why_not_ready
 from labtuner.scoring.open_loop import IS_IGNORED, why_wrong_mode
@@ -25,6 +25,7 @@ _HOLDS_TO_SETTLE = 20
 class Readiness:
     def __init__(self, log: Log, original: OriginalSettings, status: Status) -> None:
         self._log, self._original, self._status, self._study = log, original, status, log.study
+        self._first_found: tuple[float, float] | None = None
 
     @property
     def _is_simulated(self) -> bool:
@@ -60,7 +61,8 @@ class Readiness:
         if self._is_simulated or not study.designs_experiments or study.first_plan().moves != "SP":
             return
         step, speed = study.step_and_band[0], study.rig.speed_factor
-        usual, hold_s = self._as_first_found()
+        self._first_found = self._first_found or self._as_first_found()
+        usual, hold_s = self._first_found or (0.0, 0.0)
         # A reading that is no number is the experiment's to report.
         if not after_fault and not self._error() > usual + step:
             return
@@ -74,8 +76,8 @@ class Readiness:
                 return
             self._wait("PV must settle at its set-point", deadline_s, min(_LOOK_AGAIN_S, hold_s / speed / 5))
 
-    def _as_first_found(self) -> tuple[float, float]:
-        """The largest error before the first trial's step, and that step's length in seconds. Else zeros."""
+    def _as_first_found(self) -> tuple[float, float] | None:
+        """The largest error before the first trial's step, and that step's length in seconds."""
         for trial in self._log.trials():
             if (
                 trial.status == "completed"
@@ -87,7 +89,7 @@ class Readiness:
                 setpoint, error = trace.columns["SP"], trace.columns["SP"] - trace.columns["PV"]
                 watched = np.logical_and.accumulate(setpoint == setpoint[0])
                 return float(np.abs(error[watched]).max()), longest_hold_s(trace, "SP")
-        return 0.0, 0.0
+        return None
 
     def _error(self) -> float:
         values = self._read()[0]

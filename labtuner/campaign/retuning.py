@@ -7,19 +7,15 @@ from functools import partial
 from typing import NoReturn
 from uuid import uuid4
 
-import numpy as np
-
 from labtuner.campaign.operator import Readings
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.status import Halt, Status
 from labtuner.errors import RigError, VoidError
 from labtuner.experiment.guarded_tags import differences
-from labtuner.experiment.output_leaps import HARMLESS_SHARE
-from labtuner.experiment.plc_pid import PlcPid
-from labtuner.experiment.step_test import HOLD_PER_ANSWER, LONGEST_SCAN_S, longest_hold_s
 from labtuner.experiment.trial_runner import POLL_S
 from labtuner.log import LogWriter
-from labtuner.loops.records import Plan
+from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.retune_test import plan_retune_test
 from labtuner.loops.result.leaps import LEAP, why_no_new_tuning
 from labtuner.records import State, Trace, Trial, Tuning
 from labtuner.rig import Run
@@ -27,10 +23,6 @@ from labtuner.scoring.trips import UNTESTED, is_leap
 
 # The kind of the event that says how the test ended, if not in a leap.
 _TESTED = "retune_test"
-# An output that is logged in coarse steps must be able to show the leap: by two of them, if it rests at 40%.
-_STEPS_OF_OP = 5
-# The shortest hold is 0.7 of the first, and its later half must have two whole scans.
-_SCANS = 6
 
 
 class Retuning:
@@ -93,7 +85,8 @@ class Retuning:
         raise Halt(State.STOPPED, why_no_new_tuning(self._log) or f"{reason}.")
 
     def _test(self, pid: PlcPid, title: str) -> str:
-        status, original, plan = self._status, self._original, self._plan(pid)
+        status, original = self._status, self._original
+        plan = plan_retune_test(self._study, pid, original.values, self._latest_trace())
         original.require_untouched()
         original.begin_change()
         status.heed_stop()
@@ -113,32 +106,6 @@ class Retuning:
             raise RigError("the rig ended its test of the block before that was over")
         original.restore()
         return progress.trip
-
-    def _plan(self, pid: PlcPid) -> Plan:
-        """A change so small that, if it scaled a full output, it would do half of what a step of SP does."""
-        study, trace = self._study, self._latest_trace()
-        gains = pid.gains({name: self._original.values[name] for name in study.space.names})
-        # A load moves PV by no more than about itself over the gain. Without OP, that is all there is to see.
-        harmless = float(gains.kp) * pid.step / (2 if pid.op else 1)
-        hold_s = longest_hold_s(trace, pid.sp) if trace and study.designs_experiments else 0.0
-        scan_s = gains.period_s
-        if trace and pid.op:
-            # A block that is mostly integral bears more. The steps go both ways, so this is a quarter.
-            output = trace.columns[pid.op]
-            harmless = max(harmless, float(np.ptp(np.percentile(output, [10, 90]))) / 4)
-            if len(changes_s := trace.time_s[1:][np.diff(output) != 0]) > 1:
-                scan_s = max(scan_s, float(np.median(np.diff(changes_s))))
-                harmless = max(harmless, _STEPS_OF_OP * float(np.diff(np.unique(output)).min()))
-        if not study.designs_experiments:
-            hold_s = study.experiment.duration_s / HOLD_PER_ANSWER
-        if pid.op or not hold_s:
-            # OP answers within a scan, and the first half of a hold is not used.
-            hold_s = min(max(hold_s / HOLD_PER_ANSWER, _SCANS * scan_s) or np.inf, 2 * LONGEST_SCAN_S)
-        # Where the gain acts on PV and not on the error, a block may store that term's level too.
-        setpoint = abs(self._original.values.get(pid.sp, 0.0))
-        stored = max(map(abs, pid.op_range)) + float(gains.kp * (1 - gains.setpoint_weight)) * setpoint
-        share = min(harmless / stored, HARMLESS_SHARE) or HARMLESS_SHARE
-        return Plan([0.0, share], [float(hold_s)] * 2, moves="tuning")
 
     def _latest_trace(self) -> Trace | None:
         run = [

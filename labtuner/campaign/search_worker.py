@@ -15,7 +15,6 @@ import numpy as np
 from labtuner.errors import LabtunerError
 from labtuner.log import Log
 from labtuner.log.json_records import to_json
-from labtuner.log.read_backs import whole_evidence
 from labtuner.records import Trace
 from labtuner.search import choose, load_record
 from labtuner.search.loading import load_strategy
@@ -45,7 +44,7 @@ class Worker:
             trace = Trace(np.array(request["trace"]["time_s"]), columns)
             return {"answer": self._plant_comparison().compare(trace), "basis": ""}
         with self._open_log() as log:
-            basis, evidence = log.basis(), whole_evidence(log)
+            basis, evidence = log.basis(), log.evidence()
         if request["ask"] == "predict":
             return {"answer": choose.predict(evidence, request["tunings"]), "basis": basis}
         if request["ask"] == "explain":

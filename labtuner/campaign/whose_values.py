@@ -9,11 +9,6 @@ from labtuner.scoring.setpoint_monitor import setpoint_tolerances
 from labtuner.study import Study
 
 
-def tuning_in(study: Study, settings: Settings) -> Settings:
-    """The settings without their set-points."""
-    return {name: value for name, value in settings.items() if name in study.space.names}
-
-
 def changed_since(study: Study, shown: Settings, now: Settings) -> Settings:
     """The values that someone has changed: not a set-point's flicker, nor a switch, which moves itself."""
     centred = study.around_readings(shown)
@@ -36,7 +31,7 @@ def changed_since(study: Study, shown: Settings, now: Settings) -> Settings:
 def unknown_tuning(log: Log, present: Settings) -> Settings:
     """The tuning in the rig, if it is neither the log's original nor one of its own. Else nothing."""
     study, trials = log.study, log.trials()
-    held = tuning_in(study, present)
+    held = study.space.tuning_in(present)
     if study.hosted or log.original is None:
         return {}
     known = [log.original, log.own_settings, log.present]

@@ -24,15 +24,16 @@ def show(
     with Log.open(log) as opened:
         advice = None
         if robustness is not None:
-            from labtuner.log.read_backs import whole_evidence
             from labtuner.search.choose import advice_for_robustness
 
-            advice = advice_for_robustness(whole_evidence(opened), robustness)
+            advice = advice_for_robustness(opened.evidence(), robustness)
+        summary = summarise(opened, advice)
         if as_json:
-            typer.echo(to_json(summarise(opened, advice)))
+            typer.echo(to_json(summary))
         else:
-            typer.echo(f"{trials_text(opened)}\n{summary_text(opened, advice)}")
-            if fault := summarise(opened).fault:
+            typer.echo(f"{trials_text(opened)}\n{summary_text(opened, summary)}")
+            # Why the search has stopped does not depend on the peak that is asked about.
+            if fault := (summarise(opened) if advice else summary).fault:
                 typer.echo(fault)
 
 

@@ -42,7 +42,7 @@ def suggest(
     import json
     from dataclasses import asdict
 
-    from labtuner.cli.terminal.loop import loop_lines
+    from labtuner.loops.result.text import loop_lines
     from labtuner.loops.suggest import suggestion
     from labtuner.study.loading import load_study, parse_assignments
 

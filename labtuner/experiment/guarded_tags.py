@@ -9,16 +9,12 @@ from labtuner.controllers.setting_limits import ROUNDING, same
 from labtuner.errors import LinkError, RigError, VoidError
 from labtuner.experiment.input_echo import InputEcho
 from labtuner.experiment.operator_entries import OperatorEntries, moved_by_operator
-from labtuner.experiment.output_leaps import WriteWatch
-from labtuner.rig import Settings, SteppedTags, Tags, TagsWithIgnoredSetpoints, Write
-from labtuner.scoring.experiment_monitor import why_not_ready
+from labtuner.rig import Settings, Tags, TagsWithIgnoredSetpoints, Write
 from labtuner.scoring.open_loop import why_wrong_mode
 from labtuner.study import Study
 
 # A PLC may show a written value only after its next scan, which commonly takes some tens of milliseconds.
 _READ_BACK_PAUSE_S = 0.05
-# The longest period that a block has by default among the presets: that of Siemens' PID_Compact.
-_SLOW_SCAN_S = 1.0
 _STATE_IT = "if it limits or rounds a setting, state what it can hold in [parameters]"
 
 
@@ -28,8 +24,6 @@ class GuardedTags:
         self.device = tags
         self.while_waiting: Callable[[], object] = lambda: None
         """Called between the readings of a slow read-back, to keep the heartbeat going."""
-        self.write_watch: WriteWatch | None = None
-        """For the tuning that is being written to a loop, and then for the start of its experiment."""
         self._study = study
         # A hosted controller's set-point needs no place in the device's tag list.
         untagged = [name for name in study.setpoints if study.rig.tags and name not in study.rig.tags]
@@ -41,13 +35,11 @@ class GuardedTags:
         self.setting_names = [] if study.hosted else list(study.space.names)
         """What the device holds of the tuning and the set-points, and so what has to be put back."""
         self.setting_names += [name for name in study.setpoints if name not in self._local]
-        self.mode = None if study.rig.driver == "sim" and not study.tunes_loop else study.rig.mode
-        self._bumps = bool(study.loop and study.loop.bump)
+        self.mode = None if study.rig.driver == "sim" else study.rig.mode
         self._why_setpoint_is_ignored: Callable[[], str] = (
             tags.why_setpoint_is_ignored if isinstance(tags, TagsWithIgnoredSetpoints) else lambda: ""
         )
-        scan_s = (study.loop.period_s or _SLOW_SCAN_S) if study.loop and study.tunes_loop else 0.0
-        self._scan_s = 0.0 if isinstance(tags, SteppedTags) else scan_s / study.rig.speed_factor
+        self._scan_s = 0.0
         """How long after a tuning has read back well the PLC may still change it."""
         self._suspected_scan_s = 0.0
         """A longer time, for the next write only, after a tuning has changed later than that."""
@@ -110,8 +102,7 @@ class GuardedTags:
     def write_tuning(self, tuning: Mapping[str, float]) -> Settings:
         """Returns the tuning as read back, which the PLC may have rounded or limited.
 
-        For a loop that may be anything, even a Ti of 0, and the caller must restore at once if it is unfit.
-        For other studies it raises VoidError if the PLC ignores a value, and RigError beyond the bounds.
+        Raises VoidError if the PLC ignores a value, and RigError for one beyond the bounds.
         """
         space = self._study.space
         with self.lock:
@@ -132,7 +123,7 @@ class GuardedTags:
                 # A setting that has become 0 may divide by it, so the others are not waited for.
                 if not still_old(taken) or any(v and before[n] and not taken[n] for n, v in wanted.items()):
                     return True
-                self._require_calm_loop(wanted, taken)
+                self._while_reading_back(wanted, taken)
                 return False
 
             self._write(wanted)
@@ -144,14 +135,7 @@ class GuardedTags:
             # What the PLC has made of our own write is no sign of a restart.
             self.entries.note_write(taken)
             self.entries.note_read(taken)
-        if self._study.tunes_loop:
-            return taken
-        if ignored := [n for n in still_old(taken) if not same(taken[n], wanted[n], ROUNDING)]:
-            raise not_taken(self._study, {name: wanted[name] for name in ignored}, taken)
-        if (changes := differences(wanted, taken)) and (problem := space.problem(taken)):
-            raise RigError(
-                f"the rig changed the tuning that was written to it: {changes}, and {problem}; {_STATE_IT}"
-            )
+        self._require_fit(wanted, taken, still_old(taken))
         return taken
 
     def write_unchecked(self, values: Mapping[str, float], reason: str) -> None:
@@ -216,10 +200,19 @@ class GuardedTags:
         return [self._writes.pop(0) for _ in range(len(self._writes))]
 
     def _ours(self, names: list[str]) -> list[str]:
-        """Without the OP of a bump test while the loop is in automatic, since the PID then owns it."""
-        if self._bumps and self.mode and self.read([self.mode])[self.mode] in self._study.rig.automatic:
-            return [name for name in names if name != "OP"]
+        """Those of the settings that we may write at present."""
         return names
+
+    def _while_reading_back(self, wanted: Settings, taken: Settings) -> None:
+        """Called as long as a new tuning is waited for. It may raise VoidError."""
+
+    def _require_fit(self, wanted: Settings, taken: Settings, still_old: list[str]) -> None:
+        if ignored := [name for name in still_old if not same(taken[name], wanted[name], ROUNDING)]:
+            raise not_taken(self._study, {name: wanted[name] for name in ignored}, taken)
+        if (changes := differences(wanted, taken)) and (problem := self._study.space.problem(taken)):
+            raise RigError(
+                f"the rig changed the tuning that was written to it: {changes}, and {problem}; {_STATE_IT}"
+            )
 
     def _within(self, name: str, value: float, low: float = -math.inf, high: float = math.inf) -> float:
         if not math.isfinite(value):
@@ -252,7 +245,7 @@ class GuardedTags:
             return shown
 
         def has_changed(now: Settings) -> bool:
-            self._require_calm_loop(wanted, now)
+            self._while_reading_back(wanted, now)
             return bool(differences(shown, now))
 
         names = list(shown)
@@ -261,20 +254,6 @@ class GuardedTags:
             return shown
         self._scan_s = scan_s
         return self.read(names)  # The scan may have come between two requests of the last reading.
-
-    def _require_calm_loop(self, wanted: Settings, taken: Settings) -> None:
-        """No sampler watches the plant during a read-back, while its loop may run on half a tuning."""
-        if self._study.tunes_loop and not self.device.simulated:
-            values = self.read(self.measured)
-            if (
-                self.write_watch
-                and not differences(wanted, taken)
-                and (why := self.write_watch.check(values))
-            ):
-                raise VoidError(why)
-            if why := why_not_ready(self._study.around_readings(values), values):
-                but = f", and {changes}" if (changes := differences(wanted, taken)) else ""
-                raise VoidError(f"{why}; the new tuning was being read back{but}")
 
     def _read_back(
         self, names: Sequence[str], shows_the_write: Callable[[Settings], bool], within_s: float = 0.0

@@ -18,15 +18,12 @@ from labtuner.experiment.heartbeat import PERIOD_S, Heartbeat, MissedHeartbeatEr
 from labtuner.experiment.hosted_controller import HostedController
 from labtuner.experiment.operating_loop import Setpoints, operate
 from labtuner.experiment.operator_entries import moved_by_operator
-from labtuner.experiment.output_leaps import WriteWatch
-from labtuner.experiment.planned_experiment import run_plan
-from labtuner.experiment.plc_pid import PlcPid
-from labtuner.experiment.retune_test import run_retune_test
 from labtuner.experiment.sampler import Cancelled, Sampler
 from labtuner.experiment.stated_experiment import run_stated
 from labtuner.records import Sample, Tuning
 from labtuner.rig import Phase, Progress, Reading, RigInfo, Run, Settings, SteppedTags, Tags, Wait
 from labtuner.scoring.experiment_monitor import why_not_ready
+from labtuner.scoring.trips import UNTESTED
 from labtuner.study import Study
 from labtuner.system.clock import now_s
 
@@ -40,10 +37,6 @@ _Work = Callable[[Sampler, Callable[[Sample], None]], str]
 """Given a sampler and where to send its samples, it returns the reason for a trip, or nothing."""
 
 
-def tags_rig(study: Study) -> "TagsRig":
-    return TagsRig(study, device_of(study))
-
-
 def device_of(study: Study) -> Tags:
     """The tags of the device at `rig.url`, whose scheme picks the driver. They are not yet open."""
     if not study.rig.url or "://" not in study.rig.url:
@@ -53,20 +46,18 @@ def device_of(study: Study) -> Tags:
 
 
 class TagsRig:
-    """A `labtuner.rig.Rig`, whose docstrings say what each method does."""
+    """A `labtuner.rig.Rig`, whose docstrings say what each method does. `campaign/kind.py` builds it."""
 
-    follows_plans = takes_models = tests_retuning = True
+    takes_models = tests_retuning = True
 
-    def __init__(self, study: Study, tags: Tags) -> None:
+    def __init__(self, study: Study, tags: Tags, guarded: GuardedTags | None = None) -> None:
         self._stepped = isinstance(tags, SteppedTags)
         if math.isinf(study.rig.speed_factor) and not self._stepped:
             raise StudyError(
                 "rig.speed", '"max" suits only a simulation in this process; a real plant needs 1'
             )
-        if self._stepped and not study.hosted and not study.tunes_loop:
-            raise StudyError("controller", "a simulated plant has no controller of its own; add [controller]")
         self._study = study
-        self._tags = GuardedTags(study, tags)
+        self._tags = guarded or GuardedTags(study, tags)
         self._hosted = HostedController(study, self._stepped) if study.hosted else None
         self.controller = self._hosted.controller if self._hosted else None
         beat_tag = None if self._stepped else study.rig.heartbeat
@@ -142,12 +133,10 @@ class TagsRig:
         if self._phase in _UNDER_WAY:
             raise RigError("refused to change the tuning during an experiment")
         self._beat()
-        if not self._tags.device.simulated and (why := self._why_not_ready()):
-            raise VoidError(why)
+        self._require_ready()
         self._at_baseline = False
         if self.controller is None:
-            self._tags.write_watch = self._watch_on_write(tuning)
-            self._plc_tuning = self._tags.write_tuning(tuning)
+            self._plc_tuning = self._write_to_plc(tuning)
             return dict(self._plc_tuning)
         self._hosted_tuning = dict(tuning)
         return dict(tuning)
@@ -233,30 +222,21 @@ class TagsRig:
         self._at_baseline = False
         return watchdog_proof.run(self._study, self._tags, self._heartbeat, stop_wanted)
 
-    def _why_not_ready(self) -> str:
-        values = self._tags.read_signals()
-        return why_not_ready(self._study.around_readings(values), values)
-
-    def _watch_on_write(self, tuning: Tuning) -> WriteWatch | None:
-        """The signals have just been read, for `_why_not_ready`."""
-        study, tunings = self._study, (self._plc_tuning, tuning)
-        pid = PlcPid.of(study) if study.designs_experiments and not self._tags.device.simulated else None
-        if pid is None or pid.op is None or not all(map(pid.describes, tunings)):
-            return None
-        return WriteWatch(study, pid, tunings, self._tags.latest)
+    def _require_ready(self) -> None:
+        if not self._tags.device.simulated:
+            values = self._tags.read_signals()
+            if why := why_not_ready(self._study.around_readings(values), values):
+                raise VoidError(why)
 
     def _take_as_baseline(self, settings: Settings) -> None:
         self._baseline = dict(settings)
         if self.controller is None:
-            self._plc_tuning = {name: settings[name] for name in self._study.space.names if name in settings}
+            self._plc_tuning = self._study.space.tuning_in(settings)
 
     def _return_to_baseline(self, reason: str) -> Settings:
         if self.controller is not None:
-            tuning = {
-                name: self._baseline[name] for name in self._study.space.names if name in self._baseline
-            }
+            tuning = self._study.space.tuning_in(self._baseline)
             self._hosted_tuning = tuning if len(tuning) == len(self._study.space.names) else None
-        self._tags.write_watch = None
         if reason != "trip":
             self._look_for_operator(reason)
         ours = {name: v for name, v in self._baseline.items() if name not in self._operator_values}
@@ -351,29 +331,21 @@ class TagsRig:
             return moved_by_operator(self._operator_values) if self._operator_values else error
         return error if isinstance(error, LabtunerError) else RigError(f"the control loop failed: {error!r}")
 
+    def _write_to_plc(self, tuning: Tuning) -> Tuning:
+        return self._tags.write_tuning(tuning)
+
     def _sample(self, run: Run, sampler: Sampler, emit: Callable[[Sample], None]) -> str:
-        """Run the study's experiment, or else the run's plan. Returns the reason for a trip, or nothing."""
+        """Run the study's experiment. Returns the reason for a trip, or nothing."""
+        study = self._study
+        if run.plan is not None and run.plan.moves == "tuning":
+            return f"{UNTESTED}the rig's own study has no PID in automatic"
+        if study.loop and study.loop.band:
+            self._centre_band(sampler)
+        original = study.space.tuning_in(self._baseline)
+        return run_stated(sampler, run.seed, self._hosted_tuning or self._plc_tuning, original, emit)
 
-        def emit_with_wait(sample: Sample, wait: Wait) -> None:
-            self._wait = wait
-            emit(sample)
-
-        study, plan = self._study, run.plan
-        tests_block = plan is not None and plan.moves == "tuning"
-        needs_readings = tests_block or (study.loop and study.loop.band)
-        found = self._tags.read_signals() | self._baseline if needs_readings else {}
-        sampler.study = study.around_readings(found)
-        if (
-            (tests_block or study.designs_experiments)
-            and not sampler.simulated
-            and (why := self._why_not_ready())
-        ):
-            raise VoidError(why)
-        if plan is not None and tests_block:
-            return run_retune_test(sampler, plan, found, emit_with_wait)
-        if not study.designs_experiments:
-            original = {name: self._baseline[name] for name in study.space.names if name in self._baseline}
-            return run_stated(sampler, run.seed, self._hosted_tuning or self._plc_tuning, original, emit)
-        if plan is None or plan.moves not in study.setpoints:
-            plan = study.first_plan()
-        return run_plan(sampler, plan, found, emit_with_wait)
+    def _centre_band(self, sampler: Sampler) -> Settings:
+        """Sets the sampler's trips round where the plant stands. Returns its signals and settings."""
+        found = self._tags.read_signals() | self._baseline
+        sampler.study = self._study.around_readings(found)
+        return found

@@ -17,7 +17,18 @@ from labtuner.log.database import Database
 from labtuner.log.json_records import from_json, from_plain
 from labtuner.log.ownership import is_owned
 from labtuner.loops.records import Plan
-from labtuner.records import Advice, LearntModel, LogEvent, Prediction, Score, State, Trace, Trial, Tuning
+from labtuner.records import (
+    Advice,
+    LearntModel,
+    LogEvent,
+    Prediction,
+    ReadBack,
+    Score,
+    State,
+    Trace,
+    Trial,
+    Tuning,
+)
 from labtuner.rig import RigInfo, Settings
 from labtuner.strategy import Evidence
 from labtuner.study import Study, parse_study
@@ -26,6 +37,8 @@ PlantState = Literal["untouched", "changed", "restored", "restore_failed", "appl
 
 ADAPTED = "adapted defaults"
 """The fact that marks a log as made since a gray-box MPC adapts its defaults to the study."""
+SENT, READ_BACK = "tuning not run, as sent", "tuning not run, as read back"
+"""The reasons of the writes of a tuning that was put back without an experiment."""
 OPERATED = 0
 """The replicate's number of a recording that was made while operating."""
 SETPOINT_REASON = "set-point in operation"
@@ -220,6 +233,17 @@ class Log:
         rows = self._database.query("SELECT time, trial, name, value, reason FROM writes ORDER BY id")
         return [LoggedWrite(*row) for row in rows]
 
+    def read_backs(self) -> list[ReadBack]:
+        """The tunings that were written and put back without an experiment, oldest first."""
+        found: list[ReadBack] = []
+        writes = "SELECT reason, name, value FROM writes WHERE reason IN (?, ?) ORDER BY id"
+        for reason, name, value in self._database.query(writes, [SENT, READ_BACK]):
+            if reason == SENT and (not found or found[-1].taken):
+                found.append(ReadBack({}, {}))
+            if value is not None:
+                (found[-1].requested if reason == SENT else found[-1].taken)[name] = value
+        return found
+
     def next_number(self) -> int:
         """The number that a new trial gets. The first is 1."""
         return int(self._database.query("SELECT coalesce(max(number), 0) + 1 FROM trials")[0][0])
@@ -276,6 +300,7 @@ class Log:
             recordings=[trace for _, trace in self.recordings()],
             rejected=[json.loads(row[0]) for row in self._database.query("SELECT tuning FROM rejections")],
             memo=self._fact("memo", {}),
+            read_backs=self.read_backs(),
         )
 
     def exclude(self, number: int, excluded: bool = True) -> None:

@@ -15,12 +15,23 @@ from typing import Any, Self
 from labtuner.log.database import Database
 from labtuner.log.json_records import to_json
 from labtuner.log.ownership import Ownership
-from labtuner.log.reader import ADAPTED, OPERATED, SETPOINT_REASON, Log, LoggedCode, PlantState, now
+from labtuner.log.reader import (
+    ADAPTED,
+    OPERATED,
+    READ_BACK,
+    SENT,
+    SETPOINT_REASON,
+    Log,
+    LoggedCode,
+    PlantState,
+    now,
+)
 from labtuner.records import (
     Advice,
     LearntModel,
     Origin,
     Proposal,
+    ReadBack,
     Sample,
     Score,
     State,
@@ -250,6 +261,13 @@ class LogWriter(Log):
 
     def add_rejection(self, tuning: Tuning) -> None:
         self._execute("INSERT INTO rejections VALUES (NULL, ?, ?)", now(), to_json(tuning))
+
+    def add_read_back(self, number: int, read_back: ReadBack) -> None:
+        """It is logged as a rejection too, so that the search is asked anew."""
+        with self.transaction():
+            for reason, tuning in ((SENT, read_back.requested), (READ_BACK, read_back.taken)):
+                self.add_writes(number, [Write(name, value, reason) for name, value in tuning.items()])
+            self.add_rejection(read_back.requested)
 
     def import_trial(
         self,

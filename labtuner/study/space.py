@@ -126,6 +126,10 @@ class Space:
         """Whether two tunings agree in every parameter that is searched."""
         return other is not None and all(tuning[each.name] == other.get(each.name) for each in self.free)
 
+    def tuning_in(self, settings: Mapping[str, float]) -> Tuning:
+        """The settings without their set-points."""
+        return {name: value for name, value in settings.items() if name in self._by_name}
+
     def shown(self, values: Mapping[str, float]) -> dict[str, float | int | str]:
         """As a user reads it: whole numbers whole, choices by name. Other names pass through."""
         return {name: self[name].shown(v) if name in self._by_name else v for name, v in values.items()}

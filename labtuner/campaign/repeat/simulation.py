@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from labtuner.campaign.decisions import early_end_of, is_over, origin_of
 from labtuner.campaign.preflight import preflight
 from labtuner.errors import StudyError
 from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.loops.records import Plan
-from labtuner.records import Advice, LearntModel, Origin, Recommendation, Sample, Trace, Trial, Tuning
+from labtuner.records import Advice, LearntModel, Recommendation, Sample, Trace, Trial, Tuning
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.scores import trial_result
 from labtuner.search import choose
@@ -103,31 +104,27 @@ class Simulator:
 
 def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] = choose.advise) -> Simulation:
     """Spend the whole budget. With no operator to ask, it does not pause after repeated trips."""
-    blind, present = study.without_rig(), study.space.present
+    blind = study.without_rig()
     trials: list[Trial] = []
     advices: list[Advice] = []
     cpu_s = []
     with Simulator(study).opened() as simulator:
-        if study.tunes_loop:
-            present = {name: simulator.original[name] for name in study.space.names}
-        for number in range(1, study.search.budget + 2):
+        present = study.space.tuning_in(simulator.original) or None
+        while True:
             # A memo passes through JSON here as it does through a log.
             memo = json.loads(json.dumps(advices[-1].memo)) if advices else {}
-            began_s = time.process_time()
-            advice = advise(
-                Evidence(blind, tuple(trials), number, present, memo=memo), number <= study.search.budget
-            )
-            advices.append(advice)
-            if advice.finished:
+            began_s, number = time.process_time(), len(trials) + 1
+            evidence = Evidence(blind, tuple(trials), number, present, memo=memo)
+            advices.append(advice := advise(evidence, not is_over(study, len(trials), None)))
+            if is_over(study, len(trials), advice):
                 break
-            if number <= study.search.budget:
-                assert advice.proposal is not None
-                cpu_s.append(time.process_time() - began_s)
-                proposal = advice.proposal
-                origin: Origin = "present" if study.space.same(proposal.tuning, present) else "search"
-                early_end = EarlyEnd.of(study, advice.strategy, trials) if origin == "search" else None
-                trial = simulator.run(number, proposal.tuning, None, proposal.plan, proposal.model, early_end)
-                trials.append(replace(trial, origin=origin, prediction=proposal.prediction))
+            cpu_s.append(time.process_time() - began_s)
+            proposal = advice.proposal
+            assert proposal is not None
+            origin = origin_of(study, proposal.tuning, present)
+            early_end = early_end_of(study, origin, advice, trials)
+            trial = simulator.run(number, proposal.tuning, None, proposal.plan, proposal.model, early_end)
+            trials.append(replace(trial, origin=origin, prediction=proposal.prediction))
     notes = list(dict.fromkeys(note for advice in advices for note in advice.notes))
     recommendations = [advice.recommendation for advice in advices[1:]]
     return Simulation(study.search.seed, advices[0].strategy, trials, recommendations, cpu_s, notes)

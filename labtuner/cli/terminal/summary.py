@@ -1,13 +1,12 @@
 """A log's trials and summary as plain text."""
 
 from labtuner.campaign.questions import listed, to_enter_by_hand
-from labtuner.cli.terminal.loop import loop_lines
 from labtuner.log import Log
-from labtuner.records import Advice, LogEvent, State, Trial, TwinReport
-from labtuner.search.verdict.applied import applied_sentence
+from labtuner.loops.result.text import loop_lines
+from labtuner.records import LogEvent, State, Trial, TwinReport
 from labtuner.search.verdict.assurance import NOT_VALIDATED, belief, plan_validation
 from labtuner.study import Study, limits
-from labtuner.summary import summarise
+from labtuner.summary import Summary, applied_sentence, summarise
 from labtuner.system.plurals import counted
 from labtuner.validation import validation_of
 
@@ -51,9 +50,9 @@ def trials_text(log: Log) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def summary_text(log: Log, advice: Advice | None = None) -> str:
+def summary_text(log: Log, summary: Summary | None = None) -> str:
     """Returns the lines that close a campaign: counts, recommendation, the plant's state and what to do."""
-    study, summary = log.study, summarise(log, advice)
+    study, summary = log.study, summary or summarise(log)
     # A loop's limits are judged on its model, not trial by trial.
     feasible = "" if study.tunes_loop and not study.constraints else f"{summary.feasible} feasible, "
     early = f", {summary.ended_early} ended early" if summary.ended_early else ""

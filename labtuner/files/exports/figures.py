@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from labtuner.files.exports.drawing import BLUE, GREY, ORANGE, PURPLE, RED, as_data_url, label_axis, panels
 from labtuner.records import Trace, Trial
-from labtuner.search.verdict.plotted_signals import backed_off_limits, limits_of
 from labtuner.study import Study
+from labtuner.study.plotted_signals import backed_off_limits, limits_of
 
 # The shape, edge colour and fill colour for each outcome of a trial.
 _MARKERS = {

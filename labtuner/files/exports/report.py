@@ -14,9 +14,9 @@ from labtuner.loops.result import model as loop_model
 from labtuner.loops.result.table import compared_tunings, table_rows
 from labtuner.loops.search.tuning_range import gentle_to_fast
 from labtuner.records import Trial
-from labtuner.search.verdict.applied import applied_sentence
 from labtuner.search.verdict.assurance import belief, plan_validation
-from labtuner.search.verdict.plotted_signals import PLOTS_AT_FIRST, signal_groups
+from labtuner.study.plotted_signals import PLOTS_AT_FIRST, signal_groups
+from labtuner.summary import applied_sentence
 
 _PLANT_SENTENCES = {
     "untouched": "Nothing was written to the rig.",

@@ -2,7 +2,7 @@
 
 from labtuner.loops.records import LoopReport, Performance
 from labtuner.loops.search.unknown_derivative import UNKNOWN_DERIVATIVE
-from labtuner.search.verdict.comparison import Comparison
+from labtuner.records import Comparison
 from labtuner.study import Study
 
 HIGHEST_SAFE_PEAK = 2.0

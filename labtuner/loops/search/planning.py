@@ -9,6 +9,7 @@ from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.blocks.rate_limit import highest_rate
 from labtuner.loops.blocks.study_block import block_of
 from labtuner.loops.design.margins import StepResponses, settling_time_s
+from labtuner.loops.experiments.step_test import longest_hold_s, step_times_s
 from labtuner.loops.records import Plan
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.stated import step_length_s
@@ -90,7 +91,7 @@ def repeat_plan(study: Study, looks: Sequence[Trial]) -> Plan:
     """After these trials have left the model in doubt."""
     step, band = study.step_and_band
     first = study.first_plan()
-    hold_s = max((float(np.diff(times_s).max(initial=0)) for times_s in _steps_s(looks[0])), default=0.0)
+    hold_s = max((longest_hold_s(*each) for each in _stepped(looks[0])), default=0.0)
     traces = [trace for trial in looks for trace in trial.traces]
     if not hold_s or first.moves == "OP" or study.has_own_aim or any(trial.trip for trial in looks):
         return study.first_plan(hold_s * _LONGER ** len(looks))
@@ -126,14 +127,10 @@ def livelier(study: Study, trial: Trial) -> Tuning | None:
 
 def moving_time_s(trial: Trial) -> float:
     """From each experiment's first step to its end."""
-    return sum(times_s[-1] - times_s[0] for times_s in _steps_s(trial))
+    return sum(float(np.ptp(step_times_s(*each))) for each in _stepped(trial))
 
 
-def _steps_s(trial: Trial) -> list[list[float]]:
-    """For each trace, the times of its steps and then of its end."""
+def _stepped(trial: Trial) -> list[tuple[Trace, str]]:
+    """Each trace that shows the signal which was moved, with that signal's name."""
     moves = trial.plan.moves if trial.plan else "SP"
-    return [
-        [*trace.time_s[1:][np.diff(trace.columns[moves]) != 0], trace.time_s[-1]]
-        for trace in trial.traces
-        if len(trace) and moves in trace.columns
-    ]
+    return [(trace, moves) for trace in trial.traces if len(trace) and moves in trace.columns]

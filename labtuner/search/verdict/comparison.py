@@ -4,36 +4,20 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from labtuner.log import Log
-from labtuner.records import Trace, Trial
+from labtuner.records import Comparison, Trace, Trial, Verdict
 from labtuner.search.repeatability import COST, FEEDBACK_FACTOR, sensor_scatter, traces_repeat
 from labtuner.search.verdict.reason import broken_limits
 from labtuner.study import Study
 from labtuner.validation import CONFIDENCE
 
-Verdict = Literal["better", "within_noise", "worse", "same", "unknown"]
-
 # Judgements. A summary is made often, so only this many of the latest trials have their traces read.
 _TRIALS_READ = 10
 # An estimate from sensor noise is rough, and is trusted like one from five repeated runs.
 _SENSOR_DEGREES_OF_FREEDOM = 4
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The recommended tuning against the present one. Numbers are in the objective's unit."""
-
-    verdict: Verdict
-    """`better` and `worse` mean by more than the noise. `same` means that the present one is recommended."""
-    gain: float | None
-    """How much better the objective is, as measured; negative if it is worse. None if that is not known."""
-    noise: float | None
-    """The largest gain that noise alone could give. 0 for a plant without noise; None if it is not known."""
-    text: str
 
 
 @dataclass(frozen=True)

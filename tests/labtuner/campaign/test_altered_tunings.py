@@ -12,11 +12,12 @@ from loops import loop_study, true_peak
 from studies import ScriptedOperator
 
 from labtuner.campaign.campaign import Campaign
+from labtuner.campaign.kind import tags_rig
 from labtuner.campaign.operator import Samples
 from labtuner.cli.terminal.summary import summary_text
 from labtuner.errors import RigError, VoidError
 from labtuner.experiment.guarded_tags import GuardedTags
-from labtuner.experiment.tags_rig import TagsRig, device_of
+from labtuner.experiment.tags_rig import device_of
 from labtuner.files.exports import export
 from labtuner.log import LogWriter
 from labtuner.loops.search.tuning_range import gentle_to_fast
@@ -48,7 +49,7 @@ def campaign_on(path, rules, **overrides):
     study = loop_study(rig__read_back_s=0.01, **overrides)
     plc, operator = LimitingPlc(study, rules), ScriptedOperator()
     return (
-        Campaign(LogWriter.create(path / "log.sqlite", study), operator, TagsRig(study, plc)),
+        Campaign(LogWriter.create(path / "log.sqlite", study), operator, tags_rig(study, plc)),
         plc,
         operator,
     )

@@ -29,7 +29,7 @@ def campaign_on(monkeypatch, tmp_path):
     monkeypatch.setattr(Campaign, "_assess_after_halt", lambda _: None)
 
     def make(loop, /, *tunings, react=None, **overrides):
-        monkeypatch.setattr("labtuner.experiment.tags_rig.device_of", lambda _: loop)
+        monkeypatch.setattr("labtuner.campaign.kind.device_of", lambda _: loop)
         operator = ScriptedOperator(react=react)
         opened.append(Campaign.create(loop.study(**overrides), tmp_path / "log.sqlite", operator))
         for tuning in tunings:
@@ -271,7 +271,7 @@ def test_over_modbus_the_command_ends_with_status_1_and_a_tuning_to_enter_by_han
 
 def test_the_block_is_tested_through_a_zeromq_server_too(campaign_on, monkeypatch):
     loop, stop = OddLoop("error"), Event()
-    monkeypatch.setattr("labtuner.experiment.tags_rig.device_of", lambda _: loop)
+    monkeypatch.setattr("labtuner.campaign.kind.device_of", lambda _: loop)
     server = ZmqServer(loop.study(), make_rig(loop.study()), "zmq://127.0.0.1:0")
     thread = Thread(target=server.serve, args=(stop,))
     thread.start()

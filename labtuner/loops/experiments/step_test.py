@@ -243,10 +243,14 @@ class StepTest:
             self._hold_s = min(self._hold_s, hold_s)
 
 
+def step_times_s(trace: Trace, moved: str) -> Array:
+    """The times of this signal's steps, and then of the trace's end."""
+    return np.append(trace.time_s[1:][np.diff(trace.columns[moved]) != 0], trace.time_s[-1:])
+
+
 def longest_hold_s(trace: Trace, moved: str) -> float:
     """The longest that a step of this signal was held, or 0 if it made none."""
-    steps_s = trace.time_s[1:][np.diff(trace.columns[moved]) != 0]
-    return float(np.diff(np.r_[steps_s, trace.time_s[-1:]]).max(initial=0))
+    return float(np.diff(step_times_s(trace, moved)).max(initial=0))
 
 
 def _oscillation_period_s(times_s: Array, pv: Array) -> float:

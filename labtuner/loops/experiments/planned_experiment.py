@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from labtuner.errors import VoidError
 from labtuner.experiment.experiment import Experiment, Move, Next
-from labtuner.experiment.output_leaps import LeapWatch
-from labtuner.experiment.plc_pid import PlcPid
 from labtuner.experiment.sampler import Sampler
-from labtuner.experiment.step_test import StepTest
+from labtuner.loops.experiments.output_leaps import LeapWatch, WriteWatch
+from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.step_test import StepTest
 from labtuner.loops.records import Plan
 from labtuner.records import Sample
 from labtuner.rig import Settings, Wait
@@ -21,13 +21,11 @@ class _Steps(Experiment):
 
     on_grid = False
 
-    def __init__(self, sampler: Sampler, plan: Plan, found: Settings) -> None:
+    def __init__(self, sampler: Sampler, plan: Plan, found: Settings, watch: WriteWatch | None) -> None:
         self._sampler, self._study, self._plan = sampler, sampler.study, plan
         self._found, self._centre = found[plan.moves], self._study.centre_of_band(found)
         self.test, self._offset = StepTest(self._study, plan), 0.0
-        self.period_s = self.test.sample_time_s
-        with sampler.device() as tags:
-            self._write_watch, tags.write_watch = tags.write_watch, None
+        self.period_s, self._write_watch = self.test.sample_time_s, watch
         pid, self._leaps = PlcPid.of(self._study), None
         if pid and pid.op and self._study.loop and pid.describes(sampler.tuning) and not sampler.simulated:
             self._leaps = LeapWatch(pid, sampler.tuning, self._study.loop.dead_band)
@@ -61,12 +59,19 @@ class _Steps(Experiment):
             return tags.device.nearest(plan.moves, min(max(wanted, low), high), low, high)
 
 
-def run_plan(sampler: Sampler, plan: Plan, found: Settings, emit: Callable[[Sample, Wait], None]) -> str:
+def run_plan(
+    sampler: Sampler,
+    plan: Plan,
+    found: Settings,
+    watch: WriteWatch | None,
+    emit: Callable[[Sample, Wait], None],
+) -> str:
     """Returns the reason for a trip, or nothing. `found` has the signals and settings before the experiment.
 
     The sampler's study is already centred on the band: see `Study.around_readings`.
     """
-    steps, monitor = _Steps(sampler, plan, found), ExperimentMonitor(sampler.study, sampler.simulated)
+    steps = _Steps(sampler, plan, found, watch)
+    monitor = ExperimentMonitor(sampler.study, sampler.simulated)
     monitor.expect({plan.moves: found[plan.moves]})
     speed = sampler.study.rig.speed_factor
     trip = sampler.run(steps, monitor, lambda sample: emit(sample, steps.test.wait(speed)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from loops import loop_study
 
-from labtuner.experiment.step_test import StepTest
+from labtuner.loops.experiments.step_test import StepTest
 from labtuner.loops.records import Plan
 
 STUDY = loop_study()

@@ -12,19 +12,21 @@ from numpy.typing import NDArray
 
 from labtuner.experiment.experiment import Experiment, Move, Next
 from labtuner.experiment.guarded_tags import differences
-from labtuner.experiment.output_leaps import (
+from labtuner.experiment.sampler import Sampler
+from labtuner.loops.experiments.output_leaps import (
     CHANGES_AFTER_WRITE,
     HARMLESS_SHARE,
     jumped_by_itself,
     multiplies_or_resets,
 )
-from labtuner.experiment.plc_pid import PlcPid
-from labtuner.experiment.sampler import Sampler
+from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.step_test import HOLD_PER_ANSWER, LONGEST_SCAN_S, longest_hold_s
 from labtuner.loops.records import Plan
 from labtuner.records import Array, Sample, Trace, Tuning
 from labtuner.rig import Settings, Wait
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
 from labtuner.scoring.trips import LEAPT, UNTESTED
+from labtuner.study import Study
 from labtuner.study.loop_defaults import FASTEST_SAMPLE_S
 
 REASON = "retune test"
@@ -47,6 +49,10 @@ _SMALLEST_SHARE = 0.1
 # Nor does a stored value below this share of OP's range do harm. Without OP, the same goes for a move of PV
 # by this share of the set-point's step.
 _NEGLIGIBLE = 0.01
+# An output that is logged in coarse steps must be able to show the leap: by two of them, if it rests at 40%.
+_STEPS_OF_OP = 5
+# The shortest hold is 0.7 of the first, and its later half must have two whole scans.
+_SCANS = 6
 
 
 class _Verdict(Enum):
@@ -223,16 +229,43 @@ def _levels(watched: Array, hold: Array, law: Array) -> tuple[Array, float]:
     return means(left), float(np.std(left - holds @ means(left)))
 
 
+def plan_retune_test(study: Study, pid: PlcPid, held: Settings, trace: Trace | None) -> Plan:
+    """A change so small that, if it scaled a full output, it would do half of what a step of SP does.
+
+    `held` are the plant's own settings, and `trace` is of its latest experiment.
+    """
+    gains = pid.gains({name: held[name] for name in study.space.names})
+    # A load moves PV by no more than about itself over the gain. Without OP, that is all there is to see.
+    harmless = float(gains.kp) * pid.step / (2 if pid.op else 1)
+    hold_s = longest_hold_s(trace, pid.sp) if trace and study.designs_experiments else 0.0
+    scan_s = gains.period_s
+    if trace and pid.op:
+        # A block that is mostly integral bears more. The steps go both ways, so this is a quarter.
+        output = trace.columns[pid.op]
+        harmless = max(harmless, float(np.ptp(np.percentile(output, [10, 90]))) / 4)
+        if len(changes_s := trace.time_s[1:][np.diff(output) != 0]) > 1:
+            scan_s = max(scan_s, float(np.median(np.diff(changes_s))))
+            harmless = max(harmless, _STEPS_OF_OP * float(np.diff(np.unique(output)).min()))
+    if not study.designs_experiments:
+        hold_s = study.experiment.duration_s / HOLD_PER_ANSWER
+    if pid.op or not hold_s:
+        # OP answers within a scan, and the first half of a hold is not used.
+        hold_s = min(max(hold_s / HOLD_PER_ANSWER, _SCANS * scan_s) or np.inf, 2 * LONGEST_SCAN_S)
+    # Where the gain acts on PV and not on the error, a block may store that term's level too.
+    setpoint = abs(held.get(pid.sp, 0.0))
+    stored = max(map(abs, pid.op_range)) + float(gains.kp * (1 - gains.setpoint_weight)) * setpoint
+    share = min(harmless / stored, HARMLESS_SHARE) or HARMLESS_SHARE
+    return Plan([0.0, share], [float(hold_s)] * 2, moves="tuning")
+
+
 def run_retune_test(
-    sampler: Sampler, plan: Plan, found: Settings, emit: Callable[[Sample, Wait], None]
+    sampler: Sampler, pid: PlcPid, plan: Plan, found: Settings, emit: Callable[[Sample, Wait], None]
 ) -> str:
     """Returns nothing for a block that takes a new tuning well, and else the reason, as for a trip.
 
     `plan.offsets[1]` is the share by which a setting is changed, and `plan.holds_s[0]` how long for.
     """
     study = sampler.study
-    if (pid := PlcPid.of(study)) is None:
-        return f"{UNTESTED}the rig's own study has no PID in automatic"
     monitor = ExperimentMonitor(study, sampler.simulated)
     monitor.expect({pid.sp: found[pid.sp]})
     test = _RetuneTest(sampler, pid, plan, {name: found[name] for name in study.space.names})

@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from labtuner.errors import VoidError
-from labtuner.experiment.plc_pid import PlcPid
 from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.experiments.plc_pid import PlcPid
 from labtuner.records import Sample, Tuning
 from labtuner.scoring.trips import AT_A_STEP, LEAPT
 from labtuner.study import Study

@@ -1,0 +1,1 @@
+"""The experiments and guards that only a PID in a PLC needs."""
