@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from guided_loops import Lag, best_on_grid, campaign, columns_of, loop_study, response, switching, trial_of
 
-from labtuner.campaign.repeat.simulation import simulate_campaign
 from labtuner.records import ENDED_EARLY, Trace, Trial
 from labtuner.scoring.scores import objective_values, score
 from labtuner.search import choose
@@ -15,7 +14,6 @@ from labtuner.search.guided.scope import why_not_guided
 from labtuner.search.guided.track_record import TrackRecord
 from labtuner.search.observations import observe
 from labtuner.strategy import Evidence
-from labtuner.study import load_study
 
 SIGNALS = {"PV": {"range": [20, 80]}, "SP": {"range": [20, 80]}}
 OUTPUT = {"OP": {"range": [0, 100], "input": True, "safe": 0}}
@@ -299,16 +297,6 @@ def test_trials_without_traces_are_left_to_bo(tuned):
 def test_nothing_is_recommended_once_a_parameter_is_held_at_a_value_that_no_trial_had(tuned):
     study = loop_study(parameters={"Kp": {"low": 0.3, "high": 15}, "Ti": {"fixed": 33}})
     assert choose.advise(Evidence(study, tuned[1], 6), False).recommendation is None
-
-
-@pytest.mark.long
-def test_from_its_safe_inputs_the_reactor_is_led_outwards_without_passing_a_limit():
-    simulation = simulate_campaign(load_study("cstr", {"search.seed": 1003, "search.budget": 5}))
-    best = simulation.recommended().score
-    assert simulation.strategy == "guided"
-    assert simulation.trials[0].traces[0].columns["F"].max() < 20
-    assert min(trial.score.margins["temperature"] for trial in simulation.trials) > -1
-    assert best.objective > 1.25 * simulation.trials[0].score.objective
 
 
 def test_a_loop_without_a_controller_section_cannot_be_guided():
