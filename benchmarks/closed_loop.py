@@ -67,8 +67,8 @@ def quality(study, problems, random, count):
     controller = make_controller(study)
     ipopt = Ipopt(controller.problem)
     starts, parameters = problems(controller, random_tunings(study, random, count), random)
-    plans, _ = Solver(controller.problem, HORIZON, count).solve(
-        starts, parameters, np.full((HORIZON, 1, count), 0.5)
+    plans, *_ = Solver(controller.problem, HORIZON, count).solve(
+        starts, parameters, np.full((HORIZON, 1, count), 0.5), np.zeros((HORIZON, 0))
     )
     ours, theirs = [], []
     for given, plan in zip(np.vstack([starts, parameters]).T, plans[:, 0].T, strict=True):

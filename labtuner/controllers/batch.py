@@ -38,9 +38,25 @@ class BatchController(Protocol):
         """A fresh controller for each of the tunings, ready for the first sample."""
 
 
+@runtime_checkable
+class StatesRunCost(Protocol):
+    """A batch controller whose runs may be dear. One that does not say so is taken to be cheap."""
+
+    @property
+    def slow(self) -> bool: ...
+
+    @property
+    def costly(self) -> bool: ...
+
+
 def is_slow(controller: object) -> bool:
-    """Whether it runs one tuning after another, so that a twin can afford tens of runs and not thousands."""
-    return not hasattr(controller, "batch") or bool(getattr(controller, "slow", False))
+    """Whether it runs one tuning after another, so that a twin makes tens of runs a second at most."""
+    return controller.slow if isinstance(controller, StatesRunCost) else not hasattr(controller, "batch")
+
+
+def is_costly(controller: object) -> bool:
+    """Whether a thousand runs take too long for one proposal, even where they are made in batches."""
+    return is_slow(controller) or (isinstance(controller, StatesRunCost) and controller.costly)
 
 
 @contextmanager

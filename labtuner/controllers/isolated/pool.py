@@ -40,7 +40,7 @@ class OutOfTime(Exception):
 class ControllerPool:
     """A `labtuner.controllers.batch.BatchController` for a controller that has only `begin` and `step`."""
 
-    slow = True
+    slow = costly = True
 
     def __init__(self, study: Study, text: str | None) -> None:
         """Raises StudyError if the controller cannot be built. `text` is as `controller_text` gives it."""

@@ -14,8 +14,8 @@ from labtuner.controllers.equations import load_equations
 from labtuner.controllers.mpc.collocation import continued_below_zero, overdrawn
 from labtuner.controllers.mpc.formulation import formulate
 from labtuner.controllers.mpc.goal import Goal
-from labtuner.controllers.mpc.kalman import KalmanFilter, KalmanModel, StiffKalmanModel
-from labtuner.controllers.mpc.machine_code import can_compile, operations
+from labtuner.controllers.mpc.kalman import KalmanFilter, KalmanModel, StiffMove
+from labtuner.controllers.mpc.machine_code import MOST_INSTRUCTIONS, can_compile, operations
 from labtuner.controllers.mpc.planner import Mpc, Planner
 from labtuner.controllers.mpc.problem import Prediction, Problem
 from labtuner.controllers.mpc.rounds import Round
@@ -28,8 +28,6 @@ from labtuner.study import Study
 # Judgements that bound the time to compile and to step.
 _MOST_SUBSTEPS = 20
 _MOST_DELAY_SAMPLES = 1000
-# Operations in a step and its derivatives. The CSTR has about 2,500, and compiles in about a second.
-_MOST_OPERATIONS = 20_000
 # Operations in one pass over each plan of an experiment. At this, a thousand runs take about ten seconds.
 _COSTLY_RUN = 2e6
 # The filter's gain divides by the sensor's variance, which must not be 0.
@@ -82,7 +80,7 @@ class GrayboxMpc(Mpc):
         self._substeps = max(asked, math.ceil(fastest / STABLE_STEP))
         # Over a whole run the compiled solver converges too slowly, and an unstable model runs away from it.
         self.slow = self.goal.whole_run or not self._suits_compiling()
-        """Whether the model goes to collocation and IPOPT."""
+        """Whether the model goes to collocation."""
         variables = len(equations.states) + len(study.inputs)
         plan = self._substeps * operations(equations.derivatives) * variables * self.goal.horizon.high
         self.costly = plan * study.experiment.steps > _COSTLY_RUN
@@ -169,7 +167,7 @@ class GrayboxMpc(Mpc):
         )
 
     @cached_property
-    def kalman_model(self) -> KalmanModel | StiffKalmanModel:
+    def kalman_model(self) -> KalmanModel:
         equations = self.equations
         x, (u, tuned) = SX.sym("x", len(equations.states)), self._arguments.sx_in()
         inputs, constants = self._arguments(u, tuned)
@@ -177,7 +175,7 @@ class GrayboxMpc(Mpc):
         sensed = casadi.vertcat(*(readings[equations.readable.index(name)] for name in self.sensors))
         sense = casadi.Function("sense", [x, tuned], [sensed])
         if self.slow:
-            return StiffKalmanModel(equations, self.sample_time_s, self._arguments, sense)
+            return KalmanModel(StiffMove(equations, self.sample_time_s, self._arguments), sense)
         moved = equations.moved(x, inputs, constants, self.sample_time_s, self._substeps)
         return KalmanModel(casadi.Function("move", [x, u, tuned], [moved], {"cse": True}), sense)
 
@@ -201,7 +199,7 @@ class GrayboxMpc(Mpc):
         step = 4 * self._substeps * equations.derivatives.n_instructions()
         return (
             self._substeps <= _MOST_SUBSTEPS
-            and step * (states + len(equations.inputs)) + states**3 <= _MOST_OPERATIONS
+            and step * (states + len(equations.inputs)) + states**3 <= MOST_INSTRUCTIONS
             and can_compile(equations.derivatives, equations.readings)
         )
 

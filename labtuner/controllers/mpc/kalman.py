@@ -1,7 +1,6 @@
 """An extended Kalman filter for many tunings at once, on the MPC's own model: compiled, or stiff."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import casadi
@@ -18,19 +17,26 @@ _TOLERANCE = 1e-7
 
 
 class KalmanModel:
-    """The filter's compiled steps.
+    """The filter's compiled steps. `sense` is (state, constants) -> sensors.
 
-    `move` is (state, inputs, constants) -> next state, and `sense` is (state, constants) -> sensors.
+    `move` is (state, inputs, constants) -> next state: an SX function, or a `StiffMove`.
     """
 
-    def __init__(self, move: casadi.Function, sense: casadi.Function) -> None:
-        x, u, p = (SX.sym("s", move.nnz_in(index)) for index in range(3))
+    def __init__(self, move: "casadi.Function | StiffMove", sense: casadi.Function) -> None:
+        x, p = (SX.sym("s", sense.nnz_in(index)) for index in range(2))
         packed = SX.sym("covariance", casadi.Sparsity.upper(x.numel()))
         covariance, mean_and_covariance = casadi.triu2symm(packed), casadi.vertcat(x, packed.nz[:])
-
-        process_sd, moved = SX.sym("process_sd", x.numel()), move(x, u, p)
-        slope = casadi.jacobian(moved, x)
-        predicted = _packed(moved, slope @ covariance @ slope.T + casadi.diag(process_sd**2))
+        self.move: Callable[..., Array]
+        self.predict: Callable[..., Array]
+        if isinstance(move, StiffMove):
+            self.move, self.predict = move.state, move.estimate
+        else:
+            u, process_sd = SX.sym("u", move.nnz_in(1)), SX.sym("process_sd", x.numel())
+            moved = move(x, u, p)
+            slope = casadi.jacobian(moved, x)
+            predicted = _packed(moved, slope @ covariance @ slope.T + casadi.diag(process_sd**2))
+            self.move = for_each_column([x, u, p], moved)
+            self.predict = for_each_column([mean_and_covariance, u, p, process_sd], predicted)
 
         # One sensor at a time, which needs no matrix inverse, all linearised at the same point.
         expected, estimate = sense(x, p), x
@@ -41,74 +47,56 @@ class KalmanModel:
             estimate = estimate + gain * (measured[index] - expected[index] - row @ (estimate - x))
             covariance = covariance - gain @ shared.T
 
-        self.move = for_each_column([x, u, p], moved)
         self.sense = for_each_column([x, p], expected)
-        self.predict = for_each_column([mean_and_covariance, u, p, process_sd], predicted)
         self.correct = for_each_column(
             [mean_and_covariance, measured, p, sensor_sd], _packed(estimate, covariance)
         )
 
 
-class StiffKalmanModel:
-    """The same steps for equations that are not compiled, one tuning after another.
+class StiffMove:
+    """CVODES moves the state, and the exponential of the Jacobian moves the covariance.
 
-    CVODES moves the state, and the exponential of the Jacobian moves the covariance, which is stable however
-    fast the model is. `arguments` is (inputs, constants) -> the equations' own inputs and constants.
+    Both are stable however fast the model is. `arguments` is (inputs, constants) -> the equations' own inputs
+    and constants. Arrays are [rows, B], and NaN where the integrator fails.
     """
 
-    def __init__(
-        self, equations: Equations, sample_time_s: float, arguments: casadi.Function, sense: casadi.Function
-    ) -> None:
-        self._integrator, self._slopes = equations.integrator(_TOLERANCE), equations.slopes()
-        self._sample_time_s, self._arguments, self._states = sample_time_s, arguments, sense.nnz_in(0)
-        x, p = (SX.sym("s", sense.nnz_in(index)) for index in range(2))
-        self._sense = casadi.Function("sense", [x, p], [sense(x, p), casadi.jacobian(sense(x, p), x)])
-        self._columns, self._rows = np.tril_indices(self._states)
-        size = self._states + len(self._rows)
-        self.move, self.predict = _in_turn(self._move, self._states), _in_turn(self._predict, size)
-        self.sense = _in_turn(lambda x, p: self._sense(x, p)[0].full().ravel(), sense.nnz_out(0))
-        self.correct = _in_turn(self._correct, size)
+    def __init__(self, equations: Equations, sample_time_s: float, arguments: casadi.Function) -> None:
+        x, (u, p) = SX.sym("x", len(equations.states)), arguments.sx_in()
+        self._integrator = equations.integrator(_TOLERANCE)
+        self._given = for_each_column([u, p], casadi.vertcat(sample_time_s, *arguments(u, p)))
+        half_step = equations.slopes()(x, *arguments(u, p)) * sample_time_s / 2
+        self._half_step = for_each_column([x, u, p], casadi.vec(half_step.T))
+        self._columns, self._rows = np.tril_indices(x.numel())
 
-    def _move(self, state: Array, inputs: Array, constants: Array) -> Any:
-        given = casadi.vertcat(self._sample_time_s, *self._arguments(inputs, constants))
-        return np.array(self._integrator(x0=state, p=given)["xf"].nonzeros())
+    def state(self, state: Array, inputs: Array, constants: Array) -> Array:
+        starts, given = state.T.copy(), self._given(inputs, constants).T.copy()
+        moved = np.full_like(starts, np.nan)
+        # A buffer spares each call the conversion of its arguments, which takes longer than integrating.
+        buffer, integrate = self._integrator.buffer()
+        for at in np.flatnonzero(np.isfinite(np.hstack([starts, given])).all(axis=1)):
+            buffer.set_arg(self._integrator.index_in("x0"), starts[at].data)
+            buffer.set_arg(self._integrator.index_in("p"), given[at].data)
+            buffer.set_res(self._integrator.index_out("xf"), moved[at].data)
+            try:
+                integrate()
+            except RuntimeError:
+                moved[at] = np.nan
+        return moved.T
 
-    def _predict(self, estimate: Array, inputs: Array, constants: Array, process_sd: Array) -> Array:
-        state, covariance = self._unpacked(estimate)
-        moved, arguments = self._move(state, inputs, constants), self._arguments(inputs, constants)
-        for point in (state, moved):
-            slopes = np.nan_to_num(self._slopes(point, *arguments).full(), posinf=0, neginf=0)
-            half_step = expm(slopes * self._sample_time_s / 2)
-            covariance = half_step @ covariance @ half_step.T
-        return np.concatenate([moved, (covariance + np.diag(process_sd**2))[self._rows, self._columns]])
-
-    def _correct(self, estimate: Array, measured: Array, constants: Array, sensor_sd: Array) -> Array:
-        state, covariance = self._unpacked(estimate)
-        expected, slopes = (each.full() for each in self._sense(state, constants))
-        shared = slopes @ covariance
-        gain = np.linalg.solve(shared @ slopes.T + np.diag(sensor_sd**2), shared).T
-        covariance = covariance - gain @ shared
-        return np.concatenate(
-            [state + gain @ (measured - expected.ravel()), covariance[self._rows, self._columns]]
+    def estimate(self, estimate: Array, inputs: Array, constants: Array, process_sd: Array) -> Array:
+        (states, count), rows, columns = process_sd.shape, self._rows, self._columns
+        moved, covariance = (
+            self.state(estimate[:states], inputs, constants),
+            np.empty((count, states, states)),
         )
-
-    def _unpacked(self, estimate: Array) -> tuple[Array, Array]:
-        covariance, upper = np.empty((self._states, self._states)), estimate[self._states :]
-        covariance[self._rows, self._columns] = covariance[self._columns, self._rows] = upper
-        return estimate[: self._states], covariance
-
-
-def _in_turn(function: Callable[..., Any], rows: int) -> Callable[..., Array]:
-    """From a function of vectors to one of arrays [.., B]. Where it fails, the result [rows, B] is NaN."""
-
-    def apply(*arrays: Array) -> Array:
-        results = np.full((rows, arrays[0].shape[1]), np.nan)
-        for at in np.flatnonzero(np.isfinite(np.vstack(arrays)).all(axis=0)):
-            with suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                results[:, at] = function(*(each[:, at] for each in arrays))
-        return results
-
-    return apply
+        covariance[:, rows, columns] = covariance[:, columns, rows] = estimate[states:].T
+        with np.errstate(all="ignore"):
+            for point in (estimate[:states], moved):
+                slopes = np.nan_to_num(self._half_step(point, inputs, constants), posinf=0, neginf=0)
+                half_step = expm(slopes.T.reshape(count, states, states))
+                covariance = half_step @ covariance @ half_step.transpose(0, 2, 1)
+        noise = (rows == columns)[:, None] * process_sd[rows] ** 2
+        return np.vstack([moved, covariance[:, rows, columns].T + noise])
 
 
 def _packed(state: Any, covariance: Any) -> Any:
@@ -121,7 +109,7 @@ class KalmanFilter:
 
     def __init__(
         self,
-        model: KalmanModel | StiffKalmanModel,
+        model: KalmanModel,
         constants: Array,
         initial: Array,
         initial_sd: Array,

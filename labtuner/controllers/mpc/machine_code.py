@@ -32,6 +32,8 @@ _FROM_C_LIBRARY = {"log", "log1p", "expm1", "pow", "fmod", "floor", "ceil", "erf
     for inverse in ("", "a")
     for hyperbolic in ("", "h")
 }
+MOST_INSTRUCTIONS = 20_000
+"""A longer function is not worth compiling: that takes about a second for every 5,000."""
 # A judgement: a function with more instructions is compiled once and called, to keep compiling quick.
 _LONGEST_INLINE = 400
 # A call to the C library serves one lane, and takes about as long as so many operations on all of them.
@@ -278,10 +280,11 @@ class Program:
         library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
         address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
         code, signature = self._code, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
-        function, result = (
-            code.inttoptr(_INDEX(address), signature.as_pointer()),
-            self.variable([self._splat(0)]),
-        )
+        function = code.inttoptr(_INDEX(address), signature.as_pointer())
+        if self._lanes == 1:
+            # A loop for each call would take seconds to compile.
+            return self._broadcast(code.call(function, [code.extract_element(x, _LANE(0)) for x in operands]))
+        result = self.variable([self._splat(0)])
         with self.loop(self._lanes) as lane:
             number = code.call(function, [code.extract_element(each, lane) for each in operands])
             self.set(result, [code.insert_element(self.get(result)[0], number, lane)])
@@ -337,7 +340,7 @@ def for_each_column(arguments: list[Any], result: Any, usual_count: int = 0) -> 
     def apply(*arrays: Array) -> Array:
         count = arrays[0].shape[1]
         lanes = lanes_for(max(count, usual_count))
-        if (run := _column_code(text, lanes)) is None:
+        if (run := column_code(text, lanes)) is None:
             return function.map(count)(*arrays).full()  # type: ignore[no-any-return]
         given = [Blocks(len(array), count, lanes).write(array) for array in arrays]
         found = Blocks(rows, count, lanes)
@@ -348,7 +351,8 @@ def for_each_column(arguments: list[Any], result: Any, usual_count: int = 0) -> 
 
 
 @lru_cache(maxsize=64)
-def _column_code(text: str, lanes: int) -> Callable[..., None] | None:
+def column_code(text: str, lanes: int) -> Callable[..., None] | None:
+    """A serialised SX function as (blocks, each argument's address, the result's), if it can be compiled."""
     function = casadi.Function.deserialize(text)
     code = Program(counts=1, arrays=function.n_in() + 1, lanes=lanes)
     with suppress(CannotCompile):

@@ -77,6 +77,10 @@ class NarxMpc(Mpc):
         """Whether IPOPT has to stand in for the compiled solver."""
         return not can_compile()
 
+    @property
+    def costly(self) -> bool:
+        return self.goal.whole_run
+
     def coefficients(self, tunings: Sequence[Tuning]) -> Array:
         """[outputs, terms, B]. Where lags or degree are tuned, the terms beyond a tuning's own are zero."""
         outputs, inputs = len(self.outputs.names), len(self.input_ranges)

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from labtuner.controllers.batch import BatchOfOne
 from labtuner.controllers.mpc import blocks
 from labtuner.controllers.mpc.goal import LONGEST_HORIZON, Goal
-from labtuner.controllers.mpc.ipopt import IpoptSolver
 from labtuner.controllers.mpc.machine_code import CannotCompile
-from labtuner.controllers.mpc.problem import PlanSolver, Problem
+from labtuner.controllers.mpc.multiple_shooting import ShootingSolver
+from labtuner.controllers.mpc.problem import PlanSolver, Problem, Solution
 from labtuner.controllers.mpc.solver import Solver
 from labtuner.controllers.options import table
 from labtuner.records import Array, Tuning
@@ -26,7 +26,7 @@ def _solver(problem: Problem, horizon: int, count: int) -> PlanSolver:
     if problem.dynamics is not None:
         with suppress(CannotCompile):
             return Solver(problem, horizon, count)
-    return IpoptSolver(problem, horizon, count)
+    return ShootingSolver(problem, horizon, count)
 
 
 class Mpc(BatchOfOne):
@@ -90,28 +90,28 @@ class Planner:
         if len(state) + len(self._totals) < problem.cost.nnz_in(0):
             state = np.concatenate([state, self.applied])
         state = np.concatenate([state, self._totals])
-        first, costs = np.empty_like(self.applied), np.empty(len(self.failed))
+        first, converged = np.empty_like(self.applied), np.empty_like(self.failed)
         for horizon, members in self._groups.items():
-            chosen = slice(None) if len(self._groups) == 1 else members
-            first[:, chosen], costs[chosen] = self._solve(horizon, state[:, chosen], parameters[:, chosen])
-        self.failed = ~(valid & np.isfinite(costs) & np.isfinite(first).all(axis=0))
+            rows = slice(None) if len(self._groups) == 1 else members
+            plans, _, converged[rows] = self._solve(horizon, state[:, rows], parameters[:, rows])
+            first[:, rows] = plans[0]
+        self.failed = ~(valid & converged & np.isfinite(first).all(axis=0))
         self.applied, self._solved = np.where(self.failed, self._safe, first), self._solved + 1
         if goal.clock_runs:
             self._count_sample(state, parameters)
         inputs = np.minimum(goal.inputs.to_plant(first), goal.inputs.high)
         return dict(zip(goal.inputs.names, np.where(self.failed, goal.safe, inputs), strict=True))
 
-    def _solve(self, horizon: int, state: Array, parameters: Array) -> tuple[Array, Array]:
-        """The first move [inputs, B] and the cost [B] of the tunings that have this horizon."""
+    def _solve(self, horizon: int, state: Array, parameters: Array) -> Solution:
         goal, solver, plans = self._goal, self._solvers[horizon], self._plans[horizon]
         remaining = max(self._steps - self._elapsed, 1) if goal.whole_run else horizon
-        stages = blocks.stages(horizon, self._elapsed, remaining) if self._problem.stage_size else None
+        stages = blocks.stages(horizon, self._elapsed, remaining)[:, : self._problem.stage_size]
         quick = goal.whole_run and self._solved % _FULL_SOLVE_EVERY > 0
         for _ in range(_FIRST_SOLVES if goal.whole_run and not self._solved else 1):
-            plans, costs = solver.solve(state, parameters, plans, stages, quick)
+            plans, costs, converged = solver.solve(state, parameters, plans, stages, quick)
         # Blocks shrink a little at each sample, and keep their places. Single samples move up by one.
         self._plans[horizon] = plans if remaining > horizon else np.concatenate([plans[1:], plans[-1:]])
-        return plans[0], costs
+        return Solution(plans, costs, converged)
 
     def _count_sample(self, state: Array, parameters: Array) -> None:
         if self._problem.totals:

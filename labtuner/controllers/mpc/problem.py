@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import casadi
+import numpy as np
+from numpy.typing import NDArray
 
 from labtuner.controllers.mpc.rounds import Round
 from labtuner.records import Array
+
+LEAST_BARRIER = 1e-5
+"""Costs are about 1 for each sample, so what this barrier adds lies far below what a sensor could show."""
+MOST_RESIDUAL = 1e-4
+"""A converged plan obeys the model to this share of each state's size."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +50,12 @@ class Problem:
     cost: casadi.Function
     """(state, inputs, next state, parameters) -> cost of one step"""
     rounds: tuple[Round, ...]
-    stage_size: int = 0
-    residual: casadi.Function | None = None
+    stage_size: int
+    residual: casadi.Function
     """(state, inputs, collocation points, next state, parameters) -> 0 where these obey the model"""
-    smooth_cost: casadi.Function | None = None
+    smooth_cost: casadi.Function
     """From `residual`'s arguments: the cost's smooth part, and excesses whose positive squares are added."""
-    sizes: Array | None = None
+    sizes: Array
     """[states]: a typical change of each."""
     totals: casadi.Function | None = None
     """(state, inputs, parameters) -> the running totals at the state's end, one sample later"""
@@ -70,19 +77,49 @@ class Problem:
         return isinstance(other, Problem) and self.text == other.text
 
 
+class Step:
+    """One step of a plan for the interior-point methods, with each state divided by its size.
+
+    Its row of numbers holds z = (state, inputs, collocation points, next state), the multipliers of the
+    residuals, the excesses and the inputs' lower and upper bounds, those inequalities' slacks, and the
+    parameters. The slices say where.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        states, inputs, inner, _, parameters = (problem.residual.nnz_in(index) for index in range(5))
+        sizes, inequalities = problem.sizes, problem.smooth_cost.numel_out(1) + 2 * inputs
+        self.scales = np.r_[sizes, np.ones(inputs), sizes[:inner], sizes]
+        lengths = [states, inputs, inner, states, inner + states + inequalities, inequalities, parameters]
+        ends = np.cumsum([0, *lengths]).tolist()
+        _, self.inputs, _, self.after, self.duals, self.slacks, self.parameters = map(slice, ends, ends[1:])
+        self.size = ends[-1]
+        z, p = casadi.SX.sym("z", ends[4]), casadi.SX.sym("p", parameters)
+        arguments = [*casadi.vertsplit(z * self.scales, ends[:5]), p]
+        cost, excesses = problem.smooth_cost(*arguments)
+        residuals = problem.residual(*arguments) / self.scales[ends[2] :]
+        self.function = casadi.Function("step", [z, p], [cost, residuals, casadi.densify(excesses)])
+        """(z, parameters) -> cost, residuals, excesses"""
+
+
+Solved = tuple[Array, NDArray[np.bool_]]
+"""The costs [B] of plans that were improved in place, and which of them have converged."""
+
+
+class Solution(NamedTuple):
+    plans: Array
+    """[horizon, inputs, B]"""
+    costs: Array
+    converged: NDArray[np.bool_]
+    """[B]: a plan for which this is false must not be applied."""
+
+
 class PlanSolver(Protocol):
-    """For B problems of one horizon."""
+    """For B problems of one horizon. A bound on its iterations limits its time."""
 
     def solve(
-        self,
-        starts: Array,
-        parameters: Array,
-        guesses: Array,
-        stages: Array | None = None,
-        quick: bool = False,
-    ) -> tuple[Array, Array]:
-        """From [states, B], [parameters, B] and plans [horizon, inputs, B] to better plans, and costs [B].
+        self, starts: Array, parameters: Array, guesses: Array, stages: Array, quick: bool = False
+    ) -> Solution:
+        """From [states, B], [parameters, B] and plans [horizon, inputs, B] to better plans.
 
         `stages` [horizon, stage_size] completes the parameters. With `quick`, the guess is only refined.
-        A cost that is not finite means that the solve failed.
         """

@@ -15,7 +15,7 @@ import numpy as np
 from casadi import SX
 
 from labtuner.controllers.mpc.machine_code import Program, Values
-from labtuner.controllers.mpc.problem import Problem
+from labtuner.controllers.mpc.problem import Problem, Solution
 from labtuner.controllers.mpc.rounds import tables
 from labtuner.controllers.mpc.simd_blocks import Blocks, lanes_for
 from labtuner.records import Array
@@ -270,18 +270,13 @@ class Solver:
         self._rounds = len(problem.rounds)
 
     def solve(
-        self,
-        starts: Array,
-        parameters: Array,
-        guesses: Array,
-        stages: Array | None = None,
-        quick: bool = False,
-    ) -> tuple[Array, Array]:
-        steps = len(guesses)
-        if stages is not None:
-            self._stages[:], steps = stages, np.count_nonzero(stages[:, 0])
+        self, starts: Array, parameters: Array, guesses: Array, stages: Array, quick: bool = False
+    ) -> Solution:
+        self._stages[:] = stages
+        steps = np.count_nonzero(stages[:, 0]) if stages.size else len(guesses)
         self._starts.write(starts)
         self._parameters.write(parameters)
         self._plans.write(guesses.reshape(-1, self._shape[-1]))
         self._run(steps, 1 if quick else self._rounds, *self._addresses)
-        return self._plans.read().reshape(self._shape), self._costs.read()[0]
+        costs = self._costs.read()[0]
+        return Solution(self._plans.read().reshape(self._shape), costs, np.isfinite(costs))

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from labtuner.controller import make_controller
-from labtuner.controllers.batch import BatchController, is_slow
+from labtuner.controllers.batch import BatchController, is_costly, is_slow
 from labtuner.controllers.isolated.pool import ControllerPool, pool_for
 from labtuner.records import Array, Trace, Tuning
 from labtuner.search.guided.effort import Effort
@@ -45,8 +45,7 @@ def twin_controller(study: Study) -> BatchController:
 
 def needs_time_limit(controller: BatchController) -> bool:
     """Whether the thousand runs of an ordinary proposal would take too long."""
-    plans_whole_run = getattr(getattr(controller, "goal", None), "whole_run", False)
-    return is_slow(controller) or bool(plans_whole_run or getattr(controller, "costly", False))
+    return is_costly(controller)
 
 
 class ProposalTime:

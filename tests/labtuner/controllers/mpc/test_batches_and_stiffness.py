@@ -1,17 +1,17 @@
 """Plans that reach the end of a batch, and models that go to IPOPT, against optima in closed form."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
-from control_cases import experiment
+from control_cases import answers, experiment
 from fermentation import fermentation
 from studies import quick_study
 
 from labtuner.controller import make_controller
-from labtuner.controllers.batch import clock_stopped, is_slow
-from labtuner.controllers.mpc import blocks, machine_code, solver
-from labtuner.search.guided.slow_twin import needs_time_limit
+from labtuner.controllers.batch import clock_stopped, is_costly, is_slow
+from labtuner.controllers.mpc import blocks, interior_point, machine_code, multiple_shooting, solver
 from labtuner.study import parse_study
 
 # Cells grow, or make product. To have most at the end, they grow until one time constant (20 s) before it.
@@ -135,7 +135,7 @@ def test_without_a_back_off_one_is_found_from_the_noise(tmp_path):
     assert 2.6 < min(ends) < max(ends) < 2.98
 
 
-@pytest.mark.parametrize("text", ["sum(casadi.sin(x.P + n) for n in range(400))", "casadi.erfinv(x.P / 100)"])
+@pytest.mark.parametrize("text", ["sum(casadi.sin(x.P + n) for n in range(600))", "casadi.erfinv(x.P / 100)"])
 def test_a_model_that_cannot_be_compiled_goes_to_ipopt(tmp_path, text):
     study = culture(tmp_path, False, experiment__steps=3, controller__maximize="P", controller__horizon=3)
     model = "import casadi" + CULTURE.format(stiff=False).replace("following}", f"1e-3 * {text}}}")
@@ -154,7 +154,7 @@ def test_fractional_powers_make_a_compiled_model_too_costly_for_a_search_without
     (tmp_path / "model.py").write_text(CULTURE.format(stiff=False).replace("following}", terms), "utf-8")
     controller = make_controller(study)
     assert not is_slow(controller)
-    assert needs_time_limit(controller) == costly
+    assert is_costly(controller) == costly
 
 
 @pytest.mark.parametrize(("name", "steps"), [("cstr_graybox", 12), ("heater_narx", 6)])
@@ -167,7 +167,9 @@ def test_ipopt_takes_over_where_llvm_does_not_work(name, steps, monkeypatch):
     compiled = experiment(study, tuning)
     monkeypatch.setattr(machine_code, "_engine", refuse)
     monkeypatch.setattr(solver, "_compiled", solver._compiled.__wrapped__)
-    monkeypatch.setattr(machine_code, "_column_code", machine_code._column_code.__wrapped__)
+    monkeypatch.setattr(machine_code, "column_code", machine_code.column_code.__wrapped__)
+    monkeypatch.setattr(multiple_shooting, "column_code", machine_code.column_code)
+    monkeypatch.setattr(multiple_shooting, "_methods", multiple_shooting._Methods)
     assert is_slow(make_controller(study))
     trial = experiment(study, tuning)
     assert trial.failed_solves == 0
@@ -200,3 +202,33 @@ def derivatives(x, u, p):
     growths = [float(rates([1, 0, substrate], 0, 0.05)[0]) for substrate in (0.5, 0, -0.04, -0.06, -1)]
     assert growths[0] == pytest.approx(2 * 0.05 * 0.5 / 0.55)
     assert growths == sorted(growths, reverse=True)
+
+
+def test_collocation_answers_bit_for_bit_in_a_batch_as_on_the_rig(tmp_path):
+    study = culture(tmp_path, True, constraints={"most": {"signal": "X", "high": 3}})
+    tunings, random = [{"rate": rate} for rate in np.linspace(0.02, 0.1, 5)], np.random.default_rng(0)
+    history = [{"X": random.uniform(2.7, 3, 5), "P": random.uniform(0, 1, 5)} for _ in range(6)]
+    history[2]["X"][0] = np.nan
+    batch = make_controller(study).batch(tunings)
+    together = np.array([batch.step(measured)["u"] for measured in history])
+    assert len(np.unique(together)) > 20
+    for at in (1, 4):
+        alone = answers(study, tunings[at], [{n: v[at] for n, v in each.items()} for each in history])
+        assert [each["u"] for each in alone] == together[:, at].tolist()
+
+
+def test_ipopt_takes_a_problem_on_which_the_compiled_method_fails(tmp_path, monkeypatch):
+    real, calls = interior_point.solve, itertools.count()
+
+    def cut_short_at_times(evaluate, layout, plans, tied, barrier, iterations):
+        return real(evaluate, layout, plans, tied, barrier, iterations if next(calls) % 30 > 20 else 0)
+
+    monkeypatch.setattr(interior_point, "solve", cut_short_at_times)
+    trial = experiment(culture(tmp_path, True))
+    assert (trial.failed_solves, trial.score.objective) == (0, pytest.approx(math.e**2, rel=0.005))
+
+
+def test_a_plan_that_has_not_converged_is_not_applied(tmp_path, monkeypatch):
+    monkeypatch.setattr(multiple_shooting, "_methods", multiple_shooting._Methods)
+    monkeypatch.setattr(multiple_shooting, "_COLD_ITERATIONS", 1)
+    assert answers(culture(tmp_path, True), {"rate": 0.05}, [{"X": 1.0, "P": 0.0}]) == [None]
