@@ -46,10 +46,18 @@ ON_REACTORS = {
 }
 # About ten CPU minutes, on plants that are not held aside.
 QUICK = {
-    "learnt": [*TRACKING_DEVELOPMENT, "cstr_exact", "cstr_1K", "seborg", "park_ramirez", "williams_otto"],
+    "learnt": [
+        "evaporator_fast",
+        "conical_tank",
+        "cstr_exact",
+        "cstr_1K",
+        "seborg",
+        "park_ramirez",
+        "williams_otto",
+    ],
     "guided": ["cstr_exact", "cstr_1K"],
-    "graybox": ["seborg", "park_ramirez", "four_tanks"],
-    "bo": ["seborg", "four_tanks"],
+    "graybox": ["seborg", "park_ramirez"],
+    "bo": ["four_tanks"],
 }
 QUICK_OPTIONS = {"seeds": 1, "first_seed": 1000, "runs": 20}
 QUICK_GUIDED_TRIALS = 10
