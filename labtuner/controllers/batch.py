@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -59,18 +59,32 @@ def is_costly(controller: object) -> bool:
     return is_slow(controller) or (isinstance(controller, StatesRunCost) and controller.costly)
 
 
+@runtime_checkable
+class KnowsTheEnd(Protocol):
+    """A controller whose plans depend on when the run ends."""
+
+    @property
+    def judged_at_end(self) -> bool:
+        """Whether the run's end is part of the aim, so that it cannot go on for ever."""
+
+    def run_without_end(self) -> None:
+        """Go on past the experiment's end, until the next `begin`."""
+
+
+@runtime_checkable
+class HasClock(Protocol):
+    def set_clock(self, runs: bool) -> None:
+        """Whether each sample brings the run's end nearer."""
+
+
 @contextmanager
 def clock_stopped(controller: object) -> Iterator[None]:
     """Within this, the end of the run comes no nearer for an MPC that plans up to it."""
-    goal = getattr(controller, "goal", None)
-    if goal is None or not hasattr(goal, "clock_runs"):
+    with ExitStack() as stack:
+        if isinstance(controller, HasClock):
+            controller.set_clock(False)
+            stack.callback(controller.set_clock, True)
         yield
-        return
-    goal.clock_runs = False
-    try:
-        yield
-    finally:
-        goal.clock_runs = True
 
 
 class BatchOfOne(ABC):

@@ -47,15 +47,17 @@ class Equations:
             state = state + step_s / 6 * (rates[0] + 2 * (rates[1] + rates[2]) + rates[3])
         return state
 
-    def integrator(self, tolerance: float) -> casadi.Function:
+    def integrator(self, tolerance: float, sizes: Any = 1.0) -> casadi.Function:
         """CVODES, which copes with stiffness: x0 = the state and p = [seconds, inputs, constants] -> xf.
 
-        It raises RuntimeError where it fails.
+        Both are in units of `sizes`, to which the absolute tolerance then applies. It raises RuntimeError
+        where it fails.
         """
         x, u, p = self._symbols()
         seconds = casadi.SX.sym("seconds")
         # Time is scaled to [0, 1], so that one integrator serves every interval.
-        ode = {"x": x, "p": casadi.vertcat(seconds, u, p), "ode": seconds * self.derivatives(x, u, p)}
+        change = seconds * self.derivatives(x * sizes, u, p) / sizes
+        ode = {"x": x, "p": casadi.vertcat(seconds, u, p), "ode": change}
         options = {"abstol": tolerance, "reltol": tolerance, "linear_solver": "qr"}
         quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
         return casadi.integrator("equations", "cvodes", ode, 0, 1, options | quiet)

@@ -89,14 +89,15 @@ def stiffness(equations: Equations, surveyed: Survey, sample_time_s: float, subs
     fastest = np.argsort(-surveyed.rates)
     too_fast = surveyed.rates[fastest] * sample_time_s > STABLE_STEP * substeps
     if too_fast.any():
-        integrator, symbols = equations.integrator(_TOLERANCE), equations.derivatives.sx_in()
+        integrator, symbols = equations.integrator(_TOLERANCE, surveyed.sizes), equations.derivatives.sx_in()
         step = equations.moved(symbols[0], symbols[1], symbols[2], sample_time_s / substeps, 1)
         stepped = casadi.Function("step", symbols, [step]).fold(_TRIED_SAMPLES * substeps)
     for at in fastest[too_fast][:: math.ceil(too_fast.sum() / _TRIED_POINTS) or 1]:
         state, inputs, constants = (each[:, at] for each in surveyed.points)
         state = state + _NUDGE * surveyed.sizes
         with suppress(RuntimeError):
-            true = integrator(x0=state, p=[_TRIED_SAMPLES * sample_time_s, *inputs, *constants])["xf"]
+            given = [_TRIED_SAMPLES * sample_time_s, *inputs, *constants]
+            true = integrator(x0=state / surveyed.sizes, p=given)["xf"] * surveyed.sizes
             error = (stepped(state, inputs, constants) - true).full().ravel()
             if not (np.abs(error) < _HARMLESS * surveyed.sizes).all():
                 return float(surveyed.rates[at] * sample_time_s)
@@ -127,7 +128,10 @@ _Rows = tuple[tuple[float, ...], ...]
 @lru_cache(maxsize=16)
 def _survey(model: _Model, held: _Rows, constant_sets: _Rows, ranges: _Rows, duration_s: float) -> Survey:
     equations, (low, high) = model.equations, np.array(ranges).T
-    integrator, start = equations.integrator(_TOLERANCE), np.array(list(equations.states.values()))
+    start = np.array(list(equations.states.values()))
+    # A signal's range keeps the tolerance independent of its unit.
+    units = np.nan_to_num(high - low, posinf=1.0)[: len(start)]
+    integrator = equations.integrator(_TOLERANCE, units)
     # The first looks come sooner, since a plant that is driven hard soon leaves its ranges.
     intervals_s = duration_s * np.diff(np.linspace(0, 1, _LOOKS + 1) ** 2)
     margin, points = _BEYOND_RANGE * (high - low), []
@@ -137,9 +141,10 @@ def _survey(model: _Model, held: _Rows, constant_sets: _Rows, ranges: _Rows, dur
             points.append(np.r_[state, inputs, constants])
             for seconds in intervals_s:
                 try:
-                    state = integrator(x0=state, p=[seconds, *inputs, *constants])["xf"].full().ravel()
+                    moved = integrator(x0=state / units, p=[seconds, *inputs, *constants])["xf"]
                 except RuntimeError:
                     break
+                state = moved.full().ravel() * units
                 seen = equations.readings(state, constants).full().ravel()
                 if ((low - margin <= seen) & (seen <= high + margin)).all():
                     points.append(np.r_[state, inputs, constants])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from queue import SimpleQueue
 
 from labtuner.controller import Controller
+from labtuner.controllers.batch import KnowsTheEnd
 from labtuner.experiment.experiment import Experiment, Move, Next
 from labtuner.experiment.overrides import OverrideWatch
 from labtuner.experiment.sampler import Sampler
@@ -20,7 +21,7 @@ from labtuner.study import Study
 
 def runs_one_batch(controller: Controller | None) -> bool:
     """Whether the controller plans for the end of a batch, beyond which it has no aim."""
-    return bool(getattr(controller, "judged_at_end", False))
+    return isinstance(controller, KnowsTheEnd) and controller.judged_at_end
 
 
 class Setpoints:
@@ -146,8 +147,8 @@ def operate(
         if reason := run_reset(sampler, ExperimentMonitor(study, sampler.simulated), seed):
             return reason
     else:
-        if endless := getattr(controller, "run_without_end", None):
-            endless()
+        if isinstance(controller, KnowsTheEnd):
+            controller.run_without_end()
         sampler.begin_simulation(seed)
         present = _present_inputs(sampler)
     operating = _Operating(sampler, Takeover(study, controller, present), one_batch, setpoints, keep)

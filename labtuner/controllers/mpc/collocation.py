@@ -6,6 +6,7 @@ import casadi
 import numpy as np
 
 from labtuner.controllers.survey import Survey
+from labtuner.records import Array
 
 RADAU_SLOPES = ((1.5, 0.5), (-4.5, 2.5))
 """Collocation at two points, which damps fast modes however long the step. Row k gives the step's length
@@ -20,13 +21,13 @@ _NEARLY_EMPTY = 0.05
 _FASTEST = 1000.0
 
 
-def integrator_to_points(rates: casadi.Function) -> casadi.Function:
+def integrator_to_points(rates: casadi.Function, sizes: Array) -> casadi.Function:
     """x0 = the state and p = [samples, inputs, parameters] -> xf [states, points] of a step that long.
 
-    `rates` is as in `Prediction`. The integrator raises RuntimeError where it fails.
+    `rates` is as in `Prediction`, and states are in units of `sizes`. It raises RuntimeError if it fails.
     """
     samples, (x, u, p) = casadi.SX.sym("samples"), rates.sx_in()
-    ode = {"x": x, "p": casadi.vertcat(samples, u, p), "ode": samples * rates(x, u, p)}
+    ode = {"x": x, "p": casadi.vertcat(samples, u, p), "ode": samples * rates(x * sizes, u, p) / sizes}
     quiet = {"disable_internal_warnings": True, "show_eval_warnings": False}
     return casadi.integrator("to_points", "cvodes", ode, 0, list(_RADAU_POINTS), _ROUGHLY | quiet)
 

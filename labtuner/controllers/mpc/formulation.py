@@ -4,6 +4,7 @@ A step's cost is the aim, the input moves, and the squared excess over each limi
 spread over the signals' ranges, so that the weights have no unit.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import casadi
@@ -13,11 +14,11 @@ from scipy.special import ndtri
 
 from labtuner.controllers.mpc.blocks import STAGE
 from labtuner.controllers.mpc.collocation import RADAU_SLOPES
+from labtuner.controllers.mpc.formulae import split
 from labtuner.controllers.mpc.goal import Goal
-from labtuner.controllers.mpc.measures import Measures
 from labtuner.controllers.mpc.problem import Prediction, Problem
 from labtuner.records import Array
-from labtuner.study.expression import TIME
+from labtuner.study.expression import TIME, Expression
 from labtuner.study.sections import Constraint
 
 # A judgement: back-offs from uncertainty leave the middle fifth of a band.
@@ -27,6 +28,26 @@ _MOST_OF_BAND = 0.4
 def formulate(goal: Goal, model: Prediction) -> Problem:
     """What the solver is given, for a model that predicts the names in `goal.predicted`."""
     return _Formulation(goal, model).problem()
+
+
+class _Measures:
+    """A formula of a whole run is `outer`, a function of the symbols `ends` and `totals`.
+
+    These stand for `at_end`, and for the integrals over time of `integrands`.
+    """
+
+    def __init__(self, formula: Expression, values: Mapping[str, Any], duration_s: float) -> None:
+        self.ends, self.at_end, self.totals, self.integrands = (SX(0, 1) for _ in range(4))
+        (outer, measures), symbols = split(formula), {}
+        for name, (kind, term, _) in measures.items():
+            symbol, value = SX.sym(name), term.symbolic(values)
+            symbols[name] = symbol / duration_s if kind == "mean" else symbol
+            if kind in ("integral", "mean"):
+                self.totals = casadi.vertcat(self.totals, symbol)
+                self.integrands = casadi.vertcat(self.integrands, value)
+            else:
+                self.ends, self.at_end = casadi.vertcat(self.ends, symbol), casadi.vertcat(self.at_end, value)
+        self.outer = outer.symbolic(symbols)
 
 
 class _Formulation:
@@ -129,7 +150,7 @@ class _Formulation:
         scale = goal.sign / goal.spread(goal.aim)
         if not goal.aim.uses_measures:
             return self._at_end(goal.aim.symbolic(self._values)) * scale * self._samples
-        parts = Measures(goal.aim, self._values, experiment.duration_s)
+        parts = _Measures(goal.aim, self._values, experiment.duration_s)
         slopes = casadi.jacobian(parts.outer, parts.totals)
         if casadi.depends_on(slopes, casadi.vertcat(parts.ends, parts.totals)):
             aim = self._if_last(self._at_last_step(parts))
@@ -150,7 +171,7 @@ class _Formulation:
             watched = formula.symbolic(self._values)
             value = self._at_end(watched)
         else:
-            parts = Measures(formula, self._values, self._experiment.duration_s)
+            parts = _Measures(formula, self._values, self._experiment.duration_s)
             watched = casadi.substitute(parts.outer, parts.ends, parts.at_end)
             value = self._at_last_step(parts)
             if not formula.measures & {"max", "min"}:
@@ -177,7 +198,7 @@ class _Formulation:
             return margin
         return casadi.fmin(margin, _MOST_OF_BAND * (limit.high - limit.low))
 
-    def _at_last_step(self, parts: Measures) -> Any:
+    def _at_last_step(self, parts: _Measures) -> Any:
         """The formula's value if the run ended with this step. Its integrals become states."""
         totals = SX.sym("totals", parts.totals.numel())
         self._totals = casadi.vertcat(self._totals, totals)

@@ -6,20 +6,19 @@ from typing import Any
 import casadi
 import numpy as np
 
-from labtuner.controllers.mpc.measures import Measures
+from labtuner.controllers.mpc import formulae
 from labtuner.controllers.options import Options, Setting
 from labtuner.errors import InputError, StudyError
 from labtuner.records import Array
 from labtuner.study import Study
-from labtuner.study.expression import TIME, Expression, parse
+from labtuner.study.expression import TIME, Expression
 
 # These are judgements. The solver's time grows in step with the number of moves.
 _DEFAULT_HORIZON, _DEFAULT_BLOCKS = 10, 12
 LONGEST_HORIZON = 200
 # With it, passing a limit by 3% of the signal's range costs about as much as the expression's whole spread.
 _DEFAULT_LIMIT_WEIGHT = 1000
-# Random combinations of the signals' ends and middles, over which an expression's spread is taken.
-_SPREAD_POINTS = 512
+_PLANNED = frozenset({"final", "integral", "mean", "iae", "ise", "itae"})
 
 
 class Scale:
@@ -52,10 +51,7 @@ class Goal:
 
         `visited` gives values [points] that the predicted names take together, where a model can tell.
         """
-        if not study.inputs:
-            raise StudyError("signals", "an MPC needs an input; add input = true and safe = ... to a signal")
-        if study.controller is not None and study.controller.runs_in == "plc":
-            raise StudyError("controller.runs_in", "only a PID can be declared as the PLC's own; remove this")
+        formulae.require_own_inputs(study)
         self.study, self.predicted, self._visited = study, list(predicted), visited or {}
         self.inputs = Scale(study, study.inputs)
         self.safe = np.array([[study.signals[name].safe] for name in study.inputs], float)
@@ -94,73 +90,45 @@ class Goal:
 
     def spread(self, formula: Expression) -> float:
         """How much a formula varies over the signals' ranges, with any tuned weights at 1."""
-        points = self.points(sorted(formula.names))
-        if formula.uses_measures:
-            # Each point stands for a run in which nothing changes.
-            points = {name: values[:, None] for name, values in points.items()}
-            points[TIME] = np.linspace(0, self.study.experiment.duration_s, 3)
-        values = np.atleast_1d(formula.evaluate(points))
-        values = values[np.isfinite(values)]
-        return float(np.ptp(values)) if values.size and np.ptp(values) > 0 else 1.0
+        return formulae.spread(self.study, formula, self._visited if self.whole_run else {})
 
     def points(self, names: Sequence[str]) -> dict[str, Array]:
         """Values [points] of these names, spread over their ranges. A name without a range is 1."""
-        random, signals = np.random.RandomState(0), self.study.signals
-        ranges = {n: (at.min(), at.max()) for n, at in self._visited.items() if self.whole_run}
-        ranges |= {name: signal.range for name, signal in signals.items()}
-        return {
-            name: random.choice(np.linspace(*ranges[name], 3), _SPREAD_POINTS)
-            if name in ranges
-            else np.ones(_SPREAD_POINTS)
-            for name in names
-        }
+        return formulae.points_in_ranges(self.study, names, self._visited if self.whole_run else {})
 
     def _read_aim(self, options: Options) -> tuple[float, Expression]:
-        given = {key: text for key in ("maximize", "minimize") if (text := options.text(key)) is not None}
-        objective = self.study.objective
-        if not given and self._can_plan(objective.formula):
-            return objective.sign, objective.formula
-        if len(given) != 1:
+        study, moved = self.study, [*self.predicted, *self.study.inputs]
+        if (aim := formulae.read_aim(study, options, [*moved, *study.setpoints])) is None:
+            if self._can_plan(study.objective.formula):
+                return study.objective.sign, study.objective.formula
             raise StudyError("controller", 'give either maximize or minimize, as in minimize = "(SP - PV)^2"')
-        ((key, text),) = given.items()
-        signals = [*self.predicted, *self.study.inputs, *self.study.setpoints]
-        try:
-            formula = parse(text)
-            if formula.per_sample and (formula.uses_measures or TIME in formula.names):
-                raise InputError(
-                    'give the cost of one sample, without t, or of the whole run, as in "final(P)"'
-                )
-            if unknown := sorted(formula.measures - Measures.PLANNED):
-                raise InputError(f"an MPC cannot plan {unknown[0]}(...); it can {sorted(Measures.PLANNED)}")
-            formula.require_names([*signals, *self.study.space.names])
-            if not formula.names & (set(signals) - set(self.study.setpoints)):
-                raise InputError("it must depend on an output or an input")
-            if formula.uses_measures:
-                Measures(formula, _symbols(formula))
-        except InputError as error:
-            raise StudyError(f"controller.{key}", str(error)) from None
-        return -1.0 if key == "maximize" else 1.0, formula
+        key, sign, formula = aim
+        if formula.per_sample and (formula.uses_measures or TIME in formula.names):
+            raise StudyError(
+                key, 'give the cost of one sample, without t, or of the whole run, as in "final(P)"'
+            )
+        if unknown := sorted(formula.measures - _PLANNED):
+            raise StudyError(key, f"an MPC cannot plan {unknown[0]}(...); it can {sorted(_PLANNED)}")
+        if formula.names.isdisjoint(moved):
+            raise StudyError(key, "it must depend on an output or an input")
+        return sign, formula
 
-    def _can_plan(self, formula: Expression, also: frozenset[str] = frozenset()) -> bool:
-        if formula.per_sample or not formula.names <= {TIME, *self._known}:
-            return False
+    def _can_plan(self, formula: Expression) -> bool:
         try:
-            Measures(formula, _symbols(formula))
+            formulae.split(formula)
         except InputError:
             return False
-        return formula.measures <= Measures.PLANNED | also
+        return (
+            not formula.per_sample and formula.names <= {TIME, *self._known} and formula.measures <= _PLANNED
+        )
 
     def _can_keep(self, name: str) -> bool:
-        limit = self.study.constraints[name]
-        formula = limit.formula
-        if not formula.uses_measures:
-            return formula.names <= self._known
-        # The largest value stays below a bound, or the least above one, if every sample does.
-        extreme = {"max": limit.low, "min": limit.high}
-        also = frozenset(measure for measure, other_bound in extreme.items() if other_bound is None)
-        if not self.whole_run or not self._can_plan(formula, also):
-            return False
-        return not formula.measures & also or Measures(formula, _symbols(formula)).is_single
+        stated = self.study.constraints[name].formula
+        if not stated.uses_measures:
+            return stated.names <= self._known
+        sides = [limit.formula for limit in formulae.read_limits(self.study, name)]
+        plannable = all(self._can_plan(side) for side in sides if side.uses_measures)
+        return self.whole_run and plannable and stated.names <= {TIME, *self._known}
 
     def _follow_objective(self) -> None:
         objective = self.study.objective
@@ -173,7 +141,7 @@ class Goal:
 
     def _aim_is_economic(self) -> bool:
         """Such an aim may pay only long after any fixed horizon. One that tracks says where to steer."""
-        symbols = _symbols(self.aim)
+        symbols = {name: casadi.SX.sym(name) for name in self.aim.names}
         aim = self.aim.symbolic(symbols)
         # An error from a fixed target, such as (T - 60)^2, reads no set-point but is curved in an output.
         straight = all(casadi.is_linear(aim, symbols[name]) for name in self.aim.names & {*self.predicted})
@@ -196,7 +164,3 @@ class Goal:
             return bool(
                 ours.shape == theirs.shape and np.corrcoef(ours, objective.sign * theirs)[0, 1] > 1 - 1e-6
             )
-
-
-def _symbols(formula: Expression) -> dict[str, Any]:
-    return {name: casadi.SX.sym(name) for name in {TIME, *formula.names}}

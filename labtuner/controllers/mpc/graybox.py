@@ -175,7 +175,8 @@ class GrayboxMpc(Mpc):
         sensed = casadi.vertcat(*(readings[equations.readable.index(name)] for name in self.sensors))
         sense = casadi.Function("sense", [x, tuned], [sensed])
         if self.slow:
-            return KalmanModel(StiffMove(equations, self.sample_time_s, self._arguments), sense)
+            stiff = StiffMove(equations, self.sample_time_s, self._arguments, self.surveyed.sizes)
+            return KalmanModel(stiff, sense)
         moved = equations.moved(x, inputs, constants, self.sample_time_s, self._substeps)
         return KalmanModel(casadi.Function("move", [x, u, tuned], [moved], {"cse": True}), sense)
 

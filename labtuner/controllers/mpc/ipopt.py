@@ -49,10 +49,12 @@ class Ipopt:
         before = casadi.horzcat(start, unknowns[-states:, : steps - 1])
         self._values = step.function.map(steps)
         costs, residuals, excesses = self._values(casadi.vertcat(before, unknowns), parameters)
+        # IPOPT judges a change in the cost beside the cost's size, which must not depend on the aim's zero.
+        first_cost = SX.sym("first_cost")
         nlp = {
             "x": casadi.vec(casadi.vertcat(unknowns, slacks)),
-            "p": casadi.vertcat(start, casadi.vec(parameters)),
-            "f": casadi.sum2(costs) + casadi.sumsqr(slacks),
+            "p": casadi.vertcat(first_cost, start, casadi.vec(parameters)),
+            "f": casadi.sum2(costs) - first_cost + casadi.sumsqr(slacks),
             "g": casadi.densify(casadi.vec(casadi.vertcat(residuals, excesses - slacks))),
         }
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
@@ -87,10 +89,11 @@ class Ipopt:
             plan[:, step.parameters],
         )
         duals, lower, upper = np.split(plan[:, step.duals], [-2 * inputs, -inputs], axis=1)
-        guess = np.hstack([plan[:, self._unknown], np.fmax(self._values(z.T, parameters.T)[2].full().T, 0)])
+        costs, _, excesses = (each.full() for each in self._values(z.T, parameters.T))
+        guess = np.hstack([plan[:, self._unknown], np.fmax(excesses.T, 0)])
         on_bounds = np.hstack([upper - lower, np.zeros_like(guess[:, inputs:])])
         found = solver(
-            p=np.r_[plan[0, :states], parameters.ravel()].tolist(),
+            p=np.r_[costs.sum(), plan[0, :states], parameters.ravel()].tolist(),
             x0=guess.ravel().tolist(),
             lam_x0=on_bounds.ravel().tolist(),
             lam_g0=duals.ravel().tolist(),
@@ -108,4 +111,4 @@ class Ipopt:
         plan[:, step.slacks] = slacks = np.hstack([np.fmax(-g[:, tied:], barrier**2), held, 1 - held])
         prices = plan[:, step.duals][:, tied:]
         prices[:] = np.where(prices > 0, prices, barrier / slacks)
-        return float(found["f"]), solver.stats()["success"]
+        return float(found["f"]) + costs.sum(), solver.stats()["success"]

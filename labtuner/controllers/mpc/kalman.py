@@ -12,7 +12,7 @@ from labtuner.controllers.equations import Equations
 from labtuner.controllers.mpc.machine_code import for_each_column
 from labtuner.records import Array
 
-# Far below any sensor's noise.
+# As a share of each state's size, far below any sensor's noise.
 _TOLERANCE = 1e-7
 
 
@@ -60,16 +60,18 @@ class StiffMove:
     and constants. Arrays are [rows, B], and NaN where the integrator fails.
     """
 
-    def __init__(self, equations: Equations, sample_time_s: float, arguments: casadi.Function) -> None:
+    def __init__(
+        self, equations: Equations, sample_time_s: float, arguments: casadi.Function, sizes: Array
+    ) -> None:
         x, (u, p) = SX.sym("x", len(equations.states)), arguments.sx_in()
-        self._integrator = equations.integrator(_TOLERANCE)
+        self._integrator, self._sizes = equations.integrator(_TOLERANCE, sizes), sizes
         self._given = for_each_column([u, p], casadi.vertcat(sample_time_s, *arguments(u, p)))
         half_step = equations.slopes()(x, *arguments(u, p)) * sample_time_s / 2
         self._half_step = for_each_column([x, u, p], casadi.vec(half_step.T))
         self._columns, self._rows = np.tril_indices(x.numel())
 
     def state(self, state: Array, inputs: Array, constants: Array) -> Array:
-        starts, given = state.T.copy(), self._given(inputs, constants).T.copy()
+        starts, given = (state.T / self._sizes).copy(), self._given(inputs, constants).T.copy()
         moved = np.full_like(starts, np.nan)
         # A buffer spares each call the conversion of its arguments, which takes longer than integrating.
         buffer, integrate = self._integrator.buffer()
@@ -81,7 +83,7 @@ class StiffMove:
                 integrate()
             except RuntimeError:
                 moved[at] = np.nan
-        return moved.T
+        return np.asarray(moved * self._sizes).T
 
     def estimate(self, estimate: Array, inputs: Array, constants: Array, process_sd: Array) -> Array:
         (states, count), rows, columns = process_sd.shape, self._rows, self._columns

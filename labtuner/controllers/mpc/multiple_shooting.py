@@ -92,7 +92,9 @@ class _Methods:
         if problem.rates is not None:
             samples = p[p.numel() - problem.stage_size] if problem.stage_size else 1
             held = casadi.vertcat(samples, u, p[: problem.rates.nnz_in(2), 0])
-            points, end = casadi.horzsplit(integrator_to_points(problem.rates)(x0=points, p=held)["xf"])
+            sizes = problem.sizes[:inner]
+            reached = integrator_to_points(problem.rates, sizes)(x0=points / sizes, p=held)["xf"]
+            points, end = casadi.horzsplit(reached * sizes)
             after = casadi.vertcat(end, state[inner:, 0])
         # The residual of every other state is its distance from where it should be.
         after -= casadi.vertcat(MX(inner, 1), problem.residual(state, u, points, after, p)[2 * inner :, 0])

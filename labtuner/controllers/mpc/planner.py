@@ -30,23 +30,25 @@ def _solver(problem: Problem, horizon: int, count: int) -> PlanSolver:
 
 
 class Mpc(BatchOfOne):
-    """What operating needs to know of an MPC."""
+    """An MPC on a `Goal`. It `KnowsTheEnd` and `HasClock`."""
 
     goal: Goal
 
     @property
     def judged_at_end(self) -> bool:
-        """Whether the run's end is part of the aim, so that the controller cannot go on for ever."""
         goal = self.goal
         return goal.whole_run and "final" in goal.aim.measures | goal.study.objective.formula.measures
 
     def begin(self, tuning: Tuning) -> None:
-        self.goal.clock_runs = True
+        self.set_clock(True)
         super().begin(tuning)
 
     def run_without_end(self) -> None:
         """Until the next `begin`, a plan for the whole run always looks as far ahead as at its start."""
-        self.goal.clock_runs = False
+        self.set_clock(False)
+
+    def set_clock(self, runs: bool) -> None:
+        self.goal.clock_runs = runs
 
 
 class Planner:

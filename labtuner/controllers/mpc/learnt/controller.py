@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labtuner.controllers.batch import Batch, BatchOfOne
+from labtuner.controllers.mpc.formulae import require_own_inputs
 from labtuner.controllers.mpc.learnt.aim import MOST_MOVES, Aim
 from labtuner.controllers.mpc.learnt.estimator import Estimator
 from labtuner.controllers.mpc.learnt.model import Model, finite_array
@@ -157,12 +158,9 @@ class LearntMpc(BatchOfOne):
 
 
 def _require_suitable(study: Study) -> None:
-    if not study.inputs:
-        raise StudyError("signals", "an MPC needs an input; add input = true and safe = ... to a signal")
+    require_own_inputs(study)
     if not study.outputs:
         raise StudyError("signals", "an MPC needs a measured signal to predict; add one")
-    if study.controller is not None and study.controller.runs_in == "plc":
-        raise StudyError("controller.runs_in", "only a PID can be declared as the PLC's own; remove this")
     for name in study.inputs:
         if study.signals[name].safe is None:
             raise StudyError(f"signals.{name}.safe", "give the value that leaves the plant safe")
@@ -255,8 +253,9 @@ class _Planning:
         known = dict(self._tuned)
         for name, values in self._schedule.items():
             # The schedule is looked ahead to only while the set-point is seen to follow it.
-            now = measured[name][:, None]
-            known[name] = np.where(np.isclose(now, values[stages[0]]) & (not endless), values[stages], now)
+            now, span = measured[name][:, None], np.ptp(self._mpc.study.signals[name].range)
+            follows = np.isclose((now - values[stages[0]]) / span + 1, 1) & (not endless)
+            known[name] = np.where(follows, values[stages], now)
         aim_weights = reference.aim_weights[:, stages]
         final_slope = np.zeros(optimiser.transition.size)
         backoffs = self._backoff_scale * reference.backoffs[stages]

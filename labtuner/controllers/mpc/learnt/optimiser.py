@@ -95,7 +95,10 @@ class Optimiser:
     def improve(
         self, guess: Array, state: Array, loads: Array, problem: CostAndLimits
     ) -> tuple[Array, Array]:
-        """A better guess from `state` [B, x] under `loads` [B, outputs], and its costates [B, stages, x]."""
+        """A better guess from `state` [B, x] under `loads` [B, outputs], and its costates [B, stages, x].
+
+        Both are NaN for a run whose solve has not converged.
+        """
         model, size, inputs, previous = self.model, self.transition.size, self.inputs, self.previous
         reached, transitions = self.transition(guess[:, :-1])
         fading = model.noise.persistence ** np.arange(guess.shape[1] - 1.0)
@@ -145,7 +148,8 @@ class Optimiser:
             softness = np.r_[softness, np.full(excess.shape[2], _OUTPUT_BOUND_SOFTNESS)]
         start, gaps = state - guess[:, 0, :size], reached - guess[:, 1:, :size]
         given = (start, transitions, gaps, hessians, gradients, rows, excesses, softness)
-        change, costates = solve(Programme(*map(np.ascontiguousarray, given)))
+        change, costates, converged = solve(Programme(*map(np.ascontiguousarray, given)))
+        change[~converged], costates[~converged] = np.nan, np.nan
         better = guess + change
         better[..., inputs] = np.clip(better[..., inputs], problem.low, problem.high)
         better[:, -1, inputs] = better[:, -2, inputs]

@@ -2,15 +2,18 @@
 
 Each iteration is one Riccati recursion (Rao, Wright and Rawlings, 1998), so the work grows in step with the
 horizon, and an unstable model does no harm. A stage's variables v are its state x and then its inputs.
+benchmarks/quadratic_programmes.py times it beside the solvers that CasADi ships.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labtuner.controllers.mpc.learnt.dynamics import compiled
 from labtuner.records import Array
 
+# This bounds a solve's time.
 _MOST_ITERATIONS = 40
 # The solve ends when the mean product of slack and multiplier, and the share of the way still to go, are
 # less.
@@ -91,14 +94,15 @@ def _riccati(problem: Programme, run: int, squares: Array, slopes: Array, ahead:
 
 
 @compiled
-def solve(problem: Programme) -> tuple[Array, Array]:
-    """The optimal variables [B, H + 1, v], and the slope [B, H + 1, x] of the cost to go at each state."""
+def solve(problem: Programme) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """Variables [B, H + 1, v], slopes [B, H + 1, x] of the cost to go, and which [B] have converged."""
     count, stages, limits, size = problem.rows.shape
     states = problem.start.shape[1]
     answers, costates = np.zeros((count, stages, size)), np.zeros((count, stages, states))
     squares, slopes, ahead = np.zeros((stages, size, size)), np.zeros((stages, size)), np.zeros(size)
     slacks, prices = np.zeros((stages, limits)), np.zeros((stages, limits))
     new_slacks, new_prices = np.zeros((stages, limits)), np.zeros((stages, limits))
+    converged = np.zeros(count, np.bool_)
     for run in range(count):
         rows, excesses, found = problem.rows[run], problem.excesses[run], answers[run]
         for k in range(stages):
@@ -142,6 +146,7 @@ def solve(problem: Programme) -> tuple[Array, Array]:
                     product += prices[k, r] * slacks[k, r] / (stages * limits)
             to_go *= 1.0 - length
             if not max(product, to_go) > _TOLERANCE:
+                converged[run] = np.isfinite(product + found.sum())
                 break
             target = max(product * (0.05 + 0.5 * (1.0 - length) ** 2), 0.1 * _TOLERANCE)
         for k in range(stages):
@@ -149,4 +154,4 @@ def solve(problem: Programme) -> tuple[Array, Array]:
                 costates[run, k, a] = slopes[k, a]
                 for b in range(states):
                     costates[run, k, a] += squares[k, a, b] * found[k, b]
-    return answers, costates
+    return answers, costates, converged

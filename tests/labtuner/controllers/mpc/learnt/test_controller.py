@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from guided_loops import Lag, loop_study
@@ -5,7 +8,9 @@ from guided_loops import Lag, loop_study
 from labtuner.campaign.preflight import preflight
 from labtuner.controller import make_controller
 from labtuner.controllers.closed_loop import simulate
+from labtuner.controllers.mpc.learnt import optimiser, quadratic_programme
 from labtuner.errors import StudyError
+from labtuner.log import Log
 from labtuner.study import load_study
 
 TUNING = {"backoff_scale": 1.0, "estimator_gain": 1.0, "freedom": 0.05}
@@ -70,3 +75,19 @@ def test_without_a_model_it_takes_small_steps_and_gives_them_up_near_a_limit():
     assert 10 < free["OP"].max() <= 15
     assert np.count_nonzero(np.diff(free["OP"])) > 10
     assert guarded["PV"].max() < 22 < free["PV"].max()
+
+
+def test_a_solve_that_does_not_converge_gives_the_safe_input_and_is_reported(tmp_path, monkeypatch):
+    released = Path(__file__).parents[3] / "log" / "released_4afc125" / "learnt.sqlite"
+    with Log.open(Path(shutil.copy(released, tmp_path))) as log:
+        study, trial = log.study, log.trial(2)
+    controller, logged = make_controller(study), trial.traces[0].columns
+    controller.take_model(trial.model)
+    measured = {name: logged[name][:1] for name in ("c_B", "T_R")}
+    assert controller.batch([trial.tuning]).step(measured)["F"] != study.signals["F"].safe
+    # The compiled solver keeps the bound that it was compiled with, so this runs its source.
+    monkeypatch.setattr(quadratic_programme, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(optimiser, "solve", quadratic_programme.solve.py_func)
+    batch = controller.batch([trial.tuning])
+    assert batch.step(measured)["F"] == study.signals["F"].safe
+    assert batch.failed.all()

@@ -24,9 +24,12 @@ def test_an_unstable_problem_with_active_limits_has_the_optimum_and_costate_of_a
 
     start = np.array([0.1, 0.2])
     given = (start, transitions, gaps, hessians, gradients, rows, excesses)
-    (found,), (costates,) = solve(Programme(*(each[None] for each in given), np.full(2, SOFTNESS)))
+    (found,), (costates,), (converged,) = solve(
+        Programme(*(each[None] for each in given), np.full(2, SOFTNESS))
+    )
     best = minimize(cost, np.zeros(STEPS + 1), (start,), tol=1e-10).x
     slopes = [(cost(best, start + move) - cost(best, start - move)) / 2e-6 for move in 1e-6 * np.eye(2)]
+    assert converged
     assert (np.einsum("krv,kv->kr", rows, found) + excesses > 0).any()
     np.testing.assert_allclose(found[:, 2], best, atol=2e-3)
     np.testing.assert_allclose(costates[0], slopes, rtol=0.01)
