@@ -26,7 +26,8 @@ COMMANDS = {
     "import": "log files --study --map --encoding --decimal --day-first --month-first --time-unit "
     "--as-recordings --period --scale --rig --set",
     "suggest": "study files --json --map --encoding --decimal --day-first --month-first --time-unit "
-    "--period --scale --set",
+    "--period --scale --set --as-recordings",
+    "operate": "log --trial --setpoint --yes",
     "repeat": "study --seeds --scheduler --processes --to --set",
     "tags": "url parent --pid --set",
     "keys": "folder --client",
@@ -46,23 +47,27 @@ FUNCTIONS = {
 
 RECORDS = {
     "summary.Summary": "name log state trials budget budget_used feasible tripped late_samples failed_solves "
-    "strategy plant original original_trial original_objective recommended verdict twin_errors validation",
+    "strategy plant original original_trial original_objective recommended verdict twin_errors validation "
+    "headline reason comparison void_experiments loop twin ended_early fault",
+    "summary.Comparison": "verdict gain noise text",
     "summary.Recommended": "trial tuning objective margins prediction",
     "validation.Validation": "trial runs tripped confidence objective interval text constraints",
     "validation.RiskBound": "constraint allowed_risk violations upper_bound verdict more_runs text",
     "records.Sample": "step time_s values late solve_failed",
     "records.Trace": "time_s columns",
     "records.Score": "objective feasible margins chances objectives side_margins",
-    "records.Trial": "number tuning status origin score traces",
+    "records.Trial": "number tuning status origin score traces prediction trip late_samples failed_solves "
+    "excluded note started_at finished_at repeats plan model requested",
+    "records.ReadBack": "requested taken",
     "records.Prediction": "objective objective_sd feasible_probability trace",
-    "records.Proposal": "tuning prediction",
+    "records.Proposal": "tuning prediction plan model",
     "records.Recommendation": "trial prediction",
-    "records.Advice": "strategy proposal recommendation assessed notes twin_errors memo",
-    "strategy.Evidence": "study trials number present recordings rejected memo",
-    "rig.RigInfo": "description simulated watchdog",
-    "rig.Run": "id seed",
+    "records.Advice": "strategy proposal recommendation assessed notes twin_errors memo loop finished twin",
+    "strategy.Evidence": "study trials number present recordings rejected memo read_backs",
+    "rig.RigInfo": "description simulated watchdog watchdog_unverified",
+    "rig.Run": "id seed plan model",
     "rig.Write": "name value reason",
-    "rig.Progress": "phase samples writes trip",
+    "rig.Progress": "phase samples writes trip readings wait",
     "rig.Reading": "name value raw round_trip_s problem remedies",
 }
 
@@ -83,13 +88,13 @@ STUDY_KEYS = {
     "server_key allowed_clients certificate username password_env read_back_s mode automatic",
     "rig_section.Tag": "address table type scale offset byte_order node bit",
     "sections.Experiment": "sample_time_s steps replicates setpoints reset",
-    "sections.Reset": "set until hold_s timeout_s",
+    "sections.Reset": "set until hold_s timeout_s tuning",
     "sections.Signal": "unit range trip input safe noise stale_s reference_for",
     "sections.Parameter": "low high scale type choices size present fixed unit",
     "sections.Objective": "maximize minimize unit",
     "sections.Constraint": "signal expression low high risk scope unit",
-    "sections.Search": "strategy budget seed initial beta",
-    "sections.Safety": "trips_to_pause watchdog_s retry_s voids_to_pause",
+    "sections.Search": "strategy budget seed initial beta end_early proposal_s workers scheduler",
+    "sections.Safety": "trips_to_pause watchdog_s retry_s voids_to_pause begin_timeout_s step_timeout_s",
     "loop_section.LoopSection": "block step band robustness output_noise derivative bump form gain_unit "
     "integral_unit derivative_unit filter_ratio filter_s proportional_on derivative_on dead_band period_s "
     "negative_gain pv_range op_range bumpless pv_filter_s op_filter_s least_td_periods",
@@ -99,10 +104,10 @@ PLUGINS = {
     "rigs": "sim tags zmq handshake",
     "tags": "sim modbus modbus+rtu modbus+rtutcp s7 logix opc.tcp tclab",
     "servers": "zmq modbus modbus+rtu modbus+rtutcp",
-    "tools": "window make_keys register_server",
+    "tools": "window make_keys register_server controller_file",
     "plants": "cstr heater",
-    "controllers": "narx_mpc graybox_mpc pid",
-    "strategies": "random paper bo guided loop",
+    "controllers": "narx_mpc graybox_mpc pid learnt_mpc",
+    "strategies": "random paper bo guided loop learnt",
 }
 
 
@@ -158,6 +163,7 @@ def test_every_entry_point_loads(group):
 def test_built_in_parts_and_examples_keep_their_names():
     assert all(set(promised.split()) <= set(plugins.names(group)) for group, promised in PLUGINS.items())
     examples = (
-        "cstr cstr_graybox cstr_learnt cstr_modbus cstr_noisy heater heater_narx heater_plc loop tanks tclab"
+        "cstr cstr_dompc cstr_graybox cstr_learnt cstr_modbus cstr_noisy heater heater_narx heater_own "
+        "heater_plc loop tanks tclab"
     )
     assert set(examples.split()) <= set(example_names())
