@@ -68,7 +68,7 @@ def read_only(run, tmp_path, monkeypatch):
 def test_the_installed_wheel_runs_the_example(run, tmp_path):
     assert str(tmp_path) in run("-c", "import labtuner.sim; print(labtuner.sim.__file__)").stdout
     finished = run(
-        "-m", "labtuner", "run", "cstr", "--set", "search.budget=1", "--set", "search.strategy=random"
+        "-m", "labtuner", "run", "cstr", "--set", "search.budget=1", "--set", "search.strategy=best_measured"
     )
     assert finished.returncode == 0, finished.stderr
     assert "Trials finished: 1 " in finished.stdout

@@ -271,7 +271,8 @@ def test_the_plant_is_restored_when_the_command_gets_a_signal(name, tmp_path, mo
         with Log.open(log) as opened:
             return opened.state, opened.plant
 
-    with started("gui", "heater", "--log", log, "--start", "--set", "rig.speed=1") as process:
+    slow_trial = ["--set", "rig.speed=1", "--set", "search.strategy=best_measured"]
+    with started("gui", "heater", "--log", log, "--start", *slow_trial) as process:
         try:
             wait_until(lambda: log.with_name("new.sqlite.lock").exists() and log.stat().st_size)
             wait_until(lambda: psutil.Process(process.pid).children()[0].children())

@@ -8,12 +8,11 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
-
-from labtuner.rig import Reading
+from plain_tags import PlainTags
 
 
 @dataclass
-class FieldLoop:
+class FieldLoop(PlainTags):
     """`SteppedTags`. The block is of the ideal form. The PV tag follows the sensor at each tick."""
 
     held: dict = field(default_factory=lambda: {"Kp": 0.5, "Ti": 120.0, "Td": 0.0})
@@ -61,27 +60,6 @@ class FieldLoop:
         self._error = self._p = self._d = self._error_behind = 0.0
         self._holding, self._settings = bool(self.holding_band), None
         self._ticks, self._now_s = 0, 0.0
-
-    def open(self):
-        pass
-
-    def close(self):
-        pass
-
-    def begin(self, seed):
-        pass
-
-    def read(self, names):
-        return {name: self.values[name] for name in names}
-
-    def write(self, values):
-        self.values |= values
-
-    def nearest(self, name, value, low, high):
-        return min(max(value, low), high)
-
-    def inspect(self, names):
-        return [Reading(name, self.values.get(name)) for name in names]
 
     def advance(self, seconds):
         self._now_s += seconds

@@ -13,9 +13,9 @@ from threading import Lock
 
 import numpy as np
 from modbus_bench import free_port
+from plain_tags import PlainTags
 from pyModbusTCP.server import DataBank, ModbusServer
 
-from labtuner.rig import Reading
 from labtuner.study import parse_study
 
 ADDRESSES = {"PV": 10, "OP": 12, "mode": 14, "SP": 100, "Kp": 102, "Ti": 104}
@@ -33,7 +33,7 @@ band = 12
 
 
 @dataclass
-class OddLoop:
+class OddLoop(PlainTags):
     """`SteppedTags` that pass for a real plant. It rests with OP at 40, and SP and PV at 50."""
 
     stores: str = "output"
@@ -75,18 +75,6 @@ class OddLoop:
         """Each different pair of Kp and Ti that the block has run with."""
         return list(dict.fromkeys((kp, ti) for _, _, kp, ti in self.seen))
 
-    def open(self):
-        pass
-
-    def close(self):
-        pass
-
-    def begin(self, seed):
-        pass
-
-    def read(self, names):
-        return {name: self.values[name] for name in names}
-
     def write(self, values):
         self.writes += values.items()
         for name, value in values.items():
@@ -98,12 +86,6 @@ class OddLoop:
                 self.values[name] = self.target if name == "SP" else value
             else:
                 self._ramp()
-
-    def nearest(self, name, value, low, high):
-        return min(max(value, low), high)
-
-    def inspect(self, names):
-        return [Reading(name, self.values[name]) for name in names]
 
     def advance(self, seconds):
         self._wanted_s += seconds

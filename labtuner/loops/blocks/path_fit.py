@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import least_squares, nnls
+import scipy  # It loads `optimize` on first use, which spares every command a third of its start.
 
 from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.blocks.output_changes import OutputChanges
@@ -150,7 +150,7 @@ class PathFit:
             return replace(model, sizes=dict(zip(model.sizes, sizes, strict=True)))
 
         start = np.clip((np.array(list(model.sizes.values())) - low) / (high - low), 0, 1)
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             lambda shares: self._errors(at(shares)) / scale,
             start,
             bounds=(0, 1),
@@ -221,7 +221,7 @@ class PathFit:
         terms, observed = self._terms(model)
         if model.other_action:
             terms = model.other_action * terms / (np.linalg.norm(terms, axis=0) + 1e-150)
-            return np.asarray(observed - terms @ nnls(terms, observed)[0])
+            return np.asarray(observed - terms @ scipy.optimize.nnls(terms, observed)[0])
         law = terms.sum(axis=1)
         return np.asarray(observed - np.copysign(1, law @ observed) * law)
 

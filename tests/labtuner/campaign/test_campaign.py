@@ -96,7 +96,7 @@ def test_budget_and_bounds_change_on_resume_and_the_data_stay(tmp_path):
 
 
 def test_an_excluded_trial_is_never_recommended_and_can_come_back(tmp_path):
-    study = quick_study(search__strategy="random", search__budget=4, constraints__temperature__high=159)
+    study = quick_study(search__budget=4, constraints__temperature__high=159)
     with Campaign.create(study, tmp_path / "log.sqlite", ScriptedOperator()) as campaign:
         assert campaign.run() == State.FINISHED
         best = summarise(campaign.log).recommended.trial

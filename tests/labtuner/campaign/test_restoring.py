@@ -121,7 +121,7 @@ def test_the_question_says_how_often_each_value_is_written(plc, open_campaign):
 
 
 def test_after_a_stop_the_recommendation_has_seen_the_last_trial(tmp_path):
-    study = quick_study(search__strategy="random", search__budget=9, constraints__temperature__high=159)
+    study = quick_study(search__budget=9, constraints__temperature__high=159)
     operator = ScriptedOperator(react=lambda update: finishes(update, 3) and campaign.stop())
     with Campaign.create(study, tmp_path / "log.sqlite", operator) as campaign:
         assert campaign.run() == State.STOPPED

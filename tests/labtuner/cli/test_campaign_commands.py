@@ -150,7 +150,8 @@ def test_a_dead_rig_is_named(tmp_path):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{reserved.getsockname()[1]}"
-        run = labtuner("run", "cstr", "--rig", f"zmq://{address}", "--yes", cwd=tmp_path)
+        options = ["--rig", f"zmq://{address}", "--yes", "--set", "search.strategy=best_measured"]
+        run = labtuner("run", "cstr", *options, cwd=tmp_path)
     assert (run.returncode, list(tmp_path.iterdir())) == (1, [])
     assert address in run.stderr
 
