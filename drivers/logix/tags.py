@@ -9,7 +9,7 @@ from typing import Any
 
 from labtuner.errors import LinkError, RigError, StudyError
 from labtuner.rig import Reading, TagEntry
-from labtuner.scoring.open_loop import IS_IGNORED
+from labtuner.scoring.reasons import IS_IGNORED
 from labtuner.study import Study
 from labtuner.study.rig_section import RigSection
 

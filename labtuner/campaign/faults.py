@@ -9,7 +9,7 @@ from labtuner.campaign.status import Halt, Status
 from labtuner.errors import LinkError, VoidError
 from labtuner.log import LogWriter
 from labtuner.records import State, Trial
-from labtuner.scoring.open_loop import ASK_FOR_AUTOMATIC
+from labtuner.scoring.reasons import suggests_manual
 
 # A link that comes back each time, and fails again before a trial ends, will not mend by itself.
 _MOST_LINK_FAULTS = 5
@@ -77,7 +77,7 @@ class FaultHandler:
         if self._voids >= self._study.safety.voids_to_pause:
             many = "a void experiment" if self._voids == 1 else f"{self._voids} void experiments in a row"
             self._pause("voids", f"Paused after {many}: {_ended(void)}{self._bump_offer(void)}")
-        self._was_manual = str(void).endswith(ASK_FOR_AUTOMATIC)
+        self._was_manual = suggests_manual(void)
 
     def _after_link_fault(self, fault: LinkError) -> None:
         self._status.store_if_possible(self._log.mark_interrupted)
@@ -105,7 +105,7 @@ class FaultHandler:
         self._patience_s = None
 
     def _bump_offer(self, reason: object) -> str:
-        return _BUMP_OFFER * (self._study.designs_experiments and str(reason).endswith(ASK_FOR_AUTOMATIC))
+        return _BUMP_OFFER * (self._study.designs_experiments and suggests_manual(reason))
 
     def _pause(self, kind: str, reason: str) -> NoReturn:
         self._status.event("alarm", kind, reason)

@@ -13,7 +13,8 @@ from labtuner.log import Log
 from labtuner.loops.experiments.step_test import longest_hold_s
 from labtuner.records import State
 from labtuner.scoring.experiment_monitor import why_not_ready
-from labtuner.scoring.open_loop import IS_IGNORED, why_wrong_mode
+from labtuner.scoring.open_loop import why_wrong_mode
+from labtuner.scoring.reasons import IS_IGNORED
 from labtuner.system.clock import TURN_S, now_s
 
 # While waiting for the plant, it is read this often, and the heartbeat is sent more often.

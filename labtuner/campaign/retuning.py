@@ -19,7 +19,7 @@ from labtuner.loops.experiments.retune_test import plan_retune_test
 from labtuner.loops.result.leaps import LEAP, why_no_new_tuning
 from labtuner.records import State, Trace, Trial, Tuning
 from labtuner.rig import Run
-from labtuner.scoring.trips import UNTESTED, is_leap
+from labtuner.scoring.reasons import UNTESTED, is_leap
 
 # The kind of the event that says how the test ended, if not in a leap.
 _TESTED = "retune_test"

@@ -9,7 +9,7 @@ from labtuner.experiment.experiment import Experiment, Move, Next
 from labtuner.experiment.sampler import Sampler, Trip
 from labtuner.records import Sample, Tuning
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
-from labtuner.scoring.trips import EARLY_IN_RESET, LEAP_IN_RESET
+from labtuner.scoring.reasons import EARLY_IN_RESET, LEAP_IN_RESET
 from labtuner.study import Study
 from labtuner.study.expression import TIME, parse
 from labtuner.study.sections import Reset

@@ -23,7 +23,7 @@ from labtuner.experiment.stated_experiment import run_stated
 from labtuner.records import Sample, Tuning
 from labtuner.rig import Phase, Progress, Reading, RigInfo, Run, Settings, SteppedTags, Tags, Wait
 from labtuner.scoring.experiment_monitor import why_not_ready
-from labtuner.scoring.trips import UNTESTED
+from labtuner.scoring.reasons import UNTESTED
 from labtuner.study import Study
 from labtuner.system.clock import now_s
 

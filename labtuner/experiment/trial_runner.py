@@ -11,7 +11,7 @@ from labtuner.records import LearntModel, Sample, Trace
 from labtuner.rig import Progress, Rig, Run
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
-from labtuner.scoring.trips import DOUBTFUL_IN_RESET, is_leap
+from labtuner.scoring.reasons import DOUBTFUL_IN_RESET, is_leap
 from labtuner.study import Study
 
 POLL_S = 0.1

@@ -8,13 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from labtuner.records import Array, Trace
+from labtuner.scoring.reasons import ASK_FOR_AUTOMATIC
 from labtuner.scoring.sensor_faults import longest_constant_stretch
 from labtuner.scoring.sensor_noise import MEDIAN_OF_NORMAL
 from labtuner.study import Study
-
-ASK_FOR_AUTOMATIC = "is the loop in automatic?"
-IS_IGNORED = "is ignored"
-"""How a set-point's `Reading.problem` begins while the block follows another."""
 
 # Fewer samples say too little of whether a signal moves.
 _FEWEST_SAMPLES = 5

@@ -5,22 +5,6 @@ from collections.abc import Mapping
 
 from labtuner.study import Study
 
-EARLY_IN_RESET = "in the first samples of the reset"
-LEAP_IN_RESET = "in one leap during the reset, which may be a spike of the sensor"
-DOUBTFUL_IN_RESET = (EARLY_IN_RESET, LEAP_IN_RESET)
-"""How a trip's reason ends if the tuning may not be to blame. Being words, they cross every link."""
-
-LEAPT = "leapt"
-"""In the reason for ending an experiment because the PLC's block made its output leap."""
-AT_A_STEP = "at a set-point step"
-"""In such a reason, if the tuning had no part in the leap."""
-UNTESTED = "not tested: "
-"""How the reason begins for a test of the block that could not be made."""
-
-
-def is_leap(reason: str) -> bool:
-    return f" {LEAPT} " in reason
-
 
 def beyond_trip_limits(study: Study, values: Mapping[str, float]) -> str:
     """Which finite value lies outside its signal's trip limits, as a clause, or nothing."""

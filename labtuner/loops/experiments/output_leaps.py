@@ -14,7 +14,7 @@ from labtuner.errors import VoidError
 from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.experiments.plc_pid import PlcPid
 from labtuner.records import Sample, Tuning
-from labtuner.scoring.trips import AT_A_STEP, LEAPT
+from labtuner.scoring.reasons import AT_A_STEP, LEAPT
 from labtuner.study import Study
 from labtuner.system.clock import now_s
 

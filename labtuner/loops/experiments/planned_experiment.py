@@ -13,7 +13,7 @@ from labtuner.loops.records import Plan
 from labtuner.records import Sample
 from labtuner.rig import Settings, Wait
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
-from labtuner.scoring.trips import AT_A_STEP, LEAPT
+from labtuner.scoring.reasons import AT_A_STEP, LEAPT
 
 
 class _Steps(Experiment):

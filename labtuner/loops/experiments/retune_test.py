@@ -25,7 +25,7 @@ from labtuner.loops.records import Plan
 from labtuner.records import Array, Sample, Trace, Tuning
 from labtuner.rig import Settings, Wait
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
-from labtuner.scoring.trips import LEAPT, UNTESTED
+from labtuner.scoring.reasons import LEAPT, UNTESTED
 from labtuner.study import Study
 from labtuner.study.loop_defaults import FASTEST_SAMPLE_S
 

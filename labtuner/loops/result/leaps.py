@@ -1,7 +1,7 @@
 """Why a PLC's block may get no new tuning while it runs, and what the user can do instead."""
 
 from labtuner.log import Log
-from labtuner.scoring.trips import AT_A_STEP
+from labtuner.scoring.reasons import AT_A_STEP
 
 LEAP = "leap"
 """The kind of the event that says that the block made its output leap."""

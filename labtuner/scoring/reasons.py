@@ -1,0 +1,30 @@
+"""The words by which a campaign tells one kind of fault from another.
+
+A reason reaches it as text: from a server, which may be of another release, or from its log. So these must
+never change.
+"""
+
+ASK_FOR_AUTOMATIC = "is the loop in automatic?"
+"""How the reason for a void experiment ends if the loop seems to be in manual."""
+IS_IGNORED = "is ignored"
+"""How a set-point's `Reading.problem` begins while the block follows another."""
+
+EARLY_IN_RESET = "in the first samples of the reset"
+LEAP_IN_RESET = "in one leap during the reset, which may be a spike of the sensor"
+DOUBTFUL_IN_RESET = (EARLY_IN_RESET, LEAP_IN_RESET)
+"""How a trip's reason ends if the tuning may not be to blame."""
+
+LEAPT = "leapt"
+"""In the reason for ending an experiment because the PLC's block made its output leap."""
+AT_A_STEP = "at a set-point step"
+"""In such a reason, if the tuning had no part in the leap."""
+UNTESTED = "not tested: "
+"""How the reason begins for a test of the block that could not be made."""
+
+
+def is_leap(reason: str) -> bool:
+    return f" {LEAPT} " in reason
+
+
+def suggests_manual(reason: object) -> bool:
+    return str(reason).endswith(ASK_FOR_AUTOMATIC)
