@@ -102,8 +102,9 @@ def assert_no_trial_lost(log, plc, count, interruptions):
 
 
 def test_the_jacket_study_runs_as_written_on_another_modbus_stack(tmp_path):
+    changes = {"rig.speed": 250, "search.strategy": "best_measured"}
     with ForeignPlc(speed=250) as plc:
-        study = parse_study(JACKET, tmp_path, "jacket.toml", {"rig.speed": 250}, plc.url)
+        study = parse_study(JACKET, tmp_path, "jacket.toml", changes, plc.url)
         with campaign_of(study, tmp_path / "log.sqlite", [{"Kp": 0.2, "Ti": 5.1}]) as (campaign, operator):
             trial, original, voids = campaign.log.trial(1), campaign.log.original, campaign.log.void_count()
         assert original == plc.settings == ORIGINAL
