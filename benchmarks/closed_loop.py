@@ -12,7 +12,7 @@ from batch_plants import batch_plant
 
 from labtuner.controller import make_controller
 from labtuner.controllers.closed_loop import simulate
-from labtuner.controllers.mpc.solver import Solver
+from labtuner.controllers.mpc.iterative_lqr import IterativeLqr
 from labtuner.controllers.options import table
 from labtuner.study import load_study
 
@@ -67,7 +67,7 @@ def quality(study, problems, random, count):
     controller = make_controller(study)
     ipopt = Ipopt(controller.problem)
     starts, parameters = problems(controller, random_tunings(study, random, count), random)
-    plans, *_ = Solver(controller.problem, HORIZON, count).solve(
+    plans, *_ = IterativeLqr(controller.problem, HORIZON, count).solve(
         starts, parameters, np.full((HORIZON, 1, count), 0.5), np.zeros((HORIZON, 0))
     )
     ours, theirs = [], []

@@ -34,7 +34,7 @@ def row(name, runs, seed, folder):
     each_s = (time.process_time() - first_s) / runs
     objectives, excess = np.array(true_results(study, trial)).T
     return (
-        f"| {name} | {'IPOPT' if controller.slow else 'compiled'} | {objectives.mean() / ceiling(name):.1%} "
+        f"| {name} | {'collocation' if controller.slow else 'LQR'} | {objectives.mean() / ceiling(name):.1%} "
         f"| {np.sum(excess > 0)} of {runs} | {excess.max():.2%} | {trial.failed_solves} "
         f"| {first_s - began_s:.1f} | {each_s:.2f} |"
     )

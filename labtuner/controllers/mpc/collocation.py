@@ -17,8 +17,6 @@ _RADAU_POINTS = (1 / 3, 1.0)
 _ROUGHLY = {"reltol": 1e-4, "abstol": 1e-7, "max_num_steps": 500, "linear_solver": "qr"}
 # A judgement: an amount that comes within this share of its size of 0 may be used up.
 _NEARLY_EMPTY = 0.05
-# In 1 / samples. A square root's slope has no bound, and IPOPT needs one.
-_FASTEST = 1000.0
 
 
 def integrator_to_points(rates: casadi.Function, sizes: Array) -> casadi.Function:
@@ -58,7 +56,7 @@ def overdrawn(surveyed: Survey, sample_time_s: float) -> casadi.Function:
     It is a share of the amount's size, and negative while some is left.
     """
     state = casadi.SX.sym("state", len(surveyed.sizes))
-    rates = np.minimum(surveyed.emptying_rates * sample_time_s, _FASTEST)
+    rates = surveyed.emptying_rates * sample_time_s
     rows = [
         rates[at] * (surveyed.floors[at] - state[at]) / surveyed.sizes[at]
         for at in map(int, np.flatnonzero(rates > 1))

@@ -21,8 +21,6 @@ from labtuner.records import Array
 
 # With no plan to start from, the inputs are held at their safe values and at these shares of their ranges.
 _COLD_LEVELS = (0.1, 0.5, 0.9)
-# A guess has run away if a step moves a state by this many times its typical change.
-_RUNAWAY = 10.0
 # Iterations are limited and time is not, so that the same problem has the same answer on any computer.
 _WARM_ITERATIONS, _COLD_ITERATIONS = 25, 150
 
@@ -84,7 +82,7 @@ class _Methods:
 
     @cached_property
     def _simulated_step(self) -> casadi.Function:
-        """(state, inputs, parameters) -> the next state, and z. Where the model runs away it stands still."""
+        """(state, inputs, parameters) -> the next state, and z."""
         problem, step = self.problem, self.step
         state, u, p = (MX.sym("s", problem.cost.nnz_in(index)) for index in (0, 1, 3))
         inner = step.after.start - step.inputs.stop
@@ -98,11 +96,8 @@ class _Methods:
             after = casadi.vertcat(end, state[inner:, 0])
         # The residual of every other state is its distance from where it should be.
         after -= casadi.vertcat(MX(inner, 1), problem.residual(state, u, points, after, p)[2 * inner :, 0])
-        moved, still = casadi.vertcat(points, after), casadi.vertcat(state[:inner, 0], state)
-        near = casadi.mmin(casadi.fabs(moved - still) < _RUNAWAY * step.scales[step.inputs.stop :])
-        moved = casadi.if_else(near, moved, still)
-        z = casadi.vertcat(state, u, moved) / step.scales
-        return casadi.Function("simulated", [state, u, p], [moved[inner:], z])
+        z = casadi.vertcat(state, u, points, after) / step.scales
+        return casadi.Function("simulated", [state, u, p], [after, z])
 
 
 _methods = lru_cache(maxsize=32)(_Methods)
@@ -154,7 +149,7 @@ class ShootingSolver:
         )
 
     def _simulated(self, runs: NDArray[np.intp], starts: Array, inputs: Array) -> Array:
-        """Rows that hold these inputs. A guess that obeys the model stays near what the plant can reach."""
+        """Rows that hold these inputs and obey the model. Where the integrator fails, they stand still."""
         step, rows = self._step, self._rows[runs]
         simulation, inner = self._methods.simulation(rows.shape[1]), step.after.start - step.inputs.stop
         for run, each in zip(runs, rows, strict=True):

@@ -10,22 +10,22 @@ from numpy.typing import NDArray
 from labtuner.controllers.batch import BatchOfOne
 from labtuner.controllers.mpc import blocks
 from labtuner.controllers.mpc.goal import LONGEST_HORIZON, Goal
+from labtuner.controllers.mpc.iterative_lqr import IterativeLqr
 from labtuner.controllers.mpc.machine_code import CannotCompile
 from labtuner.controllers.mpc.multiple_shooting import ShootingSolver
 from labtuner.controllers.mpc.problem import PlanSolver, Problem, Solution
-from labtuner.controllers.mpc.solver import Solver
 from labtuner.controllers.options import table
 from labtuner.records import Array, Tuning
 
-# These are judgements. A whole run's first plan starts from nothing, so it is solved this often. The compiled
-# solver only refines later ones, but for a full solve every so many samples.
-_FIRST_SOLVES, _FULL_SOLVE_EVERY = 3, 16
+# Iterative LQR only refines a whole run's plan, but for a full solve every so many samples. On the paper's
+# reactor that is eight times as quick as a full solve at each.
+_FULL_SOLVE_EVERY = 16
 
 
 def _solver(problem: Problem, horizon: int, count: int) -> PlanSolver:
     if problem.dynamics is not None:
         with suppress(CannotCompile):
-            return Solver(problem, horizon, count)
+            return IterativeLqr(problem, horizon, count)
     return ShootingSolver(problem, horizon, count)
 
 
@@ -109,8 +109,7 @@ class Planner:
         remaining = max(self._steps - self._elapsed, 1) if goal.whole_run else horizon
         stages = blocks.stages(horizon, self._elapsed, remaining)[:, : self._problem.stage_size]
         quick = goal.whole_run and self._solved % _FULL_SOLVE_EVERY > 0
-        for _ in range(_FIRST_SOLVES if goal.whole_run and not self._solved else 1):
-            plans, costs, converged = solver.solve(state, parameters, plans, stages, quick)
+        plans, costs, converged = solver.solve(state, parameters, plans, stages, quick)
         # Blocks shrink a little at each sample, and keep their places. Single samples move up by one.
         self._plans[horizon] = plans if remaining > horizon else np.concatenate([plans[1:], plans[-1:]])
         return Solution(plans, costs, converged)

@@ -22,7 +22,7 @@ _LONGEST_HOLD = 0.07
 _LOOK_AHEAD, _MARGIN_KEPT = 8, 0.5
 # The regression has an effect for each group of lags, in moves, so it allows for a dead time. In its prior a
 # whole input range moves a margin by this share of its span at each move.
-_LAGS, _EFFECT_SD, _FORGETTING = (0, 1, 3, 8), 0.1, 0.97
+_LAGS, _EFFECT_SD = (0, 1, 3, 8), 0.1
 _DEVIATIONS = 1.5
 # The choices are the step that is wanted, half of it, the safe inputs, and so many others.
 _SAFE_CHOICE = 2
@@ -83,7 +83,6 @@ class Probe:
         """[choices, limits]: the least margin ahead if each were held, and its effect's error."""
         margins, applied = np.array(self._margins), np.array(self._applied)
         changes = np.diff(margins, axis=0)
-        weights = _FORGETTING ** np.arange(len(changes))[::-1]
         past = np.concatenate([np.zeros((_LAGS[-1], applied.shape[1])), applied[1:]])
         held = np.repeat(choices[:, None], _LOOK_AHEAD, axis=1)
         effects = _lagged(np.concatenate([np.tile(past[-_LAGS[-1] :], (len(choices), 1, 1)), held], axis=1))
@@ -93,11 +92,11 @@ class Probe:
             design = np.column_stack([inputs, np.ones(len(change)), margins[:-1, at] - margins[-1, at]])
             variance = np.mean(change**2) + 1e-12
             for _ in range(3):
-                information = design.T @ (weights[:, None] * design) / variance
+                information = design.T @ design / variance
                 covariance = np.linalg.inv(information + np.eye(design.shape[1]) / _EFFECT_SD**2)
-                fitted = covariance @ design.T @ (weights * change) / variance
-                left, unfitted = change - design @ fitted, weights.sum() - np.sum(covariance * information)
-                variance = weights @ left**2 / max(unfitted, 1.0) + 1e-12
+                fitted = covariance @ design.T @ change / variance
+                left, unfitted = change - design @ fitted, len(change) - np.sum(covariance * information)
+                variance = left @ left / max(unfitted, 1.0) + 1e-12
             drift = (fitted[-2] + left[-_LAGS[2] :].mean()) * np.arange(1, _LOOK_AHEAD + 1)
             least[:, at] = (margins[-1, at] + drift + effects @ fitted[:-2]).min(axis=1)
             own = effects[:, -1] - effects[_SAFE_CHOICE, -1]

@@ -11,7 +11,7 @@ from studies import quick_study
 
 from labtuner.controller import make_controller
 from labtuner.controllers.batch import clock_stopped, is_costly, is_slow
-from labtuner.controllers.mpc import blocks, interior_point, machine_code, multiple_shooting, solver
+from labtuner.controllers.mpc import blocks, interior_point, iterative_lqr, machine_code, multiple_shooting
 from labtuner.study import parse_study
 
 # Cells grow, or make product. To have most at the end, they grow until one time constant (20 s) before it.
@@ -166,7 +166,7 @@ def test_ipopt_takes_over_where_llvm_does_not_work(name, steps, monkeypatch):
     tuning = study.space.present or study.space.from_unit(np.full(len(study.space.free), 0.6))
     compiled = experiment(study, tuning)
     monkeypatch.setattr(machine_code, "_engine", refuse)
-    monkeypatch.setattr(solver, "_compiled", solver._compiled.__wrapped__)
+    monkeypatch.setattr(iterative_lqr, "_compiled", iterative_lqr._compiled.__wrapped__)
     monkeypatch.setattr(machine_code, "column_code", machine_code.column_code.__wrapped__)
     monkeypatch.setattr(multiple_shooting, "column_code", machine_code.column_code)
     monkeypatch.setattr(multiple_shooting, "_methods", multiple_shooting._Methods)

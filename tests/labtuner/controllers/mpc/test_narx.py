@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear, minimize
 from studies import quick_study
 
 from labtuner.controller import make_controller
-from labtuner.controllers.mpc.solver import Solver
+from labtuner.controllers.mpc.iterative_lqr import IterativeLqr
 from labtuner.study import parse_study
 
 TWO_BY_TWO = """
@@ -55,7 +55,7 @@ def test_the_solver_beats_a_generic_multistart_on_the_papers_problem():
     study, random = quick_study(), np.random.default_rng(5)
     tunings, starts = random_tunings(study, 40, seed=5), random.random((2, 40))
     parameters = np.array([[*tuning.values(), 1000, 0] for tuning in tunings]).T
-    plans, costs, _ = Solver(make_controller(study).problem, 10, 40).solve(
+    plans, costs, _ = IterativeLqr(make_controller(study).problem, 10, 40).solve(
         starts, parameters, np.full((10, 1, 40), 0.5), np.zeros((10, 0))
     )
     as_good = 0

@@ -246,7 +246,7 @@ def _compiled(problem: Problem, lanes: int) -> tuple[Callable[..., None], _Solve
     return generator.write(lanes).compile(), generator
 
 
-class Solver:
+class IterativeLqr:
     """A `PlanSolver` for `count` problems at once. It keeps its memory from one solve to the next."""
 
     def __init__(self, problem: Problem, horizon: int, count: int) -> None:
