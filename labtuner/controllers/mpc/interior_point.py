@@ -236,7 +236,8 @@ def _solve(
             accepted = residual <= most_residual
             for old_merit, old_residual in passed:
                 accepted &= merit < old_merit or residual < old_residual or centred
-            stalled = not accepted and length < 1e-6
+            # A length that is NaN ends the search too.
+            stalled = not (accepted or length >= 1e-6)
             if accepted or stalled:
                 break
             length /= 2
