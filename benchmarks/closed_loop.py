@@ -1,4 +1,4 @@
-"""The compiled MPC solver beside IPOPT, on the same CasADi formulation: speed and quality.
+"""The MPCs' iterative LQR beside IPOPT, on the same CasADi formulation: speed and quality.
 
 python benchmarks/closed_loop.py
 """

@@ -90,7 +90,7 @@ class _Formulation:
             ):
                 weight = self._given["limit_weight"] * samples
                 cost += weight * casadi.if_else(excess <= 0, 0, excess) ** 2
-                # A limit that does not apply to this step is given room, so that IPOPT can ignore it.
+                # A limit that does not apply to this step is given room, so that a solver can ignore it.
                 excesses.append(casadi.sqrt(weight) * excess - (weight == 0))
 
         state, p = casadi.vertcat(x, last, self._totals), self._parameters

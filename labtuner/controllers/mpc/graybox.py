@@ -78,7 +78,7 @@ class GrayboxMpc(Mpc):
         asked = int(options.number("substeps", 2, 1, _MOST_SUBSTEPS, integer=True).low)
         fastest = stiffness(equations, surveyed, self.sample_time_s, asked)
         self._substeps = max(asked, math.ceil(fastest / STABLE_STEP))
-        # Over a whole run the compiled solver converges too slowly, and an unstable model runs away from it.
+        # Over a whole run iterative LQR converges too slowly, and an unstable model runs away from it.
         self.slow = self.goal.whole_run or not self._suits_compiling()
         """Whether the model goes to collocation."""
         variables = len(equations.states) + len(study.inputs)

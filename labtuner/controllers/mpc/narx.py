@@ -74,7 +74,7 @@ class NarxMpc(Mpc):
 
     @cached_property
     def slow(self) -> bool:
-        """Whether IPOPT has to stand in for the compiled solver."""
+        """Whether IPOPT has to stand in for iterative LQR."""
         return not can_compile()
 
     @property
