@@ -1,5 +1,7 @@
 """The main window. It puts the parts together, and never closes silently on a plant that is not restored."""
 
+from functools import partial
+
 from PyQt5.QtCore import QSize, Qt, QTimer
 from PyQt5.QtGui import QCloseEvent
 from PyQt5.QtWidgets import QApplication, QMainWindow, QSplitter, QStatusBar, QTabWidget, QWidget
@@ -24,7 +26,7 @@ from .pages.model import ModelPage
 from .pages.result import ResultPage
 from .pages.run import RunPage
 from .pages.setup import SetupPage
-from .widgets.basic import ElidedLabel, Label, column
+from .widgets.basic import ElidedLabel, Label, column, one_shot_timer
 from .widgets.theme import apply_theme, icon
 
 # The plots of two hidden pages are made just after start-up, one at a time, so that no single stall is long.
@@ -95,10 +97,7 @@ class Window(QMainWindow):
         for delay_ms, traces in zip(
             _PREPARE_PLOTS_MS, (self.result.search.traces, self.model.twin), strict=True
         ):
-            timer = QTimer(self)
-            timer.setSingleShot(True)
-            timer.timeout.connect(lambda traces=traces: traces.prepare(session.study))
-            timer.start(delay_ms)
+            one_shot_timer(self, partial(lambda each: each.prepare(session.study), traces)).start(delay_ms)
 
     def show_page(self, name: str) -> None:
         """Show a page, or one of `GuideArea.NAMES`. A guide has its own Start, and ends when a job runs."""

@@ -159,6 +159,17 @@ class Trial:
         """Whether it was ended because it was sure to be lost. It is stored like a trip, but is none."""
         return self.trip.startswith(ENDED_EARLY)
 
+    @property
+    def outcome(self) -> str:
+        """Excluded, ended early, feasible or infeasible, in small letters; else its status."""
+        if self.excluded:
+            return "excluded"
+        if self.ended_early:
+            return "ended early"
+        if self.status != "completed":
+            return self.status
+        return "feasible" if self.score and self.score.feasible else "infeasible"
+
 
 @dataclass(frozen=True)
 class ReadBack:

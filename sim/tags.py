@@ -73,7 +73,7 @@ class PlantTags(SimulatedTags):
         for name in study.inputs:
             signal = study.signals[name]
             self._resting[name] = signal.range[0] if signal.safe is None else signal.safe
-        reset = study.experiment.reset.set if study.experiment.reset else {}
+        reset = study.experiment.reset_values
         self._stored = {name: reset.get(name, study.signals[name].range[0]) for name in study.setpoints}
         self._stored |= study.space.present or {}
         if study.rig.mode:

@@ -72,7 +72,7 @@ class _TclabTags(ABC):
     """What the board and its emulator share. Neither has a place for set-points, so they are kept here."""
 
     def __init__(self, study: Study) -> None:
-        reset = study.experiment.reset.set if study.experiment.reset else {}
+        reset = study.experiment.reset_values
         self._setpoints = {name: reset.get(name, study.signals[name].range[0]) for name in study.setpoints}
 
     def read(self, names: Sequence[str]) -> dict[str, float]:

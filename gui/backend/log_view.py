@@ -5,12 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from PyQt5.QtCore import QObject, QTimer, pyqtSignal
+from PyQt5.QtCore import QObject, pyqtSignal
 
 from labtuner.errors import LabtunerError
 from labtuner.log import Log
 from labtuner.records import Trial
 
+from ..widgets.basic import one_shot_timer
 from .background import BackgroundThread
 from .snapshot import Snapshot, read_snapshot
 
@@ -41,9 +42,7 @@ class LogView(QObject):
         self._trials: dict[int, Trial | None] = {}
         self._reading = self._stale = False
         self._last_error = ""
-        self._pause = QTimer(self)
-        self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self._read_if_stale)
+        self._pause = one_shot_timer(self, self._read_if_stale)
 
     def show(self, path: Path | None, snapshot: Snapshot | None = None) -> None:
         """Make this the open log, or with None have no log open."""

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from PyQt5.QtCore import QObject, QTimer
+from PyQt5.QtCore import QObject
 
 from labtuner.campaign.search_process import SearchProcess, Waiting
 from labtuner.errors import LabtunerError
 from labtuner.records import Explanation, Prediction, Tuning
 
+from ..widgets.basic import one_shot_timer
 from .background import BackgroundThread
 from .session import Session
 
@@ -27,9 +28,7 @@ class PredictionClient(QObject):
         self._session, self._background = session, BackgroundThread()
         self._search: tuple[Path, SearchProcess] | None = None
         self._generation = 0
-        self._idle_timer = QTimer(self)
-        self._idle_timer.setSingleShot(True)
-        self._idle_timer.timeout.connect(self._end_process)
+        self._idle_timer = one_shot_timer(self, self._end_process)
         session.opened.connect(self.forget)
 
     def explain(

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from PyQt5.QtCore import QObject, QTimer, pyqtSignal
+from PyQt5.QtCore import QObject, pyqtSignal
 
 from labtuner.errors import StudyError
 from labtuner.log.json_records import from_plain
 from labtuner.rig import Reading, TagEntry
 
+from ..widgets.basic import one_shot_timer
 from .setup_client import Failed, SetupClient
 
 # All are judgements. The pause between readings lets values look live without loading a serial line, and is
@@ -57,9 +58,8 @@ class TagWatch(QObject):
         self.browsable = self.has_pids = False
         self._has_answered = self._has_given_up = False
         self._diagnosed_at: dict[str, float] = {}
-        self._client, self._timer = SetupClient(), QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._read)
+        self._client = SetupClient()
+        self._timer = one_shot_timer(self, self._read)
 
     def get_ready(self) -> None:
         self._client.start()

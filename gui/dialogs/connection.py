@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from PyQt5.QtCore import QTimer
 from PyQt5.QtWidgets import QWidget
 
 from labtuner.campaign.commissioning import CheckResult
@@ -15,7 +14,7 @@ from ..backend.session import Session
 from ..backend.worker_process import WorkerProcess, study_as_json
 from ..forms.diagnosis import Diagnosis
 from ..widgets import formatting
-from ..widgets.basic import Label
+from ..widgets.basic import Label, one_shot_timer
 from ..widgets.tables import Cell, Column, Table
 from .base import Dialog
 
@@ -46,9 +45,7 @@ class ConnectionDialog(Dialog):
         self.verdict, self.detail, self.table = verdict, detail, table
         self._session, self._study, self._draft_text = session, study, session.draft.text
         self._worker = WorkerProcess(self._receive)
-        self._repeat_timer = QTimer(self)
-        self._repeat_timer.setSingleShot(True)
-        self._repeat_timer.timeout.connect(self._check)
+        self._repeat_timer = one_shot_timer(self, self._check)
         self.finished.connect(self._end)
         session.changed.connect(self._close_if_campaign_runs)
         self.resize(780, 430)

@@ -50,7 +50,7 @@ class ModelPage(Page):
         self.importance.draw_bars_in_column(2)
         if selection := self.importance.selectionModel():
             selection.currentRowChanged.connect(lambda index, _: self._choose(index.row()))
-        self.twin, self.twin_errors = TracePlots("Twin against plant", close_up=True), Label(wrap=True)
+        self.twin, self.twin_errors = TracePlots("Twin against plant"), Label(wrap=True)
         left = card(
             Label("Which parameters matter", emphasis="strong"), self.importance, grow=self.importance
         )

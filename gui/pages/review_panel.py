@@ -1,6 +1,6 @@
 """The proposal that waits for the operator to approve, edit or reject it."""
 
-from PyQt5.QtCore import QTimer, pyqtSignal
+from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QFrame, QGridLayout
 
 from labtuner.campaign.operator import Review
@@ -11,7 +11,7 @@ from ..backend.predictions import PredictionClient
 from ..backend.session import Session
 from ..forms.tuning_editor import TuningEditor
 from ..widgets import formatting
-from ..widgets.basic import Label, button, column, row
+from ..widgets.basic import Label, button, column, one_shot_timer, row
 
 # The model is asked about edited values once typing has paused this long. A judgement.
 _TYPING_PAUSE_MS = 500
@@ -35,9 +35,7 @@ class ReviewPanel(QFrame):
         self.approve = button("Approve", self._approve, "Run this tuning", "go")
         self.reject = button("Reject", lambda: session.decide(False), "Have the search propose another")
         self._reset = button("Undo edits", self._show_proposal, "Go back to the proposal")
-        self._typing_timer = QTimer(self)
-        self._typing_timer.setSingleShot(True)
-        self._typing_timer.timeout.connect(self._predict)
+        self._typing_timer = one_shot_timer(self, self._predict)
         figures = QGridLayout()
         self._names = Label(tone="muted"), Label(tone="muted")
         for at, (name, figure) in enumerate(zip(self._names, (self.objective, self.chance), strict=True)):

@@ -1,6 +1,6 @@
 """The page on which a campaign is watched: the trend, the trials, and the proposal under review."""
 
-from PyQt5.QtCore import Qt, QTimer
+from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QCheckBox, QWidget
 
 from labtuner.records import LogEvent
@@ -26,6 +26,7 @@ from ..widgets.basic import (
     card,
     column,
     new_action,
+    one_shot_timer,
     row,
     set_tone,
     split,
@@ -49,7 +50,7 @@ class RunPage(Page):
         super().__init__(session)
         self._commands = commands
         self.traces, self.convergence, self.table = (
-            TracePlots("Traces", close_up=True),
+            TracePlots("Traces"),
             ConvergencePlot(),
             TrialTable(),
         )
@@ -92,9 +93,7 @@ class RunPage(Page):
         self.table.chosen.connect(self._selection_changed)
         self.convergence.clicked.connect(lambda number: self.table.choose([number]))
         self.addAction(new_action(self, "Select no trial", lambda: self.table.choose([]), "Esc"))
-        self._frame_timer = QTimer(self)
-        self._frame_timer.setSingleShot(True)
-        self._frame_timer.timeout.connect(self._draw_traces)
+        self._frame_timer = one_shot_timer(self, self._draw_traces)
         self._missed_frame = False
         for signal in (session.sampled, session.log.traces_loaded, self.review.predicted):
             signal.connect(self._ask_for_frame)

@@ -32,7 +32,7 @@ class SearchResult(Page):
         self.verdict = Label(emphasis="heading", wrap=True)
         self._reason, self._against_present = Label(wrap=True), Label(emphasis="strong", wrap=True)
         self.comparison = Table("Original and recommended", stretch_last=False)
-        self.traces = TracePlots("Before and after", close_up=True)
+        self.traces = TracePlots("Before and after")
         self.believed, self.proved, self.plan = Label(wrap=True), Label(wrap=True), Label(wrap=True)
         sureness = QFormLayout()
         for heading, text in (("Believed", self.believed), ("Proved", self.proved), ("Next", self.plan)):

@@ -10,7 +10,6 @@ from PyQt5.QtWidgets import QFrame
 from labtuner.study import Study
 
 from ..backend.snapshot import Snapshot
-from ..widgets import formatting
 from ..widgets.basic import ElidedLabel, column
 from ..widgets.theme import colours
 from .base import DASHED, Legend, Plot, PlotStyle, canvas, padded_range
@@ -69,7 +68,7 @@ class ConvergencePlot(QFrame):
             low, high = (low, high + margin) if smaller_is_better else (low - margin, high)
         members: dict[str, list[int]] = {name: [] for name in styles}
         for trial in trials:
-            members[formatting.outcome(trial)].append(trial.number)
+            members[trial.outcome.capitalize()].append(trial.number)
         members["Recommended"] = [snapshot.recommended] if snapshot and snapshot.recommended else []
         members["Selected"] = [trial.number for trial in trials if trial.number in selected]
         for name, style in styles.items():

@@ -37,7 +37,7 @@ def predicted(study: Study, prediction: Prediction | None, name: str = "Predicte
 
 
 class TracePlots(QFrame):
-    def __init__(self, title: str, close_up: bool = False) -> None:
+    def __init__(self, title: str) -> None:
         super().__init__()
         self.setProperty("tone", "card")
         self.title = ElidedLabel(title, emphasis="strong")
@@ -58,7 +58,7 @@ class TracePlots(QFrame):
         self._close_up.setToolTip(
             tooltip("Drag a plot to pan, turn the wheel to zoom, double-click to go back.")
         )
-        self._close_up.setChecked(close_up)
+        self._close_up.setChecked(True)
         self._close_up.toggled.connect(self._zoom)
         self.heading = row(self.title, self._close_up, chooser)
         self.setLayout(

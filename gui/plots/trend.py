@@ -76,9 +76,9 @@ class TrendPlot(QFrame):
         self._timer.timeout.connect(self.draw)
         self.show_loop()
 
-    def show_loop(self, band: float | None = None, centre: float | None = None) -> None:
-        """SP and PV above OP. The band lies around `centre`, by default the set-point that was found."""
-        self._band, self._centre, self._centred_on = band, centre, "SP"
+    def show_loop(self, band: float | None = None) -> None:
+        """SP and PV above OP. The band lies around the set-point that was found."""
+        self._band, self._centre, self._centred_on = band, None, "SP"
         self._arrange([_Panel("PV", setpoints=("SP",)), _Panel("OP", is_input=True)])
 
     def show_study(self, study: Study, centre: float | None = None) -> None:

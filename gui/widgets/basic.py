@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable
 
-from PyQt5.QtCore import QObject, QSize, Qt
+from PyQt5.QtCore import QObject, QSize, Qt, QTimer
 from PyQt5.QtGui import QPainter, QPaintEvent
 from PyQt5.QtWidgets import (
     QAction,
@@ -88,6 +88,14 @@ def without_arguments(callback: Callable[[], object]) -> Callable[[], None]:
         callback()
 
     return call
+
+
+def one_shot_timer(parent: QObject, then: Callable[[], None]) -> QTimer:
+    """Calls `then` once after each `start`. Starting it again puts the call off."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.timeout.connect(then)
+    return timer
 
 
 def new_action(

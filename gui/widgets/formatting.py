@@ -2,7 +2,6 @@
 
 import math
 from datetime import datetime
-from typing import Literal
 
 from labtuner.records import Prediction, Trial
 from labtuner.rig import RigInfo
@@ -15,13 +14,12 @@ _SMALLEST_SPREAD = 1e-4
 # Large numbers are written out in full below this. Chosen by eye.
 _EXPONENT_FROM = 1e9
 
-Outcome = Literal["Excluded", "Ended early", "Tripped", "Feasible", "Infeasible"]
-_SYMBOLS_AND_TONES: dict[Outcome, tuple[str, str]] = {
-    "Excluded": ("□", "faint"),
-    "Ended early": ("◇", "muted"),
-    "Tripped": ("×", "bad"),
-    "Feasible": ("●", "good"),
-    "Infeasible": ("△", "warn"),
+_SYMBOLS_AND_TONES = {
+    "excluded": ("□", "faint"),
+    "ended early": ("◇", "muted"),
+    "tripped": ("×", "bad"),
+    "feasible": ("●", "good"),
+    "infeasible": ("△", "warn"),
 }
 ORIGINS = {
     "search": "Search",
@@ -70,17 +68,6 @@ def watchdog(info: RigInfo) -> str:
     return "It has a watchdog." if info.watchdog else "It has no watchdog."
 
 
-def outcome(trial: Trial) -> Outcome:
-    """How a finished trial went."""
-    if trial.excluded:
-        return "Excluded"
-    if trial.ended_early:
-        return "Ended early"
-    if trial.status == "tripped":
-        return "Tripped"
-    return "Feasible" if trial.score and trial.score.feasible else "Infeasible"
-
-
 def result(trial: Trial, running: bool = False) -> tuple[str, str]:
     """How a trial went, as a symbol and a word, and the tone to show it in.
 
@@ -88,5 +75,5 @@ def result(trial: Trial, running: bool = False) -> tuple[str, str]:
     """
     if not trial.finished and not trial.excluded:
         return ("Running…", "accent") if running and trial.status == "pending" else ("Interrupted", "muted")
-    symbol, tone = _SYMBOLS_AND_TONES[outcome(trial)]
-    return f"{symbol} {outcome(trial)}", tone
+    symbol, tone = _SYMBOLS_AND_TONES[trial.outcome]
+    return f"{symbol} {trial.outcome.capitalize()}", tone

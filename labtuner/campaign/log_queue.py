@@ -5,11 +5,9 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 
 from labtuner.errors import LabtunerError
+from labtuner.system.clock import TURN_S
 
 Change = Callable[[], object]
-
-# How often the waiting thread gets a turn, which it needs for the heartbeat.
-_TURN_S = 0.05
 
 
 class LogQueue:
@@ -36,7 +34,7 @@ class LogQueue:
 
     def wait(self, meanwhile: Callable[[], object]) -> None:
         """Until every change is done, also those that `meanwhile` adds."""
-        while self._last is not None and not wait([self._last], _TURN_S).done:
+        while self._last is not None and not wait([self._last], TURN_S).done:
             meanwhile()
 
     def raise_failure(self) -> None:

@@ -15,9 +15,7 @@ from labtuner.campaign.tuning_writer import TuningWriter
 from labtuner.log import LogWriter
 from labtuner.loops.records import Plan
 from labtuner.records import Advice, Origin, Proposal, State, Tuning
-
-# How often the heartbeat is sent and a stop is noticed while the operator reviews a proposal.
-_TURN_S = 0.05
+from labtuner.system.clock import TURN_S
 
 
 @dataclass
@@ -151,7 +149,7 @@ class NextTrial:
         self._status.notify(Review(number, proposal))
         while True:
             try:
-                return self._requests.decisions.get(timeout=_TURN_S)
+                return self._requests.decisions.get(timeout=TURN_S)
             except Empty:
                 self._keep_alive()
 

@@ -15,7 +15,7 @@ from labtuner.experiment.operator_entries import is_none_of_ours
 from labtuner.log import LogWriter
 from labtuner.records import State, Tuning
 from labtuner.rig import Rig, RigInfo, Settings, Write
-from labtuner.system.clock import now_s
+from labtuner.system.clock import TURN_S, now_s
 from labtuner.system.durations import in_words
 
 # The pause between tries doubles from the first to the longest, so that a short fault costs little time
@@ -23,8 +23,6 @@ from labtuner.system.durations import in_words
 _FIRST_PAUSE_S = 0.25
 _LONGEST_PAUSE_S = 2.0
 _ALARM_EVERY_S = 30.0
-# How promptly a wait notices a stop.
-_TURN_S = 0.05
 _BUILT_IN_RIGS = ("sim", "tags", "zmq", "handshake")
 
 
@@ -394,5 +392,5 @@ def _pause(seconds: float, deadline_s: float, cut_short: Callable[[], bool]) -> 
         return False
     until_s = min(now_s() + seconds, deadline_s)
     while now_s() < until_s and not cut_short():
-        time.sleep(_TURN_S)
+        time.sleep(TURN_S)
     return not cut_short()

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Generic, TypeVar
 from uuid import uuid4
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock, FileLock
 from platformdirs import user_cache_path
 
 from labtuner.log.json_records import from_json, to_json
+from labtuner.log.ownership import is_held
 from labtuner.system.caches import cache_folder
 
 _Content = TypeVar("_Content")
@@ -97,13 +98,7 @@ class Notice(Generic[_Content]):
 
 
 def author_is_alive(file: Path) -> bool:
-    try:
-        with FileLock(file.with_suffix(".lock"), timeout=_LOOK_S):
-            return False
-    except Timeout:
-        return True
-    except OSError:
-        return False
+    return is_held(file.with_suffix(".lock"), _LOOK_S)
 
 
 def remove(file: Path) -> None:

@@ -38,10 +38,13 @@ class Ownership:
 def is_owned(log: Path) -> bool:
     """Whether a live process has this log open for writing."""
     path = _lock_path(log)
-    if not path.exists():
-        return False
+    return path.exists() and is_held(path, 0)
+
+
+def is_held(lock: Path, timeout_s: float) -> bool:
+    """Whether someone holds this lock's file for so long. The file is made if it is missing."""
     try:
-        with FileLock(path, timeout=0):
+        with FileLock(lock, timeout=timeout_s):
             return False
     except Timeout:
         return True

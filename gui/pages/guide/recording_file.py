@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PyQt5.QtCore import QTimer, pyqtSignal
+from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QWidget
 
 from labtuner.errors import InputError, StudyError
@@ -15,7 +15,7 @@ from ...commands.files import FileCommands
 from ...forms.column_picker import ColumnPicker
 from ...forms.reading_options import ReadingOptions
 from ...plots.base import Legend, Plot, PlotStyle, canvas, padded_range
-from ...widgets.basic import ElidedLabel, Label, button, card, column, row, set_tone
+from ...widgets.basic import ElidedLabel, Label, button, card, column, one_shot_timer, row, set_tone
 from ...widgets.theme import colours
 
 _WHAT_TO_RECORD = (
@@ -56,9 +56,7 @@ class RecordingFile(QWidget):
         self.setLayout(layout)
         for each in (self.picker, self.options, self.problem, self._more, self._plotted):
             each.hide()
-        self._timer = QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._read)
+        self._timer = one_shot_timer(self, self._read)
         self.picker.edited.connect(self._edited)
         self.options.edited.connect(self._edited)
 

@@ -23,7 +23,6 @@ from labtuner.study import Study
 class Simulation:
     """What one simulated campaign did."""
 
-    seed: int
     strategy: str
     trials: list[Trial]
     recommendations: list[Recommendation | None]
@@ -127,4 +126,4 @@ def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] =
             trials.append(replace(trial, origin=origin, prediction=proposal.prediction))
     notes = list(dict.fromkeys(note for advice in advices for note in advice.notes))
     recommendations = [advice.recommendation for advice in advices[1:]]
-    return Simulation(study.search.seed, advices[0].strategy, trials, recommendations, cpu_s, notes)
+    return Simulation(advices[0].strategy, trials, recommendations, cpu_s, notes)

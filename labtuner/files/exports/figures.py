@@ -30,22 +30,11 @@ _SMALL_MARKERS_FROM_TRIALS = 150
 _LOG_AXIS_RATIO = 30
 
 
-def outcome(trial: Trial) -> str:
-    """Returns excluded, ended early, feasible or infeasible; else the status of the trial."""
-    if trial.excluded:
-        return "excluded"
-    if trial.ended_early:
-        return "ended early"
-    if trial.status != "completed":
-        return trial.status
-    return "feasible" if trial.score and trial.score.feasible else "infeasible"
-
-
 def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) -> str:
     """The objective of each trial, with the best feasible one so far as a line."""
     figure, (axes,) = panels(1, 2.9)
     objectives = {t.number: t.score.objective for t in trials if t.score and t.score.objective is not None}
-    feasible = [t.number for t in trials if outcome(t) == "feasible" and t.origin != "validation"]
+    feasible = [t.number for t in trials if t.outcome == "feasible" and t.origin != "validation"]
     if feasible:
         sign = study.objective.sign
         best = sign * np.minimum.accumulate([sign * objectives[number] for number in feasible])
@@ -128,7 +117,7 @@ def _mark_trials(
 ) -> None:
     """A trial that has no value, as after a trip, is marked on the edge where the worst values lie."""
     for kind, (marker, edge, face) in _MARKERS.items():
-        points = [(trial.number, value(trial)) for trial in trials if outcome(trial) == kind]
+        points = [(trial.number, value(trial)) for trial in trials if trial.outcome == kind]
         known = [(number, at) for number, at in points if at is not None]
         on_edge = [(number, float(worst_on_top)) for number, at in points if at is None]
         for group, transform in ((known, axes.transData), (on_edge, axes.get_xaxis_transform())):

@@ -37,7 +37,7 @@ def write(contents: Contents, path: Path) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, date_and_time=_date_and_time, outcome=figures.outcome)
+    environment.filters.update(number=_number, date_and_time=_date_and_time)
     path.write_text(
         environment.get_template("report.html").render(_template_variables(contents)), encoding="utf-8"
     )

@@ -8,7 +8,6 @@ from labtuner.errors import InputError
 from labtuner.files.imports.cells import as_text, data_start, is_value
 from labtuner.files.imports.header import Header, find_header
 from labtuner.files.imports.headings import DATE, TAG, TIME, VALUE, HeadingMatcher
-from labtuner.files.imports.options import Options
 from labtuner.files.imports.sheets import open_sheets
 from labtuner.study import Study
 
@@ -27,13 +26,13 @@ class Preview:
     """Whether the user has to pick a column for `time`, or else give `Options.period_s`."""
 
 
-def preview(study: Study, path: Path, options: Options | None = None) -> Preview:
+def preview(study: Study, path: Path) -> Preview:
     """Returns the first rows of a file, or of a workbook's first sheet with data. Raises InputError.
 
     A file with a row for each tag is shown with a column for each.
     """
     matcher = HeadingMatcher(study, {})
-    for sheet in open_sheets(path, (options or Options()).encoding, matcher):
+    for sheet in open_sheets(path, None, matcher):
         header = find_header(sheet, matcher)
         rows = [[as_text(cell).strip() for cell in cells] for _, cells in header.below]
         if rows := [row for row in rows[data_start(rows)[0] :] if any(map(is_value, row))]:

@@ -88,10 +88,6 @@ class StepTest:
         return self._scale * self._plan.offsets[self._level]
 
     @property
-    def watching(self) -> bool:
-        return self._level == 0 and not self._plan.holds_s
-
-    @property
     def runs_the_wrong_way(self) -> bool:
         """Whether PV, from rest, has answered the first step by going further than that the other way."""
         if self._level != 1 or self._answered or self._period_s or not self._pv or self._plan.moves != "SP":
