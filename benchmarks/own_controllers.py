@@ -18,7 +18,7 @@ from saved_campaigns import saved_campaign
 
 from labtuner.campaign.repeat.simulation import Simulator, simulate_campaign
 from labtuner.search import choose
-from labtuner.search.guided import slow_twin
+from labtuner.search.beliefs import twin_runs
 from labtuner.study import load_study
 
 PI_TRIALS = 6
@@ -64,7 +64,7 @@ def with_all_cpu_counted(study):
 
     # The proposals are timed as on one idle core, whatever else the computer is doing. A pool's deadline is
     # on the real clock, which this one is far ahead of.
-    with patch.object(slow_twin, "time", SimpleNamespace(monotonic=lambda: cpu_s() + 1e9)):
+    with patch.object(twin_runs, "time", SimpleNamespace(monotonic=lambda: cpu_s() + 1e9)):
         return replace(simulate_campaign(study, advise), cpu_s=spent_s[:-1])
 
 

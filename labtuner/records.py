@@ -101,10 +101,15 @@ class Prediction:
     """What the search expects of a tuning."""
 
     objective: float
+    """What a trial would score on average."""
     objective_sd: float
+    """The model's doubt about that average."""
     feasible_probability: float
+    """The chance that one more run keeps the limits, each in its own scope, and does not trip."""
     trace: dict[str, list[float]] | None = None
     """Each signal at each step, where a twin simulated it."""
+    confidence: float | None = None
+    """How sure the model is that no limit is passed more often than its `risk` allows, if it says."""
 
 
 @dataclass(frozen=True)
@@ -185,6 +190,10 @@ class Recommendation:
 
     trial: int
     prediction: Prediction
+    passed_over: dict[int, str] = field(default_factory=dict)
+    """By trial that kept the limits: what decided against it, as a clause that begins with "but"."""
+    remark: str = ""
+    """In sentences: any way in which the recommendation falls short of the usual rule."""
 
 
 @dataclass(frozen=True)

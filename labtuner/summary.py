@@ -114,7 +114,7 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         if loop and on_the_model:
             reason, comparison = loop_reason(study, loop), loop_comparison(loop)
         else:
-            reason = why_it_won(study, counted, best, advice.strategy, up_to_date)
+            reason = why_it_won(study, counted, best, advice, up_to_date)
             reason = f"{reason} {peak_remark(loop.recommended if loop else None)}".strip()
             comparison = compare_with_present(log, counted, best)
     headline = _headline(log, advice, recommended, len(finished), up_to_date)

@@ -59,9 +59,9 @@ RECORDS = {
     "records.Trial": "number tuning status origin score traces prediction trip late_samples failed_solves "
     "excluded note started_at finished_at repeats plan model requested",
     "records.ReadBack": "requested taken",
-    "records.Prediction": "objective objective_sd feasible_probability trace",
+    "records.Prediction": "objective objective_sd feasible_probability trace confidence",
     "records.Proposal": "tuning prediction plan model",
-    "records.Recommendation": "trial prediction",
+    "records.Recommendation": "trial prediction passed_over remark",
     "records.Advice": "strategy proposal recommendation assessed notes twin_errors memo loop finished twin",
     "strategy.Evidence": "study trials number present recordings rejected memo read_backs",
     "rig.RigInfo": "description simulated watchdog watchdog_unverified",

@@ -119,7 +119,7 @@ def test_gui_drivers_and_sim_are_imported_by_no_other_folder():
         ("asyncua", "drivers/opcua"),
         ("zmq", "drivers/zeromq"),
         ("PyQt5", "gui"),
-        ("tensorflow", "labtuner/search/surrogate"),
+        ("tensorflow", "labtuner/search"),
         ("pickle", None),
     ],
 )

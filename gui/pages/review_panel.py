@@ -5,7 +5,7 @@ from PyQt5.QtWidgets import QFrame, QGridLayout
 
 from labtuner.campaign.operator import Review
 from labtuner.records import Prediction
-from labtuner.search.verdict.assurance import chance
+from labtuner.system.percentages import chance_in_words
 
 from ..backend.predictions import PredictionClient
 from ..backend.session import Session
@@ -128,7 +128,7 @@ class ReviewPanel(QFrame):
             label.setText(name)
         likely = prediction is None or prediction.feasible_probability >= _LIKELY
         self.chance.show_text(
-            chance(prediction.feasible_probability) if prediction else "–", "" if likely else "bad"
+            chance_in_words(prediction.feasible_probability) if prediction else "–", "" if likely else "bad"
         )
         self._remark.show_text(remark)
         self.predicted.emit()

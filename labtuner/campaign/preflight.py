@@ -52,7 +52,7 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
         if kind_of(study).is_designed and not only_to_restore:
             require_designable(study)
         if study.search.strategy == "guided" and not study.learns_model:
-            from labtuner.search.guided.scope import why_not_guided
+            from labtuner.search.scope import why_not_guided
 
             if reason := why_not_guided(study):
                 raise StudyError("search.strategy", f'guided cannot serve this study: {reason}; use "bo"')

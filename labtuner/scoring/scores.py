@@ -8,10 +8,10 @@ import numpy as np
 from labtuner.records import Array, Score, Status, Trace
 from labtuner.scoring.sensor_noise import true_columns
 from labtuner.study import Study
-from labtuner.study.expression import TIME
+from labtuner.study.expression import TIME, Expression
 
 # A limit is passed only slightly if by less than this share of its size. A judgement.
-_SLIGHT = 0.01
+SLIGHT = 0.01
 
 
 def objective_values(study: Study, time_s: Array, columns: Mapping[str, Array]) -> Array:
@@ -49,17 +49,34 @@ def limit_names(study: Study, constraint: str | None = None) -> list[str]:
 def limit_size(study: Study, limit: str) -> float:
     """What a margin to a limit (`temperature.high`) is large or small against, in its own unit.
 
-    That is the signal's range. For an expression it is the width of the band, or else the limit itself.
+    That is how much its formula changes over the signals' ranges. A measure such as `travel` or `iae`, which
+    is the same at both ends of a range, has a natural zero, and its limit stands in.
     """
     constraint = study.constraints[limit.rpartition(".")[0]]
-    if signal := study.signals.get(constraint.formula.text):
-        return signal.range[1] - signal.range[0]
-    return abs((constraint.high or 0.0) - (constraint.low or 0.0))
+    size = _change_over_ranges(study, constraint.formula, levels=2)
+    return size or abs((constraint.high or 0.0) - (constraint.low or 0.0))
+
+
+def objective_size(study: Study) -> float:
+    """How much the objective changes over the signals' ranges, whatever its zero."""
+    return _change_over_ranges(study, study.objective.formula, levels=3)
+
+
+def _change_over_ranges(study: Study, formula: Expression, levels: int) -> float:
+    """The sum of what each signal does, held at so many levels of its range with the others at mid-range."""
+    time_s = np.linspace(0, study.experiment.duration_s, 3)
+    middle = {name: np.full(3, np.mean(signal.range)) for name, signal in study.signals.items()}
+    size = 0.0
+    for name in sorted(formula.names & middle.keys()):
+        held = np.outer(np.linspace(*study.signals[name].range, levels), np.ones(3))
+        values = formula.evaluate({TIME: time_s, **middle, name: held})[..., -1]
+        size += 0.0 if np.allclose(values, values[0], rtol=1e-9, atol=0) else np.ptp(values)
+    return float(np.nan_to_num(size, posinf=0.0))
 
 
 def slight_excess(study: Study, limit: str) -> float:
     """How far a trial may pass a limit before that matters to the plant, in the limit's own unit."""
-    return _SLIGHT * limit_size(study, limit)
+    return SLIGHT * limit_size(study, limit)
 
 
 def score(study: Study, traces: Sequence[Trace], tripped: bool = False) -> Score:

@@ -1,1 +1,1 @@
-"""The searches that propose tunings."""
+"""The search: a belief about every tuning, a source of candidates, a step limit, and one recommendation."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from labtuner import plugins
@@ -23,10 +24,11 @@ from labtuner.search.first_trials import (
     random_tuning,
     starting_tuning,
 )
-from labtuner.search.guided.scope import why_not_guided
 from labtuner.search.loading import load_strategy
-from labtuner.search.observations import observe
-from labtuner.search.repeatability import COST
+from labtuner.search.observations import COST, observe
+from labtuner.search.recommendation import as_measured, best_trial
+from labtuner.search.robustness import PeakLimit
+from labtuner.search.scope import why_not_guided
 from labtuner.strategy import Evidence, Strategy
 from labtuner.study import Study
 from labtuner.study.fields import validated
@@ -183,14 +185,23 @@ def _with_margins(evidence: Evidence, advice: Advice, propose: bool) -> Advice:
     study = evidence.study
     if not study.states_pid or not evidence.trials or (propose and study.loop is None):
         return advice
-    from labtuner.loops.search.by_hand import HandWrittenLoop  # It loads numba.
-
+    peak = PeakLimit(evidence)
     with threadpool_limits(1):
-        loop = HandWrittenLoop.of(evidence)
-        if loop is not None:
-            return loop.amended(advice)
+        if peak.loop is not None:
+            return peak.loop.amended(_robustly_recommended(evidence, advice, peak))
     unknown = "The traces do not yet give a linear model, so loop.robustness cannot be checked."
     return replace(advice, notes=[*advice.notes, unknown]) if study.loop else advice
+
+
+def _robustly_recommended(evidence: Evidence, advice: Advice, peak: PeakLimit) -> Advice:
+    """A plug-in knows nothing of the limit on the peak, so `bo` recommends where its choice is above it."""
+    chosen = [t for t in evidence.trials if advice.recommendation and t.number == advice.recommendation.trial]
+    if not peak.limit or not peak.loop or all(peak.loop.is_robust(t.tuning, peak.limit) for t in chosen):
+        return advice
+    with _running(_STAND_IN) as strategy:
+        recommendation = strategy.advise(evidence, propose=False).recommendation
+    note = f"Trial {chosen[0].number} may have a peak above loop.robustness, so bo recommends another."
+    return replace(advice, recommendation=recommendation, notes=[*advice.notes, note])
 
 
 def _advice_on_loop(evidence: Evidence, propose: bool) -> Advice:
@@ -247,4 +258,7 @@ def _without_model(evidence: Evidence, propose: bool, notes: list[str]) -> Advic
         how = "drawn at random" if near is None else "a random step from the best tuning known"
         notes = [*notes, f"With no model, trial {evidence.number} is {how}."]
     assessed = seen.exact or row is None
-    return Advice(NO_MODEL, proposal, seen.certain_recommendation(), assessed, notes, memo=evidence.memo)
+    best = best_trial(seen, as_measured(seen), np.flatnonzero(seen.eligible), {}) if seen.exact else None
+    return Advice(
+        NO_MODEL, proposal, best.recommendation if best else None, assessed, notes, memo=evidence.memo
+    )

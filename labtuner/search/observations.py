@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.records import Array, Prediction, Recommendation, Trial, Tuning
+from labtuner.records import Array, Trial, Tuning
 from labtuner.scoring.scores import limit_names
 from labtuner.search import cube, placement
 from labtuner.search.repeatability import COST, sensor_scatter, traces_repeat
+from labtuner.search.risk import TRIP
 from labtuner.strategy import Evidence
 from labtuner.study import Study
 
-NO_TRIP = "no trip"
-"""The outcome that is 1 for a trial with an objective and -1 for one without."""
+__all__ = ["COST", "Observations", "Outcome", "observe"]
 
+# Exact regression takes cubic time, so a long campaign is modelled by the tunings nearest its best one,
+# and by its latest.
+_MOST_MODELLED, _LATEST = 200, 20
 # Judgements of what is only rounding: between two runs' results, relative and absolute, and between two
 # tunings in the unit cube.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-7, 1e-12
@@ -50,7 +54,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Observations:
-    """What the trials measured. A row is one distinct tuning, however often it was run."""
+    """What the trials measured. A row is one distinct tuning and model, however often it was run."""
 
     evidence: Evidence
     trials: list[list[Trial]]
@@ -58,7 +62,8 @@ class Observations:
     points: Array
     """[tunings, free parameters], in the unit cube unless a tuning lies outside the bounds."""
     outcomes: dict[str, Outcome]
-    """The cost (the objective, signed so that less is better), each limit's margin, and `NO_TRIP`."""
+    """The cost (the objective, signed so that less is better), each limit's margin, and `TRIP`, which
+    is 1 for a tuning that always ran to its end, and else -1."""
     chances: dict[str, Outcome]
     """By constraint, the paper's c: the share of runs within the limits, less 1 - risk."""
     exact: bool
@@ -80,29 +85,62 @@ class Observations:
         return placement.starting_points(self.study, self.tunings)
 
     @property
+    def limits(self) -> list[str]:
+        """Those to model. One that was touched exactly and never passed is a saturation, as of a valve."""
+        names = limit_names(self.study)
+        return [name for name in names if np.nanmin(self.outcomes[name].mean, initial=np.inf) != 0]
+
+    @cached_property
+    def features(self) -> Array:
+        """[tunings, features]: `points` as a kernel reads them."""
+        return cube.features(self.study.space, self.points)
+
+    @property
+    def completed(self) -> NDArray[np.bool_]:
+        """[tunings]: never tripped, nor ended early."""
+        return np.asarray(self.outcomes[TRIP].mean > 0)
+
+    @property
+    def runnable(self) -> NDArray[np.bool_]:
+        """[tunings]: completed, and within today's bounds."""
+        allowed = np.array([not self.study.space.problem(each) for each in self.tunings], bool)
+        return np.asarray(self.completed & allowed)
+
+    @property
+    def scored_feasible(self) -> NDArray[np.bool_]:
+        """[tunings]: at least once."""
+        return np.array([any(t.score and t.score.feasible for t in trials) for trials in self.trials], bool)
+
+    @property
     def eligible(self) -> NDArray[np.bool_]:
-        """[tunings]: within today's bounds, never tripped, and measured feasible at least once."""
-        feasible = [any(each.score and each.score.feasible for each in trials) for trials in self.trials]
-        allowed = [not self.study.space.problem(tuning) for tuning in self.tunings]
-        return np.asarray(np.all([feasible, allowed, self.outcomes[NO_TRIP].mean == 1], axis=0))
+        return self.runnable & self.scored_feasible
 
     def trial_number(self, row: int) -> int:
-        """The trial that stands for an eligible tuning: a feasible one, and of this campaign if possible."""
-        feasible = [each for each in self.trials[row] if each.score and each.score.feasible]
-        return min(feasible, key=lambda each: (each.origin == "imported", each.number)).number
+        """The trial that stands for a tuning: a feasible one, and of this campaign, if possible."""
+        return min(
+            self.trials[row],
+            key=lambda each: (
+                not (each.score and each.score.feasible),
+                each.origin == "imported",
+                each.number,
+            ),
+        ).number
 
     def best_measured(self) -> int | None:
         """The row of the eligible tuning with the least measured cost."""
         rows = np.flatnonzero(self.eligible)
         return int(rows[np.argmin(self.outcomes[COST].mean[rows])]) if len(rows) else None
 
-    def certain_recommendation(self) -> Recommendation | None:
-        """The best measured tuning if the plant has no noise, so that it will do as well again; else None."""
-        row = self.best_measured()
-        if row is None or not self.exact:
-            return None
-        objective = self.study.objective.sign * float(self.outcomes[COST].mean[row])
-        return Recommendation(self.trial_number(row), Prediction(objective, 0.0, 1.0))
+    def most_relevant(self, outcome: Outcome) -> NDArray[np.intp]:
+        """The rows that a model of the outcome should learn from, with the most relevant first."""
+        if not outcome.count.any():
+            return np.zeros(0, np.intp)
+        best = self.best_measured()
+        distances = np.linalg.norm(self.features - self.features[-1 if best is None else best], axis=1)
+        # The latest tunings always count, or a search far from the best would never learn from them.
+        distances[-_LATEST:] = 0
+        order = np.argsort(distances, kind="stable")
+        return order[outcome.count[order] > 0][:_MOST_MODELLED]
 
 
 def observe(evidence: Evidence) -> Observations:
@@ -114,8 +152,8 @@ def observe(evidence: Evidence) -> Observations:
     groups: list[list[Trial]] = []
     for index, trial in enumerate(usable):
         same = np.flatnonzero(np.all(np.abs(points[rows] - points[index]) < _SAME_TUNING, axis=1))
-        if len(same):
-            groups[same[0]].append(trial)
+        if same_model := [row for row in same if groups[row][0].model == trial.model]:
+            groups[same_model[0]].append(trial)
         else:
             rows.append(index)
             groups.append([trial])
@@ -124,8 +162,10 @@ def observe(evidence: Evidence) -> Observations:
         name: Outcome.of(
             [[value for trial in trials for value in _runs(study, trial, name)] for trials in groups]
         )
-        for name in (COST, *limit_names(study), NO_TRIP)
+        for name in (COST, *limit_names(study))
     }
+    completed = [all(each.score and each.score.objective is not None for each in group) for group in groups]
+    outcomes[TRIP] = Outcome.of([[1.0 if each else -1.0] for each in completed])
     chances = {
         name: Outcome.of([[_chance(study, trial, name) for trial in trials] for trials in groups])
         for name in study.constraints
@@ -143,8 +183,6 @@ def _runs(study: Study, trial: Trial, outcome: str) -> list[float]:
     """One outcome's value in each of a trial's runs, where it is known."""
     score = trial.score
     assert score is not None
-    if outcome == NO_TRIP:
-        return [-1.0 if score.objective is None else 1.0]
     if outcome == COST:
         objectives = [] if score.objective is None else score.objectives or [score.objective]
         return [study.objective.sign * objective for objective in objectives]

@@ -15,7 +15,7 @@ from labtuner.files.exports.destination import first_bytes
 from labtuner.records import Score, Trace, Trial
 from labtuner.study import Study
 
-_PREDICTION_FIELDS = ("objective", "objective_sd", "feasible_probability")
+_PREDICTION_FIELDS = ("objective", "objective_sd", "feasible_probability", "confidence")
 
 
 def write(contents: Contents, path: Path) -> None:

@@ -10,7 +10,7 @@ from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.records import LoopReport, Performance
 from labtuner.loops.search.analysis import Analysis, analyse_gains
 from labtuner.loops.search.assessment import TOLERANCE
-from labtuner.records import Advice, Array, Prediction, Proposal, Recommendation, Trace, Trial, Tuning
+from labtuner.records import Advice, Array, Proposal, Trace, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study.loop_section import LoopSection
 from labtuner.twin.black_box.controller_output import rebuild
@@ -80,12 +80,10 @@ class HandWrittenLoop:
         return np.concatenate([design.likely_peak(design.scanned(self.pid.gains(part))) for part in parts])
 
     def amended(self, advice: Advice) -> Advice:
-        """With the report on the loop, and held to the study's `robustness` if it states one."""
+        """With the report on the loop, and its proposal held to the study's `robustness` if it states one."""
         evidence, limit = self.evidence, self.evidence.study.loop and self.evidence.study.loop.robustness
-        if limit:
-            advice = replace(advice, recommendation=self._robust_recommendation(advice.recommendation, limit))
-            if advice.proposal and advice.proposal.tuning != evidence.present:
-                advice = replace(advice, proposal=self._robust_proposal(advice.proposal, limit))
+        if limit and advice.proposal and advice.proposal.tuning != evidence.present:
+            advice = replace(advice, proposal=self._robust_proposal(advice.proposal, limit))
         best = next(
             (t for t in evidence.trials if advice.recommendation and t.number == advice.recommendation.trial),
             None,
@@ -105,32 +103,10 @@ class HandWrittenLoop:
         gains = self.analysis.design.scanned(_one(self.pid.gains([tuning])))
         return self.analysis.evaluation.performance(gains, tuning, trial)
 
-    def _is_robust(self, trial: Trial, limit: float) -> bool:
-        gains = self.analysis.design.scanned(_one(self.pid.gains([trial.tuning])))
-        return (
-            self.analysis.peak(gains) <= limit and self.likely_peaks([trial.tuning])[0] <= TOLERANCE * limit
-        )
-
-    def _robust_recommendation(self, chosen: Recommendation | None, limit: float) -> Recommendation | None:
-        """The search's own if that is robust, and else the robust trial that scored best."""
-        study, trials = self.evidence.study, self.evidence.trials
-        if chosen is None or any(self._is_robust(t, limit) for t in trials if t.number == chosen.trial):
-            return chosen
-        scored = [
-            (study.objective.sign * trial.score.objective, trial.number)
-            for trial in trials
-            if trial.score
-            and trial.score.feasible
-            and trial.score.objective is not None
-            and not study.space.problem(trial.tuning)
-            and self._is_robust(trial, limit)
-        ]
-        if not scored:
-            return None
-        cost, number = min(scored)
-        return Recommendation(
-            number, Prediction(study.objective.sign * cost, chosen.prediction.objective_sd, 1.0)
-        )
+    def is_robust(self, tuning: Tuning, limit: float) -> bool:
+        """Whether its peak is within the limit, and hardly beyond it on nine in ten models."""
+        gains = self.analysis.design.scanned(_one(self.pid.gains([tuning])))
+        return self.analysis.peak(gains) <= limit and self.likely_peaks([tuning])[0] <= TOLERANCE * limit
 
     def _robust_proposal(self, proposal: Proposal, limit: float) -> Proposal:
         if self.likely_peaks([proposal.tuning])[0] <= TOLERANCE * limit:

@@ -8,6 +8,7 @@ from datetime import datetime
 from labtuner.log import Log
 from labtuner.records import Prediction, Trial
 from labtuner.system.durations import in_words
+from labtuner.system.percentages import chance_in_words
 from labtuner.system.plurals import counted
 from labtuner.validation import CONFIDENCE, upper_bound, validate, validation_of
 
@@ -17,17 +18,13 @@ NOT_VALIDATED = "Nothing is proved yet: the tuning has not been validated."
 _TIMED_TRIALS = 9
 
 
-def chance(probability: float) -> str:
-    """The probability as a percentage, but never 0% or 100%, which a model cannot know."""
-    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
-
-
 def belief(prediction: Prediction) -> str:
-    """A sentence on the limits, for a study that has some."""
-    return (
-        f"The model puts the chance of keeping the limits at {chance(prediction.feasible_probability)}. "
-        "That is its belief, and only as good as the model."
-    )
+    """Sentences on the limits, for a study that has some."""
+    chance = chance_in_words(prediction.feasible_probability)
+    chance = f"The model puts the chance that one more run keeps the limits at {chance}"
+    if prediction.confidence is not None:
+        chance += f", and is {chance_in_words(prediction.confidence)} sure that the risk is as allowed"
+    return f"{chance}. That is its belief, and only as good as the model."
 
 
 @dataclass(frozen=True)

@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 
 from labtuner.controllers.setting_limits import learn_limits, limits_in_words
-from labtuner.records import Trial
+from labtuner.records import Advice, Trial
 from labtuner.study import Study
 
-# These recommend by a model of the noise, so what made them pass over a better score is known.
-_MODEL_BASED = ("guided", "learnt", "bo", "paper", "random")
 # More trial numbers than this in one sentence are counted instead.
 _MOST_LISTED = 5
 
 
-def why_it_won(study: Study, trials: Sequence[Trial], best: Trial, strategy: str, up_to_date: bool) -> str:
+def why_it_won(study: Study, trials: Sequence[Trial], best: Trial, advice: Advice, up_to_date: bool) -> str:
     """One or more sentences. `trials` are the finished ones that are not excluded, `best` among them.
 
-    `up_to_date` says whether `strategy` had seen all of them when it recommended `best`.
+    `up_to_date` says whether the search had seen all of them when its `advice` recommended `best`.
     """
+    assert advice.recommendation is not None
     others = [trial for trial in trials if trial.tuning != best.tuning]
     tripped = [trial.tuning for trial in others if trial.status == "tripped" and not trial.ended_early]
     objections: dict[str, list[int]] = {}
@@ -29,8 +28,11 @@ def why_it_won(study: Study, trials: Sequence[Trial], best: Trial, strategy: str
             objection = "but with values that the study does not allow"
         elif trial.tuning in tripped:
             objection = "but tripped in another run"
+        elif not up_to_date:
+            objection = "but the search has yet to weigh the latest changes"
         else:
-            objection = _objection_of_strategy(trial, best, strategy, up_to_date)
+            unsaid = f"and strategy {advice.strategy} did not record why it prefers this one"
+            objection = advice.recommendation.passed_over.get(trial.number, unsaid)
         objections.setdefault(objection, []).append(trial.number)
 
     sentences = [f"{_trials(numbers)} scored better, {why}." for why, numbers in objections.items()]
@@ -44,9 +46,10 @@ def why_it_won(study: Study, trials: Sequence[Trial], best: Trial, strategy: str
     elif not broken:
         sentences[0] = f"It {'kept the limits' if study.constraints else 'ran to the end'}. {sentences[0]}"
     if broken:
-        excuse = ", but the twin puts that down to sensor noise" if strategy in ("guided", "learnt") else ""
+        by_twin = advice.strategy in ("guided", "learnt")
+        excuse = ", but the twin puts that down to sensor noise" if by_twin else ""
         sentences.append(f"As measured it broke {broken}{excuse}.")
-    sentences.append(limits_in_words(learn_limits(trials, [], None)))
+    sentences += [advice.recommendation.remark, limits_in_words(learn_limits(trials, [], None))]
     return " ".join(filter(None, sentences))
 
 
@@ -58,22 +61,6 @@ def broken_limits(trial: Trial) -> str:
     names = [name for name, chance in score.chances.items() if chance < 0]
     names = names or [name for name, margin in score.margins.items() if margin < 0]
     return f"the limit{'s' if len(names) > 1 else ''} on {_joined(names)}" if names else "a limit"
-
-
-def _objection_of_strategy(trial: Trial, best: Trial, strategy: str, up_to_date: bool) -> str:
-    """Why a trial that scored better and kept the limits was passed over."""
-    assert trial.score and best.score
-    if not up_to_date:
-        return "but the search has yet to weigh the latest changes"
-    if strategy not in _MODEL_BASED:
-        return f"and strategy {strategy} does not say why it prefers this one"
-    margins = best.score.margins
-    if closer := [name for name, margin in trial.score.margins.items() if margin < margins.get(name, margin)]:
-        return (
-            f"but came closer to the limit on {_joined(closer)}: allowing for noise, the model does not "
-            "expect another run to be both better and safely within it"
-        )
-    return "but allowing for noise, the model does not expect that to hold in another run"
 
 
 def _cost(study: Study, trial: Trial) -> float:

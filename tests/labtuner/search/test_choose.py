@@ -8,8 +8,8 @@ from analytic_search import SQUARE, analytic_study, bowl, evidence, grid, measur
 from labtuner.errors import LabtunerError, StudyError
 from labtuner.records import Advice, Prediction, Proposal, Recommendation
 from labtuner.search import choose
+from labtuner.search.beliefs.gaussian_process import GaussianProcess
 from labtuner.search.paper import Paper
-from labtuner.search.surrogate.gaussian_process import GaussianProcess
 from labtuner.study import load_study
 
 

@@ -7,7 +7,10 @@ from analytic_search import analytic_study, bowl, evidence, grid, measure_all, m
 from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.records import Score, Trial
 from labtuner.search import choose
+from labtuner.search.forecast import Forecast
 from labtuner.search.observations import observe
+from labtuner.search.recommendation import best_trial
+from labtuner.search.risk import Margin
 from labtuner.study import load_study
 
 STRATEGIES = pytest.mark.parametrize("strategy", ["random", "paper", "bo"])
@@ -133,3 +136,29 @@ def test_the_traces_show_whether_a_plant_has_noise(rig, exact):
     assert observe(evidence(study.without_rig(), trials)).exact == exact
     without_traces = [replace(trial, traces=()) for trial in trials]
     assert not observe(evidence(study.without_rig(), without_traces)).exact
+
+
+def decided(costs, margins, doubts):
+    """The recommendation among trials of which a model believes this. Their runs scatter by 1."""
+    study = analytic_study()
+    seen = observe(evidence(study, measure_all(study, lambda x, y: (x, 0.0), grid(2)[: len(costs)], 0.01)))
+    costs, ones = np.array(costs, float), np.ones(len(costs))
+    limit = Margin(np.array(margins, float), np.array(doubts, float), ones, risk=0.05)
+    forecast = Forecast(costs, ones, costs, ones, {"limit.high": limit})
+    return best_trial(seen, forecast, np.arange(len(costs)), {}).recommendation
+
+
+def test_each_trial_that_is_passed_over_gets_the_reason_that_decided():
+    chosen = decided(costs=[10, 4.9, 5, 1], margins=[9, 2.2, 4, 1], doubts=[0.1, 0.8, 0.1, 0.1])
+    assert (chosen.trial, chosen.remark) == (3, "")
+    assert "only 75% sure that it keeps the allowed risk" in chosen.passed_over[2]
+    assert (
+        "keep the limit on limit in another run is 84%, and the study asks for 95%" in chosen.passed_over[4]
+    )
+
+
+def test_a_little_doubt_does_not_cost_a_large_gain_and_the_doubt_is_said():
+    chosen = decided(costs=[100, 5], margins=[9, 2.6], doubts=[0.1, 0.8])
+    assert chosen.trial == 2
+    assert 0.85 < chosen.prediction.confidence < 0.95 < chosen.prediction.feasible_probability
+    assert "less sure of its risk than the 95% that search.beta asks for" in chosen.remark

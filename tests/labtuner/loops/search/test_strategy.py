@@ -110,9 +110,11 @@ def test_a_hand_written_study_is_told_its_peak_and_warned_above_two(heater):
 
 def test_a_hand_written_study_can_limit_its_peak(heater):
     study = load_study("heater", {"constraints.overshoot.high": 70, "loop.robustness": 1.6})
-    advice = Advice("bo", Proposal(heater.trials[2].tuning), Recommendation(3, Prediction(1, 1, 1)))
-    amended = HandWrittenLoop.of(replace(heater, study=study.without_rig())).amended(advice)
-    assert amended.recommendation.trial == 2
+    limited = replace(heater, study=study.without_rig())
+    recommendation = choose.advise(limited, propose=False).recommendation
+    assert recommendation.trial == 2
+    assert "loop.robustness, which is 1.6" in recommendation.passed_over[3]
+    amended = HandWrittenLoop.of(limited).amended(Advice("bo", Proposal(heater.trials[2].tuning)))
     as_loop = loop_study({"gain": 0.8, "lags_s": [60, 8], "dead_time_s": 10, "scan_s": 2})
     assert true_peak(as_loop, amended.proposal.tuning) < 1.65
 

@@ -13,8 +13,10 @@ PRESENT = {"Kp": 1.0, "Ti": 80.0}
 SLOW, FAST, CLOSE, OVER = [40, 45, 50, 55], [40, 55, 58, 60], [40, 59, 61.9, 60], [40, 60, 63, 60]
 
 
-def recommend(log, number, strategy="bo"):
-    log.add_advice(Advice(strategy, None, Recommendation(number, Prediction(0, 0, 1))), log.basis())
+def recommend(log, number, strategy="bo", passed_over=()):
+    log.add_advice(
+        Advice(strategy, None, Recommendation(number, Prediction(0, 0, 1), dict(passed_over))), log.basis()
+    )
     return summarise(log)
 
 
@@ -52,9 +54,9 @@ def test_the_present_tuning_wins_with_the_worst_score_and_each_better_one_is_acc
     run_trial(log, tuning(3), [OVER])
     run_trial(log, tuning(4), [CLOSE])
     run_trial(log, tuning(5, 1.0), [FAST])
-    summary = recommend(log, 1)
+    summary = recommend(log, 1, passed_over={4: "but it has no model"})
     assert "Trials 2 and 3 scored better, but broke the limit on overshoot." in summary.reason
-    assert "Trial 4 scored better, but came closer to the limit on overshoot" in summary.reason
+    assert "Trial 4 scored better, but it has no model." in summary.reason
     assert "Trial 5 scored better, but with values that the study does not allow." in summary.reason
     assert summary.comparison.verdict == "same"
     assert summary.verdict == f"{summary.headline} {summary.reason} {summary.comparison.text}"
@@ -63,7 +65,7 @@ def test_the_present_tuning_wins_with_the_worst_score_and_each_better_one_is_acc
 def test_no_reason_is_made_up_for_a_plug_in_or_for_trials_that_the_search_has_not_seen(log):
     run_trial(log, tuning(1), [SLOW])
     run_trial(log, tuning(2), [FAST])
-    assert "strategy sweep does not say why" in recommend(log, 1, "sweep").reason
+    assert "strategy sweep did not record why" in recommend(log, 1, "sweep").reason
     assert (
         recommend(log, 2).reason == "It has the best objective of the 2 tunings tried, and kept the limits."
     )

@@ -1,0 +1,156 @@
+"""Weighs a twin's forecast of one outcome against its measurements, by how well the twin has predicted them.
+
+The outcome is the forecast, times a trust between 0 and 1, plus a Gaussian process of the twin's error. Where
+the errors are within the noise, the twin averages the noise away. Where they are not, the measurements stand.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from scipy.stats import chi2, linregress
+
+from labtuner.records import Array
+from labtuner.search.beliefs.gaussian_process import GaussianProcess, Priors, Replication, fitted, queries
+from labtuner.search.risk import OUTLIER_SDS
+
+_MEDIAN_OF_NORMAL = float(ndtri(0.75))
+# Running tunings again on simulated reactors put the true scatter within a factor of e^0.5 of the twin's.
+_PRIORS = Priors(length_spread=0.3, roughness=0.3, noise=1.0, noise_spread=0.5)
+# Before any trial, the twin is trusted fully, give or take this much.
+_TRUST_SD = 0.5
+# The trials' usual scatter counts as so many runs of any one tuning, which steadies an estimate from a few.
+_POOLED_RUNS = 4
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """One outcome of some tunings on the twin. Each array is [tunings], and NaN where there was no run."""
+
+    scored: Array
+    """What a trial would typically be scored."""
+    judged: Array
+    """The cost of the true values, or the margin in its scope."""
+    scatter: Array
+    runs: Array
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One outcome of the trials. Each array is [rows], and `mean` is NaN where it is not known."""
+
+    mean: Array
+    count: Array
+    blur: Array
+    """The error of reading it from one noisy trace, as far as the twin's runs do not hold that."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One outcome of some tunings, after correction. Each array is [tunings]."""
+
+    scored: Array
+    judged: Array
+    doubt: Array
+    scatter: Array
+
+
+class TwinErrors:
+    """Learnt from the rows of the observations, of which the twin has `simulated` some without its doubt."""
+
+    def __init__(self, features: Array, measured: Measured, simulated: Simulated, exact: bool) -> None:
+        self._features, self._measured, self._simulated = features, measured, simulated
+        self._process: GaussianProcess | None = None
+        self._scale, self._usual, self._noise_factor = 0.0, 0.0, 1.0
+        self.trust = 1.0
+        """The weight of the twin's forecast, from 0 to 1."""
+        known = np.isfinite(measured.mean + simulated.scored)
+        self._usual_scatter = 0.0 if exact or not known.any() else _median(simulated.scatter[known])
+        self._most_scatter = 0.0 if exact else _most_scatter(measured.mean[np.isfinite(measured.mean)])
+        self._scatter = np.minimum(self._steadied(simulated), self._most_scatter)
+        self._variances = (self._scatter**2 + measured.blur**2) / np.maximum(measured.count, 1)
+        self.foreseen = self._foreseen(known, simulated.scored)
+        """[rows]: where the twin's forecast was near enough to its usual error to count."""
+        if self.foreseen.any():
+            self._learn(known, exact)
+
+    def at_trials(self) -> Estimate:
+        """A trial that the twin has not run, or got badly wrong, is judged by its measurement alone."""
+        with np.errstate(invalid="ignore"):
+            by_twin = self.at(self._features, self._simulated)
+        mean, foreseen = self._measured.mean, self.foreseen
+        # A trial without a measurement of this outcome has only the twin.
+        alone = np.isfinite(mean) & ~foreseen
+        return Estimate(
+            np.where(alone, mean, by_twin.scored),
+            np.where(alone, mean, by_twin.judged),
+            np.where(alone, np.sqrt(self._variances), by_twin.doubt),
+            np.minimum(self._noise_factor * self._scatter, self._most_scatter),
+        )
+
+    def at(self, features: Array, simulated: Simulated) -> Estimate:
+        """Scatter beyond the trials' own may be the twin's doubt, which the trials cannot rule out."""
+        error = doubt = np.zeros(len(features))
+        if self._process:
+            error, doubt = (self._scale * each for each in self._process.moments(queries(features)))
+        scored = self._weighted(simulated.scored) + error
+        total, usual = self._steadied(simulated), self._usual_scatter
+        as_trials = np.minimum(self._noise_factor * np.minimum(total, usual), self._most_scatter)
+        scatter = np.sqrt(as_trials**2 + np.maximum(total**2 - usual**2, 0))
+        return Estimate(scored, scored + (simulated.judged - simulated.scored), doubt, scatter)
+
+    def _learn(self, known: NDArray[np.bool_], exact: bool) -> None:
+        measured, simulated = self._measured.mean, self._simulated
+        self._usual = float(np.median(measured[known]))
+        self.trust = _trust(simulated.scored[self.foreseen], measured[self.foreseen])
+        rows = self.foreseen = self._foreseen(known, self._weighted(simulated.scored))
+        errors = (measured - self._weighted(simulated.scored))[rows]
+        variances = (self._variances + self._scatter**2 / simulated.runs)[rows]
+        # The twin is fitted to the same noisy runs, so it shares the luck of their mean.
+        noise = float(np.median(variances))
+        self._scale = float(np.sqrt(max(float(np.mean(errors**2)) - noise, noise / len(errors))))
+        if self._scale:
+            weights = Replication(np.minimum(variances / self._scale**2, 1e12) + 0.01)
+            self._process = fitted(_PRIORS, weights, queries(self._features[rows]), errors / self._scale)
+            if noise and not exact:
+                # Errors in the traces that it has learnt are too small, so they can only raise the scatter.
+                share = float(np.median(self._scatter[rows] ** 2 / (variances + 1e-300)))
+                self._noise_factor += min(share, 1) * max(np.sqrt(self._process.noise_variance) - 1, 0)
+
+    def _foreseen(self, known: NDArray[np.bool_], forecast: Array) -> NDArray[np.bool_]:
+        errors = np.where(known, np.abs(self._measured.mean - forecast), np.inf)
+        usual = _median(errors[known]) / _MEDIAN_OF_NORMAL if known.any() else 0.0
+        return np.asarray(known & (errors <= OUTLIER_SDS * np.maximum(usual, np.sqrt(self._variances))))
+
+    def _weighted(self, forecast: Array) -> Array:
+        return self._usual + self.trust * (forecast - self._usual)
+
+    def _steadied(self, simulated: Simulated) -> Array:
+        runs, pooled = np.nan_to_num(simulated.runs), _POOLED_RUNS if self._usual_scatter else 1e-300
+        own = runs * np.nan_to_num(simulated.scatter) ** 2
+        return np.asarray(np.sqrt((own + pooled * self._usual_scatter**2) / (runs + pooled)))
+
+
+def _median(values: Array) -> float:
+    """The lower one of an even number, so that of two values a wild one does not count."""
+    return float(np.quantile(values, 0.5, method="lower"))
+
+
+def _most_scatter(measured: Array) -> float:
+    """The most that runs can scatter, with 95% confidence, given how little the trials differ in all."""
+    if len(measured) < 3:
+        return np.inf
+    # The median deviation is about as good as a standard deviation of half as many values.
+    degrees = (len(measured) - 1) / 2
+    spread = np.median(np.abs(measured - np.median(measured))) / _MEDIAN_OF_NORMAL
+    return float(spread * np.sqrt(degrees / chi2.ppf(0.05, degrees))) or np.inf
+
+
+def _trust(forecast: Array, measured: Array) -> float:
+    """The slope of the measurements on the forecasts, drawn towards 1 as far as they leave it open."""
+    if len(forecast) < 4 or not np.ptp(forecast):
+        return 1.0
+    line = linregress(forecast, measured)
+    weight = _TRUST_SD**2 / (_TRUST_SD**2 + np.nan_to_num(line.stderr) ** 2)
+    return float(np.clip(1 + weight * (line.slope - 1), 0, 1))

@@ -1,0 +1,1 @@
+"""Where the tunings come from among which the acquisition chooses."""

@@ -1,0 +1,138 @@
+"""Candidates for `learnt_mpc`: a plan as far out as the step limit allows, with a few tunings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from labtuner.controllers.mpc.learnt.controller import LearntMpc
+from labtuner.controllers.mpc.learnt.probe import doublets
+from labtuner.errors import RigError
+from labtuner.records import Array, LearntModel, Trial, Tuning
+from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
+from labtuner.search.candidates.planner import Planner
+from labtuner.search.first_trials import starting_tuning
+from labtuner.search.forecast import Candidate
+from labtuner.search.recommendation import Incumbent
+from labtuner.search.step_limit import slack, trust_radius
+from labtuner.strategy import Evidence
+from labtuner.study import Study
+from labtuner.twin.black_box.simulation import TwinSimulation
+
+# The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade,
+# and the last share of the budget has none.
+_EXCITATION, _QUIET_END = 0.08, 0.3
+# Limited feedback may move an input by this share of its range, or half as far again as it did before.
+_LEAST_AUTHORITY = 0.1
+_TUNINGS = 4
+
+
+def first_tuning(evidence: Evidence) -> Tuning:
+    """The present one, else the middle of each range."""
+    space = evidence.study.space
+    return starting_tuning(evidence) or space.from_unit(np.full(len(space.free), 0.5))
+
+
+def with_usable_models(evidence: Evidence) -> Evidence:
+    """An imported trial loses a model that does not fit this study. Its trace still teaches the twin."""
+    mpc = LearntMpc(evidence.study)
+
+    def usable(trial: Trial) -> Trial:
+        try:
+            mpc.take_model(trial.model if trial.origin == "imported" else None)
+        except RigError:
+            return replace(trial, model=None)
+        return trial
+
+    return replace(evidence, trials=[usable(trial) for trial in evidence.trials])
+
+
+def planned_candidates(
+    belief: TwinBelief, incumbent: Incumbent | None
+) -> tuple[list[Candidate], TwinForecast]:
+    """Unless the new plan is expected to do better, the incumbent's own plan is tuned too."""
+    seen, study = belief.seen, belief.study
+    # A plan that the operator has turned down is followed by another.
+    random = np.random.default_rng([belief.random.integers(2**62), len(seen.evidence.rejected)])
+    best = next((t for row in belief.best_first() for t in seen.trials[row][::-1] if t.traces), None)
+    # The back-offs of a new plan are found for a scale of 1.
+    tuning = (best.tuning if best else first_tuning(seen.evidence)) | {"backoff_scale": 1.0}
+    model, forecast = _plan(belief, best, tuning, random)
+    candidates = _tuned(study, tuning, model, random)
+    promises = _is_sound(forecast) and (
+        not incumbent or forecast.cost[0] < belief.at_trials.cost[incumbent.row]
+    )
+    if not promises and incumbent and (known := seen.trials[incumbent.row][0]).model:
+        again = _tuned(study, known.tuning, known.model, random)
+        # They teach little, so they are no last resort.
+        candidates += again * _is_sound(belief.forecast(again[:1]))
+    return candidates, belief.forecast(candidates)
+
+
+def _plan(
+    belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.random.Generator
+) -> tuple[LearntModel, TwinForecast]:
+    """The plan near the best trial, and the forecast of the last one that was run on the way to it.
+
+    A plan beyond the step limit is tried with the other authority of feedback, since strong feedback on a
+    poor model is itself a danger. Only then is it drawn in: a trial that hardly moves teaches little.
+    """
+    study, twin, mpc = belief.study, belief.twin, LearntMpc(belief.study)
+    assert isinstance(twin, TwinSimulation)
+    planner = Planner(mpc, twin, best.traces[-1] if best else None, tuning)
+    # A smaller step than the noise of the best sensor would teach next to nothing.
+    blur = min(twin.sensors[name][1] / np.ptp(study.signals[name].range) for name in twin.layout.sources)
+    radius = max(trust_radius(belief.seen.evidence), blur)
+    used = sum(trial.origin not in ("imported", "validation") for trial in belief.seen.evidence.trials) + 1
+    fading = np.clip(1 - used / study.search.budget / (1 - _QUIET_END), 0, 1)
+    # Drawn in the order of the names, so that the order in the study does not matter.
+    steps = doublets(mpc.aim.moves, len(study.inputs), random)[:, np.argsort(np.argsort(study.inputs))]
+    steps *= (min(_EXCITATION, radius / 2) + blur) * fading
+
+    def tried(share: float, authority: float, backoffs: Array | None) -> tuple[TwinForecast, Array]:
+        reference = planner.reference(share * radius, share * steps, authority, backoffs)
+        candidates = [Candidate(tuning, reference.record(study, {}))]
+        simulated = belief.simulate(candidates, belief.effort.final_runs, seed=1)
+        forecast = belief.forecast_of(candidates, simulated)
+        short = {name: -float(each[0]) for name, each in slack(forecast, study.search.beta).items()}
+        return forecast, planner.backoffs(reference, simulated, short if backoffs is not None else {})
+
+    # A twin that has foreseen no trace yet may be sure of itself and wrong.
+    limited = float(np.clip(1.5 * _feedback_used(study, best), _LEAST_AUTHORITY, 1.0))
+    authority, other = (1.0, limited) if twin.unseen_errors else (limited, 1.0)
+    share, backoffs = 1.0, tried(1.0, authority, None)[1]
+    forecast, needed = tried(share, authority, backoffs)
+    if not _is_sound(forecast) and other != authority:
+        rival = tried(share, other, backoffs)
+        if (_is_sound(rival[0]), rival[0].chance()[0]) > (False, forecast.chance()[0]):
+            authority, (forecast, needed) = other, rival
+    if not _is_sound(forecast):
+        # Half as far needs only half of the further back-off.
+        share, backoffs = 0.5, (backoffs + needed) / 2
+        forecast, needed = tried(share, authority, backoffs)
+    if not _is_sound(forecast):
+        share, needed = 0.25, (backoffs + needed) / 2
+    return planner.reference(share * radius, share * steps, authority, needed).record(study, {}), forecast
+
+
+def _is_sound(forecast: TwinForecast) -> bool:
+    return bool((forecast.within_step_limit() & forecast.informative)[0])
+
+
+def _tuned(study: Study, tuning: Tuning, model: LearntModel, random: np.random.Generator) -> list[Candidate]:
+    """The first is next to `tuning`. Were it the very same, two trials might be taken for one tuning."""
+    steps = random.normal(0, 0.2, (_TUNINGS, len(study.space.free)))
+    steps[0] /= 20
+    centre = np.clip(study.space.to_unit([tuning]), 0, 1)
+    return [Candidate(study.space.from_unit(point), model) for point in centre + steps]
+
+
+def _feedback_used(study: Study, trial: Trial | None) -> float:
+    """The furthest that an input left its plan, as a share of its range. An unstable plant needs it."""
+    if trial is None or trial.model is None:
+        return 0.0
+    moved = [
+        abs(applied - planned) / np.ptp(study.signals[name].range)
+        for name in study.inputs
+        for applied, planned in zip(trial.traces[-1].columns[name][:-1], trial.model.plan[name], strict=False)
+    ]
+    return float(np.nanmax([0.0, *moved]))

@@ -1,1 +1,0 @@
-"""Strategy `learnt`: learns the model of `learnt_mpc`, plans on it, and tunes what is left."""

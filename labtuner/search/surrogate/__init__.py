@@ -1,1 +1,0 @@
-"""Gaussian processes of the trials' results (GPflow), and the acquisition on them (trieste)."""

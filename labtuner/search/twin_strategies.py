@@ -1,0 +1,242 @@
+"""`guided` and `learnt`: the search on a twin. They differ only in where their candidates come from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from labtuner.controllers.isolated.pool import OutOfTime
+from labtuner.errors import LabtunerError, StudyError
+from labtuner.records import Advice, LearntModel, Prediction, Proposal, Tuning
+from labtuner.search.acquisition import acquire
+from labtuner.search.beliefs.scores import ScoreBelief
+from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
+from labtuner.search.beliefs.twin_runs import twin_controller
+from labtuner.search.candidates.evolution import Evolution
+from labtuner.search.candidates.gentle_start import gentle_tuning, has_moved, knows_safe_inputs
+from labtuner.search.candidates.plans import first_tuning, planned_candidates, with_usable_models
+from labtuner.search.first_trials import random_tuning
+from labtuner.search.forecast import Candidate
+from labtuner.search.observations import Observations, observe
+from labtuner.search.recommendation import Incumbent, as_measured, recommend
+from labtuner.search.robustness import PeakLimit
+from labtuner.search.strategies import Bo
+from labtuner.strategy import Evidence
+from labtuner.twin.protocol import NothingToLearnFrom
+
+_LITTLE_TRUST = (
+    "The twin explains less than half of how the trials' objectives differ, so the search relies mostly on "
+    "the scores themselves."
+)
+# Runs on the twin for one call of `predict`.
+_PREDICTED_RUNS = 2048
+
+
+class _OnTwin(ABC):
+    """Implements `labtuner.strategy.Strategy`."""
+
+    name: str
+
+    @abstractmethod
+    def candidates(
+        self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
+    ) -> tuple[list[Candidate], TwinForecast, Any]:
+        """With their forecast, and JSON that comes back in the memo under "candidates"."""
+
+    @abstractmethod
+    def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
+        """What to run when no forecast says anything, and a clause that names it."""
+
+    def barred(self, seen: Observations, peak: PeakLimit) -> dict[int, str]:
+        return peak.barred(seen)
+
+    def advise(self, evidence: Evidence, propose: bool) -> Advice:
+        peak = PeakLimit(evidence)
+        belief = TwinBelief(observe(evidence), not propose, peak.linear_twin)
+        incumbent, report = recommend(belief, self.barred(belief.seen, peak)), belief.chosen.report
+        proposal, notes, memo = (
+            self._proposal(belief, incumbent, peak) if propose else (None, [], belief.memo(None, None))
+        )
+        notes += [*filter(None, [report.reason]), *getattr(belief.twin, "notes", []), *belief.runs.notes]
+        notes += [_LITTLE_TRUST] * (belief.trust < 0.5)
+        memo["recommended"] = incumbent and incumbent.recommendation.trial
+        return Advice(
+            self.name,
+            proposal,
+            incumbent.recommendation if incumbent else None,
+            notes=notes,
+            twin_errors=belief.twin.unseen_errors,
+            memo=memo,
+            twin=report,
+        )
+
+    def _proposal(
+        self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
+    ) -> tuple[Proposal, list[str], dict[str, Any]]:
+        """The acquisition chooses within the step limit. Failing that, the likeliest to be feasible.
+
+        The least dangerous one would teach too little, and the search would stall.
+        """
+        candidates, forecast, kept = self.candidates(belief, incumbent, peak)
+        number, notes = belief.seen.evidence.number, []
+        among = np.flatnonzero(forecast.informative)
+        if not len(among):
+            proposal, what = self.without_forecast(belief, incumbent)
+            note = f"The twin cannot say how any new candidate would do, so trial {number} is {what}."
+            return proposal, [note], belief.memo(None, None) | {"candidates": kept}
+        to_beat = None
+        if len(allowed := among[forecast.within_step_limit()[among]]):
+            among, costs = allowed, forecast.cost[allowed]
+            # Where none is expected to beat the incumbent, they are measured against the best of them.
+            to_beat = max(belief.at_trials.cost[incumbent.row], costs.min()) if incumbent else costs.max()
+        else:
+            notes.append(
+                f"The twin is not sure that any candidate stays within the limits. Trial {number} is the "
+                "likeliest to."
+            )
+        at = acquire(forecast, belief.study.search.beta, to_beat, among)
+        chosen = candidates[at]
+        prediction = replace(forecast.predictions()[at], trace=_trace(belief, chosen))
+        memo = belief.memo(forecast.test[at], chosen.tuning) | {"candidates": kept}
+        return Proposal(chosen.tuning, prediction, model=chosen.model), notes, memo
+
+    def predictions(
+        self, belief: TwinBelief, tunings: Sequence[Tuning], runs: int, model: LearntModel | None = None
+    ) -> list[Prediction]:
+        """A tuning that has been run is predicted as it is for the recommendation."""
+        seen, candidates = belief.seen, [Candidate(tuning, model) for tuning in tunings]
+        found = belief.forecast(candidates, runs).predictions()
+        for row in np.flatnonzero(seen.completed):
+            if (known := Candidate(seen.tunings[row], seen.trials[row][0].model)) in candidates:
+                kept = float(seen.scored_feasible[row])
+                exactly = replace(
+                    as_measured(seen).predictions()[row], feasible_probability=kept, confidence=kept
+                )
+                found[candidates.index(known)] = (
+                    exactly if seen.exact else belief.at_trials.predictions()[row]
+                )
+        return [replace(found[0], trace=_trace(belief, candidates[0]))] if len(found) == 1 else found
+
+
+class Guided(_OnTwin):
+    """Tunings of the study's controller, bred on the twin. `bo` stands in wherever there is no twin."""
+
+    name = "guided"
+
+    def advise(self, evidence: Evidence, propose: bool) -> Advice:
+        try:
+            if propose and evidence.memo.get("safe start") and not has_moved(evidence):
+                return self._safe_start(evidence, "the last hardly moved them, which taught the twin nothing")
+            try:
+                return super().advise(evidence, propose)
+            except NothingToLearnFrom:
+                return self._without_twin(evidence, propose)
+        except OutOfTime:
+            why = (
+                "The controller is too slow to be run on the twin within search.proposal_s, so bo chooses. "
+                "More time for each proposal would save experiments."
+            )
+        except StudyError as error:
+            # A log may be opened on a computer that lacks the files of its controller's model.
+            why = f"The controller cannot be simulated here ({error}), so bo chooses."
+        return self._by_bo(evidence, propose, why)
+
+    def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
+        try:
+            belief = TwinBelief(observe(evidence), linear=PeakLimit(evidence).linear_twin)
+            runs = min(max(_PREDICTED_RUNS / len(tunings), 4), 64, belief.runs.affordable / len(tunings))
+            if runs >= 2:
+                return self.predictions(belief, tunings, int(runs) // 2 * 2)
+        except (NothingToLearnFrom, OutOfTime, StudyError):
+            pass
+        return Bo().predict(evidence, tunings)
+
+    def candidates(
+        self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
+    ) -> tuple[list[Candidate], TwinForecast, Any]:
+        """The less the twin is trusted, the more often the tuning that `bo` would try is one of them."""
+        evolution = Evolution(belief, peak)
+        points, seen = evolution.finalists(), belief.seen
+        if not len(points) or belief.random.random() >= belief.trust:
+            points = np.vstack(
+                [points, seen.study.space.to_unit([self.without_forecast(belief, incumbent)[0].tuning])]
+            )
+        return *evolution.forecast(points), evolution.memo
+
+    def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
+        if not belief.seen.trials:
+            return Proposal(random_tuning(belief.seen.evidence)), "drawn at random"
+        return Bo().proposal(ScoreBelief(belief.seen), incumbent), "chosen by bo from the scores alone"
+
+    def _without_twin(self, evidence: Evidence, propose: bool) -> Advice:
+        """A tuning that is known to keep the limits is a better start than the safe inputs."""
+        unknown = propose and not observe(evidence).eligible.any()
+        if unknown and knows_safe_inputs(evidence.study, twin_controller(evidence.study)):
+            return replace(self._safe_start(evidence, "there is no twin yet"), memo={"safe start": True})
+        return self._by_bo(evidence, propose, "No trace has all that a twin needs yet, so bo chooses.")
+
+    def _safe_start(self, evidence: Evidence, why: str) -> Advice:
+        tuning = gentle_tuning(evidence, twin_controller(evidence.study))
+        note = f"Trial {evidence.number} keeps near the safe inputs, since {why}."
+        return Advice(self.name, Proposal(tuning), assessed=False, notes=[note])
+
+    def _by_bo(self, evidence: Evidence, propose: bool, why: str) -> Advice:
+        if propose and not observe(evidence).trials:
+            note = f"Trial {evidence.number} is a random first trial."
+            return Advice(self.name, Proposal(random_tuning(evidence)), assessed=False, notes=[note])
+        return replace(Bo().advise(evidence, propose), notes=[why])
+
+
+class Learnt(_OnTwin):
+    """Plans on the twin, which is also the model of `learnt_mpc`, each with a few tunings."""
+
+    name = "learnt"
+
+    def advise(self, evidence: Evidence, propose: bool) -> Advice:
+        try:
+            return super().advise(with_usable_models(evidence), propose)
+        except NothingToLearnFrom:
+            notes = [
+                "There is no model yet, so learnt_mpc takes small steps around the safe inputs."
+            ] * propose
+            proposal = Proposal(first_tuning(evidence)) if propose else None
+            return Advice(self.name, proposal, assessed=not propose, notes=notes)
+
+    def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
+        """On the recommended trial's model, which is the one that an operator's own tuning runs on."""
+        evidence = with_usable_models(evidence)
+        try:
+            belief = TwinBelief(observe(evidence))
+        except NothingToLearnFrom:
+            raise LabtunerError("there is no model yet; it needs a trial with a trace") from None
+        chosen = [trial for trial in evidence.trials if trial.number == evidence.memo.get("recommended")]
+        runs = int(np.clip(_PREDICTED_RUNS / 8 / len(tunings), 2, 32)) // 2 * 2
+        return self.predictions(belief, tunings, runs, (chosen or evidence.trials)[-1].model)
+
+    def barred(self, seen: Observations, peak: PeakLimit) -> dict[int, str]:
+        return {
+            row: "but it was imported without a model that this study's controller can run"
+            for row, trials in enumerate(seen.trials)
+            if all(each.origin == "imported" and each.model is None for each in trials)
+        }
+
+    def candidates(
+        self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
+    ) -> tuple[list[Candidate], TwinForecast, Any]:
+        return *planned_candidates(belief, incumbent), None
+
+    def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
+        if incumbent is None:
+            return Proposal(first_tuning(belief.seen.evidence)), "another probe around the safe inputs"
+        best, expected = belief.seen.trials[incumbent.row][0], incumbent.recommendation.prediction
+        return Proposal(best.tuning, expected, model=best.model), f"trial {best.number} again"
+
+
+def _trace(belief: TwinBelief, candidate: Candidate) -> dict[str, list[float]]:
+    """The likeliest experiment, without sensor noise."""
+    if candidate.model:
+        return candidate.model.plan
+    columns = belief.twin.likeliest(candidate.tuning)
+    return {name: columns[name].tolist() for name in belief.study.signals if name in columns}
