@@ -12,7 +12,8 @@ import numpy as np
 
 from labtuner.records import Trace
 from labtuner.study import load_study
-from labtuner.twin.black_box.learning import learn
+from labtuner.twin.black_box.learning import BlackBoxLearner
+from labtuner.twin.estimation.learning import learn
 from labtuner.twin.runs import SignalLayout
 
 FITTED = ("step_50_run_1", "sin_2_50_run_1")
@@ -26,7 +27,9 @@ def unseen_errors(folder, seed):
     for name in FITTED + UNSEEN:
         table = np.genfromtxt(folder / f"{name}.csv", delimiter=",", names=True)
         runs[name] = layout.experiment(Trace(table["Time"], {"T1": table["T1"], "Q1": table["Q1"]}))
-    twin = learn([runs[name] for name in FITTED], layout.known({}), np.random.default_rng(seed))
+    twin = learn(
+        BlackBoxLearner(layout.known({}), np.random.default_rng(seed)), [runs[name] for name in FITTED]
+    )
     errors = (twin.ensemble.replay(runs[name])[0] - runs[name].outputs for name in UNSEEN)
     return [float(np.sqrt(np.nanmean(each**2))) for each in errors]
 

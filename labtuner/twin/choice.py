@@ -80,15 +80,19 @@ def choose_twin(
 def _in_doubt(equations: EquationsTwin) -> bool:
     """Whether the black box is worth fitting: the equations leave something out, and mispredict for it."""
     ranges = [np.ptp(equations.study.signals[name].range) for name in equations.layout.sources]
-    beyond_noise = np.sqrt(np.maximum(equations.tests**2 - equations.noise**2, 0))
+    beyond_noise = np.sqrt(
+        np.maximum(equations.twin.unseen_errors**2 - equations.twin.ensemble.sensor_noise**2, 0)
+    )
     return bool(equations.incomplete and (beyond_noise > _DOUBTFUL_ERROR * np.array(ranges)).any())
 
 
 def _foresees_better(black_box: TwinSimulation, equations: EquationsTwin) -> bool:
     """On the latest traces that both were tested on, by the geometric mean over traces and signals."""
     signals = [black_box.layout.sources.index(name) for name in equations.layout.sources]
-    count = min(len(black_box.twin.unseen_errors), len(equations.tests))
+    count = min(len(black_box.twin.unseen_errors), len(equations.twin.unseen_errors))
     if not count:
         return False
-    ratios = (black_box.twin.unseen_errors[-count:, signals] + 1e-300) / (equations.tests[-count:] + 1e-300)
+    ratios = (black_box.twin.unseen_errors[-count:, signals] + 1e-300) / (
+        equations.twin.unseen_errors[-count:] + 1e-300
+    )
     return bool(np.log(ratios).mean() < np.log(_CLEARLY_BETTER))

@@ -33,6 +33,10 @@ class Twin(Protocol):
     def unseen_errors(self) -> dict[str, float]:
         """By signal: the root mean square error on traces that the twin had not seen, where that is known."""
 
+    @property
+    def notes(self) -> list[str]:
+        """Sentences for the operator, such as that a refit was rolled back."""
+
     def run(
         self,
         tunings: Sequence[Tuning],

@@ -38,22 +38,31 @@ class PriorKnowledge:
     resting: Array
     """[inputs]: what acts on the plant before an experiment."""
     spans: Array
-    """[inputs]: the width of each one's range."""
+    """[outputs + inputs]: the width of each one's range."""
+    regulated: bool = False
+    """Whether it is held at set-points, and so is no batch."""
 
 
 @dataclass(frozen=True)
 class SignalLayout:
-    """Which of a study's signals the twin has. `inputs` has the range of each of the controller's."""
+    """Which of a study's signals the twin has. `inputs` has the range of each.
+
+    The outputs are in the order of their names, so that a twin does not depend on how a study lists them.
+    """
 
     study: Study
     inputs: Mapping[str, tuple[float, float]]
+    readable: Sequence[str] | None = None
+    """The signals that a model can give, if not all."""
 
     @cached_property
     def channels(self) -> dict[str, int]:
         """For each measured signal, the twin's output. A reference sensor shares that of its signal."""
-        signals = self.study.signals
-        own = [name for name in self.study.outputs if signals[name].reference_for is None]
-        shared = {n: own.index(target) for n in signals if (target := signals[n].reference_for) in own}
+        signals, readable = self.study.signals, self.study.outputs if self.readable is None else self.readable
+        own = sorted(n for n in self.study.outputs if signals[n].reference_for is None and n in readable)
+        shared = {
+            n: own.index(target) for n in sorted(signals) if (target := signals[n].reference_for) in own
+        }
         return {name: index for index, name in enumerate(own)} | shared
 
     @cached_property
@@ -94,7 +103,8 @@ class SignalLayout:
             self.steps,
             np.array([study.signals[name].noise for name in self.sources], float),
             np.array([resting.get(name) for name in self.inputs], float),
-            np.array([high - low for low, high in self.inputs.values()]),
+            np.ptp([*(study.signals[name].range for name in self.sources), *self.inputs.values()], axis=1),
+            bool(study.setpoints),
         )
 
     def experiment(self, trace: Trace, rebuilt: Mapping[str, Array] | None = None) -> Run | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class PlantComparison:
 
     def __init__(self, evidence: Evidence) -> None:
         self._study = study = evidence.study
-        self._twin: EnsembleTwin | None = None
+        self._twin: EnsembleTwin[Any] | None = None
         controller = make_controller(study) if study.states_pid else _InputsOnly(study)
         assert isinstance(controller, BatchController)
         traces = [t for trial in evidence.trials if trial.status == "completed" for t in trial.traces]

@@ -57,7 +57,7 @@ class Planner:
     def __init__(self, mpc: LearntMpc, twin: TwinSimulation, anchor: Trace | None, tuning: Tuning) -> None:
         self._mpc, self._twin, self._tuning, study, aim = mpc, twin, tuning, mpc.study, mpc.aim
         self._bias, sensor_sd = np.array([twin.sensors[name] for name in aim.outputs]).T
-        model = twin.twin.ensemble.fit.model
+        model = twin.model
         self._sensor = np.maximum((sensor_sd / model.scale[: model.outputs]) ** 2, model.noise.sensor)
         self._optimiser = Optimiser(study, aim, model)
         self._known = scheduled(study, aim) | {name: np.array(value) for name, value in tuning.items()}
@@ -205,7 +205,7 @@ class Planner:
         aim, model = self._mpc.aim, self._optimiser.model
         inputs = np.tile(self._safe, (aim.moves + 1, 1))
         outputs = np.full((aim.moves + 1, model.outputs), np.nan)
-        if run := trace and self._twin.layout.experiment(trace):
+        if run := trace and self._twin.run_of(trace):
             inputs[: len(run.inputs)], outputs[: len(run.inputs)] = run.inputs, run.outputs
         estimator, rows = Estimator(self._optimiser.transition, np.ones(1)), []
         for applied, measured in zip(model.scaled_inputs(inputs), model.scaled_outputs(outputs), strict=True):

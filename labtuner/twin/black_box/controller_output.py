@@ -6,7 +6,8 @@ import numpy as np
 
 from labtuner.controllers.batch import BatchController
 from labtuner.records import Array, Trace, Tuning
-from labtuner.twin.black_box.learning import linear_misfit
+from labtuner.twin.black_box.learning import BlackBoxLearner
+from labtuner.twin.estimation.fitting import DECISIVE
 from labtuner.twin.runs import SignalLayout
 
 _MOST_COMPARED = 6
@@ -97,8 +98,9 @@ def _likeliest(
         key = (np.concatenate(moves).round(6) + 0.0).tobytes()
         runs = [layout.experiment(trace, {name: m}) for (_, trace), m in zip(traces, moves, strict=True)]
         if key not in misfits and any(runs):
-            misfit = linear_misfit([run for run in runs if run], layout.known({name: 0.0}))
-            misfits[key] = (misfit + 5.0 * (index > 0), float(level))
+            learner = BlackBoxLearner(layout.known({name: 0.0}), np.random.default_rng(0))
+            misfit = learner.linear([run for run in runs if run]).cost
+            misfits[key] = (misfit + DECISIVE * (index > 0), float(level))
     return min(misfits.values(), default=(0.0, float(levels[0])))[1]
 
 

@@ -10,7 +10,8 @@ from labtuner.controllers.mpc.learnt.dynamics import Features, linearise
 from labtuner.controllers.mpc.learnt.model import Model, Noise
 from labtuner.records import Array
 from labtuner.twin.black_box import priors
-from labtuner.twin.black_box.fitting import Fit, Guess
+from labtuner.twin.black_box.estimate import BlackBox
+from labtuner.twin.estimation.fitting import Fit
 from labtuner.twin.runs import PriorKnowledge, Run
 
 # A product's factors level off at this many times the data's swing, so that far from the data the model
@@ -52,11 +53,14 @@ def scales(runs: Sequence[Run], known: PriorKnowledge) -> tuple[Array, Array]:
     low = np.fmin(np.nanmin(values, axis=0), np.r_[outputs, known.resting])
     high = np.fmax(np.nanmax(values, axis=0), np.r_[outputs, known.resting])
     # A sluggish loop uses little of its inputs' range, but the next tuning may use all of it.
-    centre, scale = (low + high) / 2, np.fmax((high - low) / 2, np.r_[outputs, known.spans / 4])
-    return centre, np.where(scale > 0, scale, np.maximum(np.abs(centre), 1.0))
+    centre, scale = (
+        (low + high) / 2,
+        np.fmax((high - low) / 2, np.r_[outputs, known.spans[len(outputs) :] / 4]),
+    )
+    return centre, np.where(scale > 0, scale, known.spans / 2)
 
 
-def first_guess(runs: Sequence[Run], known: PriorKnowledge, delay_steps: float) -> Guess:
+def first_guess(runs: Sequence[Run], known: PriorKnowledge, delay_steps: float) -> BlackBox:
     """Plain lags at rest, scaled to the runs."""
     (centre, scale), outputs = scales(runs, known), len(known.noise)
     noise = priors.first_noise(outputs, 0, known.noise / scale[:outputs], known.steps)
@@ -68,26 +72,29 @@ def first_guess(runs: Sequence[Run], known: PriorKnowledge, delay_steps: float) 
     parts.weights[:, 1 : 1 + model.states] = -np.eye(model.states)
     parts.before[:] = np.nan_to_num(model.scaled_inputs(known.resting))
     parts.delays[:] = delay_steps * model.step
-    return Guess(model, priors.first_weight_sd(model))
+    return BlackBox.of(model, priors.first_weight_sd(model), known)
 
 
-def loosened(model: Model, known: PriorKnowledge, share: float) -> Model:
+def loosened(guess: BlackBox, share: float) -> BlackBox:
     """With at least this share of a first guess's noise, which lets a fit leave a poor local optimum."""
+    model, known = guess.model, guess.known
     noise, first = model.noise, priors.first_noise(model.outputs, model.hidden, known.noise, known.steps)
     process, start = (
         np.maximum(noise.process, share * first.process),
         np.maximum(noise.start, share * first.start),
     )
-    return replace(model, noise=noise._replace(process=process, start=start))
+    return BlackBox.of(
+        replace(model, noise=noise._replace(process=process, start=start)), guess.weight_sd, known
+    )
 
 
 def grown(
-    guess: Guess,
+    guess: BlackBox,
     random: np.random.Generator,
     hidden: int = 0,
     curved: bool = False,
     switch: Array | None = None,
-) -> Guess:
+) -> BlackBox:
     """The same dynamics with so many more `hidden` states, with products, or with one more `switch` [3].
 
     A new state is a lag of the other variables, which nothing reads yet.
@@ -106,7 +113,7 @@ def grown(
     factors = np.r_[0, 1 + moved, 1 + variables + moved, 1 + 2 * variables + np.arange(len(switches))]
     columns = _columns(features, factors[model.features.pairs])
     old, new, prior_sd = model.parts(), larger.parts(), priors.first_weight_sd(larger)
-    new.weights[: model.states, columns], prior_sd[: model.states, columns] = old.weights, guess.prior_sd
+    new.weights[: model.states, columns], prior_sd[: model.states, columns] = old.weights, guess.weight_sd
     for state in range(model.states, states):
         rate = np.exp(random.uniform(np.log(0.3), np.log(max(min(20.0, 0.7 / model.step), 0.4))))
         mix = random.normal(0, 0.4, len(moved))
@@ -115,10 +122,10 @@ def grown(
         new.weights[state, 1 + state] = -rate
         new.start[state] = mix @ np.r_[old.start, old.before]
     new.delays[:], new.before[:], new.start[: model.states] = old.delays, old.before, old.start
-    return Guess(larger, prior_sd)
+    return BlackBox.of(larger, prior_sd, guess.known)
 
 
-def with_free_level(guess: Guess, random: np.random.Generator) -> Guess:
+def with_free_level(guess: BlackBox, random: np.random.Generator) -> BlackBox:
     """The same dynamics, read from hidden copies of the outputs.
 
     An output that starts higher then stays higher, as it does in a warmer room or with a sensor's offset.
@@ -131,7 +138,7 @@ def with_free_level(guess: Guess, random: np.random.Generator) -> Guess:
     switches = switches_of(model)
     switches[:, 0] = swapped[switches[:, 0].astype(int)]
     factors = np.r_[0, 1 + swapped, 1 + variables + swapped, 1 + 2 * variables + np.arange(len(switches))]
-    for table in (parts.weights, larger.prior_sd):
+    for table in (parts.weights, larger.weight_sd):
         table[:] = table[:, _columns(model.features, factors[model.features.pairs])]
         table[states:] = table[:outputs]
     parts.start[states:] = parts.start[:outputs]
@@ -144,13 +151,13 @@ def _columns(features: Features, pairs: NDArray[np.int64]) -> list[int]:
     return [places[min(pair), max(pair)] for pair in pairs.tolist()]
 
 
-def rescaled(fit: Fit, centre: Array, scale: Array) -> Guess:
+def rescaled(fit: Fit[BlackBox], centre: Array, scale: Array) -> BlackBox:
     """Nearly the same dynamics along the fitted runs, in other scales.
 
     The hidden states too are brought back to a swing of one.
     """
     model, outputs, states = fit.model, fit.model.outputs, fit.model.states
-    points, hidden = _points(fit), fit.filtered.states[:, outputs:]
+    points, hidden = _points(fit), fit.filtered.smoothed[0][:, outputs:]
     # An old value is `shift` plus `stretch` times the new one.
     at = [outputs] * model.hidden
     shift = np.insert(
@@ -173,13 +180,13 @@ def rescaled(fit: Fit, centre: Array, scale: Array) -> Guess:
     new.weights[:] = _ridge(design, rates, prior_sd[0]).T
     new.delays[:] = old.delays
     new.start[:], new.before[:] = np.split((np.r_[old.start, old.before] - shift) / stretch, [states])
-    return Guess(changed, np.maximum(prior_sd, np.abs(new.weights)))
+    return BlackBox.of(changed, np.maximum(prior_sd, np.abs(new.weights)), fit.estimate.known)
 
 
-def best_switch(fit: Fit) -> Array:
+def best_switch(fit: Fit[BlackBox]) -> Array:
     """The switch [3] whose features best explain what the model leaves out of the smoothed runs' steps."""
-    model, points, states = fit.model, _points(fit), fit.filtered.states
-    rows = np.setdiff1d(np.arange(len(points)), fit.runs.logged.edges[1:] - 1)
+    model, points, states = fit.model, _points(fit), fit.filtered.smoothed[0]
+    rows = np.setdiff1d(np.arange(len(points)), fit.runs.edges[1:] - 1)
     rates, _, design = linearise(model.parts().weights, model.features, points[rows])
     left = ((states[rows + 1] - states[rows]) / model.step - rates)[:, : model.outputs]
     basis = np.linalg.qr(design)[0]
@@ -198,8 +205,8 @@ def best_switch(fit: Fit) -> Array:
     return np.array(min(found)[1:])
 
 
-def _points(fit: Fit) -> Array:
-    return np.hstack([fit.filtered.states, fit.runs.logged.inputs])
+def _points(fit: Fit[BlackBox]) -> Array:
+    return np.hstack([fit.filtered.smoothed[0], fit.model.scaled_inputs(fit.runs.inputs)])
 
 
 def _ridge(design: Array, values: Array, prior_sd: Array) -> Array:

@@ -35,7 +35,6 @@ _STAGES = (
 _TOLERANCE = 1e-4
 # A copy that needs more tries than this in one sample counts as diverged. An ignition takes about 60.
 _MOST_TRIES = 200
-_USUAL_COPIES = 100
 
 
 class Integrator:
@@ -52,17 +51,17 @@ class Integrator:
             stages.append(solve(rates(reached, given) + _weighted(in_rates, stages) / step))
         error = casadi.norm_2(stages[-1]) / _TOLERANCE
         self._try = for_each_column(
-            [state, given, step], casadi.vertcat(reached + stages[-1], error), _USUAL_COPIES
+            [state, given, step], casadi.vertcat(reached + stages[-1], error), usual_count=100
         )
 
-    def advance(self, state: Array, given: Array, seconds: Array, step_s: Array) -> Array:
-        """The state [states, copies, variants] after `seconds` [copies], or NaN where it diverges.
+    def advance(self, state: Array, given: Array, seconds: float, step_s: Array) -> Array:
+        """The state [states, copies, variants] after `seconds`, or NaN where it diverges.
 
         A copy's variants all take the steps of its first, so that their differences are smooth. `step_s`
         [copies] is the step to try first, and is updated for the next call.
         """
-        state, left_s, variants = state.copy(), seconds.copy(), state.shape[2]
-        busy = np.flatnonzero((left_s > 0) & np.isfinite(state[..., 0]).all(axis=0))
+        state, left_s, variants = state.copy(), np.full(len(step_s), seconds), state.shape[2]
+        busy = np.flatnonzero(np.isfinite(state[..., 0]).all(axis=0))
         for _ in range(_MOST_TRIES):
             if not len(busy):
                 break

@@ -1,102 +1,93 @@
-"""Keeps the fit up to date, and tests it on each experiment before learning from that experiment."""
+"""Finds which of the equations' optional parts the runs call for: constants that are not tuned, and terms."""
 
-import zlib
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
+from labtuner.controllers.mpc.learnt.model import finite_array
 from labtuner.records import Array
-from labtuner.twin.equations.fitting import Estimate, Fit, best_of, fit, refit
-from labtuner.twin.equations.kalman import Filtered
+from labtuner.twin.equations.estimate import GrayBox
 from labtuner.twin.equations.model import Model
+from labtuner.twin.estimation.estimate import Logged
+from labtuner.twin.estimation.fitting import DECISIVE, Fit, best_of, fits
 from labtuner.twin.runs import Run
 
-_TESTS_KEPT = 3
-# A plant that runs away cannot be predicted for long from its inputs alone. So a replay starts again from the
-# filter's state whenever an error would have grown this many times. A judgement.
-_MOST_GROWTH = 5.0
-# Where the filter's squared errors on new runs are this many times those expected, the earlier fit may lie in
-# the wrong valley, and a fit from the stated constants is tried too. A judgement.
-_SURPRISE = 9.0
+_MOST_PASSES = 30
+# A fit begins with disturbances this many times the assumed variance. The filter then stays near the data
+# however wrong the constants are, which leaves few local minima.
+_FIRST_LEVEL = 1000.0
+# A part that is left out looks less useful than it is, since the disturbances have grown to cover for it.
+_HOPEFUL = 3.0
 
 
 @dataclass(frozen=True)
-class Learnt:
-    fit: Fit
-    unseen_errors: Array
-    """[tests, outputs]: root mean square errors on the latest experiments, from before they were learnt."""
-    memo: dict[str, Any]
+class EquationsLearner:
+    model: Model
 
+    def first(self, runs: Sequence[Run]) -> Fit[GrayBox]:
+        """Fits the model with all its optional parts, then keeps those that the runs call for."""
+        model, logged, stated = self.model, Logged.of(runs), GrayBox.stated(self.model)
+        loose = stated.variances * np.where(model.is_white, _FIRST_LEVEL, 1)
+        first = replace(stated, prior_sd=np.ones(len(model.groups)), variances=loose)
+        found = [_pruned(each.improved(_MOST_PASSES)) for each in fits([first], logged)]
+        # A fit that needs far more noise than it began with may lie in the wrong valley, as with an
+        # activation energy so low that the model ignites. A new start moves one of the strongest constants.
+        if not found or np.any(found[0].estimate.variances > 10 * _FIRST_LEVEL * stated.variances):
+            doubted = np.flatnonzero(~model.optional[: len(model.constants)])
+            strongest = sorted(doubted, key=lambda at: -model.effects[at])[:3]
+            moved = [sign * (model.groups == at) for at in strongest for sign in (-1.0, 1.0)]
+            if starts := fits([replace(first, coefficients=each) for each in moved], logged):
+                found.append(_pruned(best_of(starts).improved(_MOST_PASSES)))
+        return best_of(found)
 
-def learn(model: Model, runs: Sequence[Run], memo: Any = None) -> Learnt:
-    """`runs` are oldest first. Raises FloatingPointError if the equations cannot be integrated along them."""
-    marks = [zlib.crc32(run.inputs.tobytes() + run.outputs.tobytes()) for run in runs]
-    earlier, seen, tests = _recalled(model, memo)
-    if not seen & {*marks}:
-        earlier, seen, tests = None, set(), []
-        if len(runs) > 1:
-            with suppress(FloatingPointError):
-                earlier, seen = fit(model, runs[:-1]).estimate, {*marks[:-1]}
-    fits, surprised = [], True
-    if earlier is not None:
-        new = [run for run, mark in zip(runs, marks, strict=True) if mark not in seen and not run.recorded]
-        with suppress(FloatingPointError):
-            tried = [Filtered(model, [run], earlier.coefficients, earlier.noise(model)) for run in new[-2:]]
-            tests = [*tests, *map(replay_error, tried, new[-2:])][-_TESTS_KEPT:]
-            fits.append(Fit(model, runs, earlier) if seen == {*marks} else refit(model, runs, earlier))
-            surprised = any(each.squares > _SURPRISE * each.count for each in tried)
-    if surprised:
-        with suppress(FloatingPointError):
-            fits.append(fit(model, runs))
-    best = best_of(fits)
-    memo = {name: values.tolist() for name, values in vars(best.estimate).items()}
-    memo |= {"model": _mark(model), "seen": marks, "tests": [each.tolist() for each in tests]}
-    return Learnt(best, np.reshape(tests, (-1, len(model.spans))), memo)
+    def refit(self, earlier: Fit[GrayBox], runs: Sequence[Run], surprised: bool) -> Fit[GrayBox]:
+        """A part that was left out is tried if it looks hopeful."""
+        found = [each.improved(_MOST_PASSES) for each in fits([earlier.estimate], Logged.of(runs))]
+        for fit in found[:1]:
+            levels = fit.estimate.levels
+            hopeful = _worth_keeping(fit, np.where(levels > 0, levels, 1.0), _HOPEFUL)
+            larger = [fit.estimate.with_levels(np.maximum(hopeful, levels))] * bool((hopeful > levels).any())
+            found += [_pruned(each.improved(_MOST_PASSES)) for each in fits(larger, fit.runs)] or [
+                _pruned(fit)
+            ]
+        if surprised or not found:
+            with suppress(LinAlgError):
+                found.append(self.first(runs))
+        return best_of(found)
 
-
-def _mark(model: Model) -> list[Any]:
-    """What an estimate's numbers refer to."""
-    priors = [[each.name, each.stated, float(f"{each.sd:.6g}")] for each in [*model.constants, *model.starts]]
-    return [priors, list(model.layout.inputs), model.layout.sources, model.layout.sample_time_s]
-
-
-def _recalled(model: Model, memo: Any) -> tuple[Estimate | None, set[int], list[Array]]:
-    """The earlier estimate, the marks of its runs, and its tests; nothing if the memo is of another model."""
-    with suppress(KeyError, TypeError, ValueError):
-        if memo["model"] == _mark(model):
-            shapes = vars(Estimate.assumed(model))
-            arrays = {name: np.array(memo[name], float).reshape(like.shape) for name, like in shapes.items()}
-            tests = np.array(memo["tests"], float).reshape(-1, len(model.spans))
-            return Estimate(**arrays), set(memo["seen"]), list(tests)
-    return None, set(), []
-
-
-def replay_error(filtered: Filtered, run: Run, first: int = 0) -> Array:
-    """[outputs]: the root mean square error of predicting a run from its inputs and its samples to `first`.
-
-    `filtered` is of this run alone.
-    """
-    model, n, sample_time_s = filtered.model, filtered.model.states, filtered.model.layout.sample_time_s
-    drivers, weights = model.drivers(filtered.coefficients), model.weights(filtered.coefficients)
-    transitions = np.array([each.transition[0, :n, :n] for each in filtered.samples])
-    growths = np.abs(np.linalg.eigvals(np.nan_to_num(transitions))).max(axis=1)
-    state, growth, outputs = filtered.samples[first].corrected[0, :n], 1.0, []
-    seconds, step_s = np.full((2, 1), sample_time_s)
-    for at in range(first, len(run.inputs)):
-        outputs.append(model.read(np.r_[state, drivers][:, None])[:, 0] * model.spans)
-        if growth > _MOST_GROWTH or not np.isfinite(state).all():
-            state, growth = filtered.samples[at].corrected[0, :n], 1.0
-        growth = max(growth * growths[at], 1.0)
-        features = model.features(
-            state[None], run.inputs[at, None], at / model.layout.steps, not run.recorded
+    def recalled(self, memo: Any) -> GrayBox:
+        like = GrayBox.stated(self.model).to_json()
+        return GrayBox(
+            **{n: finite_array(memo[n], len(each)) for n, each in like.items()}, equations=self.model
         )
-        values = np.r_[state, drivers]
-        values[-n:] += weights @ features[0]
-        state = model.advance(
-            values[:, None, None], run.inputs[None], at, sample_time_s, seconds, step_s
-        ).ravel()
-    errors = np.where(np.isfinite(outputs), run.outputs[first:] - outputs, model.spans)
-    return np.asarray(np.sqrt(np.nanmean(errors**2, axis=0)))
+
+
+def _pruned(fit: Fit[GrayBox]) -> Fit[GrayBox]:
+    """Without the optional groups that do not earn their price."""
+    levels = _worth_keeping(fit, fit.estimate.levels, DECISIVE)
+    if (levels == fit.estimate.levels).all():
+        return fit
+    smaller = fit.estimate.with_levels(levels)
+    smaller = replace(smaller, coefficients=fit.linear_best(fit.posterior(smaller.prior_sd)[0]))
+    return best_of([fit, *(each.improved(_MOST_PASSES) for each in fits([smaller], fit.runs))])
+
+
+def _worth_keeping(fit: Fit[GrayBox], levels: Array, price: float) -> Array:
+    """The levels, less each optional group in turn that would gain under this price in a linear fit."""
+    model, levels = fit.estimate.model, levels.copy()
+    while True:
+        root = fit.posterior(np.sqrt(levels)[model.groups])[0]
+        best, gains = fit.linear_best(root), {}
+        for group in np.flatnonzero(model.optional & (levels > 0)):
+            # The ratio of Savage and Dickey: the density at zero before the data, and after.
+            rows = model.groups == group
+            covariance = root[rows] @ root[rows].T / levels[group]
+            distance = best[rows] @ np.linalg.solve(covariance, best[rows]) / levels[group]
+            gains[group] = distance + np.linalg.slogdet(covariance)[1]
+        if not gains or min(gains.values()) > price:
+            return levels
+        levels[min(gains, key=gains.__getitem__)] = 0.0

@@ -2,14 +2,13 @@
 
 A state is divided by its size, and an output by its signal's range. The drivers are each constant's distance
 from its stated value, in standard deviations of its prior, and then an extra rate of change for each state.
-The coefficients, which are fitted, are the constants, the usual start, and the weights of the added term: an
-extra rate that depends on the states, the inputs and the time, for what the equations leave out.
+The coefficients, which are fitted, are the weights of the added term, the constants and the usual start. The
+added term is an extra rate that depends on the states, the inputs and the time, for what the equations omit.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import casadi
 import numpy as np
@@ -22,6 +21,8 @@ from labtuner.controllers.survey import survey
 from labtuner.records import Array, Tuning
 from labtuner.twin.equations.integration import Integrator
 from labtuner.twin.equations.priors import Prior, prior_of
+from labtuner.twin.estimation.estimate import LEAST_ERROR, Assumed
+from labtuner.twin.estimation.filtering import FIRM
 from labtuner.twin.runs import SignalLayout
 
 # The standard deviations that are assumed until the traces tell better. All are judgements.
@@ -35,47 +36,17 @@ _TERM, _DISTURBANCE = 0.01, 0.002
 _WANDER = 0.03
 # A sensor whose noise is not stated, as a share of its range.
 _SENSOR = 0.002
-# How firmly each of them is held, as a number of samples that it is worth.
-_LOOSE, _USUAL, _FIRM = 0.3, 1.0, 30.0
 # The added term's part in time is a line through this many points.
 _KNOTS = 6
-
-
-class Noise(NamedTuple):
-    """One number for each source of noise: its variance, unless said otherwise."""
-
-    start: Array
-    """[states]: between experiments."""
-    white: Array
-    """[states]: added in each of the twin's samples."""
-    wander: Array
-    """[drivers]: each drifts about its fitted value, over about the length of an experiment."""
-    sensor: Array
-    """[outputs]"""
-
-
-@dataclass(frozen=True)
-class EquationsLayout(SignalLayout):
-    """Only the signals that the equations give. `inputs` has all of theirs, driven or measured."""
-
-    readable: Sequence[str]
-
-    @cached_property
-    def channels(self) -> dict[str, int]:
-        signals = self.study.signals
-        own = [n for n in self.study.outputs if signals[n].reference_for is None and n in self.readable]
-        shared = {n: own.index(target) for n in signals if (target := signals[n].reference_for) in own}
-        return {name: index for index, name in enumerate(own)} | shared
 
 
 class Model:
     term_sd = _TERM
 
-    def __init__(self, layout: EquationsLayout, equations: Equations, present: Tuning | None) -> None:
+    def __init__(self, layout: SignalLayout, equations: Equations, present: Tuning | None) -> None:
         study = layout.study
         self.layout, self._equations, self.states = layout, equations, len(equations.states)
         self.state_names = list(equations.states)
-        self._duration_s = study.experiment.duration_s
         self._outputs = [name for name in layout.channels if study.signals[name].reference_for is None]
         self.spans = np.array([np.ptp(study.signals[name].range) for name in self._outputs])
         self._input_ranges = np.array(list(layout.inputs.values()))
@@ -108,23 +79,27 @@ class Model:
             if name in equations.states
         }
         """For each output that is a state, which one. Its size is the signal's range."""
+        self.priors = [*self.constants, *self.starts]
         self._group_coefficients()
         self._assume_noise(usual)
         self._compile(doubted)
 
     def start(self, coefficients: Array) -> Array:
         """The usual first state [..., states]."""
-        offsets = coefficients[..., len(self.constants) :][..., : self.states]
-        return np.asarray(self._first + self.start_sd * offsets)
+        return np.asarray(self._first + self.start_sd * coefficients[..., -self.states :])
+
+    def deviations(self, coefficients: Array) -> Array:
+        """A view [..., priors]: each constant's and start's distance from its stated value."""
+        return coefficients[..., -len(self.priors) :]
 
     def drivers(self, coefficients: Array) -> Array:
         """The drivers [..., drivers] while they do not wander."""
         rates = np.zeros((*coefficients.shape[:-1], self.states))
-        return np.concatenate([coefficients[..., : len(self.constants)], rates], axis=-1)
+        return np.concatenate([self.deviations(coefficients)[..., : len(self.constants)], rates], axis=-1)
 
     def weights(self, coefficients: Array) -> Array:
         """The added term's weights [..., states, features]."""
-        weights = coefficients[..., len(self.constants) + self.states :]
+        weights = coefficients[..., : -len(self.priors)]
         return self.term_sd * weights.reshape(*coefficients.shape[:-1], self.states, -1)
 
     def features(self, states: Array, inputs: Array, progress: float, timed: Any = True) -> Array:
@@ -137,10 +112,6 @@ class Model:
         times = np.broadcast_to(timed, len(states))[:, None] * knots
         return np.hstack([np.tanh(states - self._centre), (2 * inputs - low - high) / (high - low), times])
 
-    def kept_wander(self, seconds: float) -> float:
-        """The share of a driver's distance from its fitted value that is left after so many seconds."""
-        return float(np.exp(-seconds / self._duration_s))
-
     def shifted(self, states: Array, change: Array) -> Array:
         """States [copies, states] plus a change, which never takes an amount to zero or below."""
         least = np.where(self._positive & (states >= 0), 0.1 * states, -np.inf)
@@ -151,9 +122,9 @@ class Model:
         return self._read(values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def advance(
-        self, values: Array, inputs: Array, sample: int, sample_time_s: float, seconds: Array, step_s: Array
+        self, values: Array, inputs: Array, sample: int, sample_time_s: float, step_s: Array
     ) -> Array:
-        """The states after `seconds`, from the states and drivers [states + drivers, copies, variants].
+        """The states a sample later, from the states and drivers [states + drivers, copies, variants].
 
         `inputs` [copies, samples, inputs] must be known up to `sample`. See `Integrator.advance`.
         """
@@ -162,7 +133,7 @@ class Model:
             delays_s = self._delays_s(values.reshape(len(values), -1)).reshape(acting.shape)
             acting = self._delayed(inputs, sample - np.nan_to_num(delays_s).clip(0, 1e15) / sample_time_s)
         given = np.concatenate([values[self.states :], acting])
-        return self._integrator.advance(values[: self.states], given, seconds, step_s)
+        return self._integrator.advance(values[: self.states], given, sample_time_s, step_s)
 
     def _delayed(self, inputs: Array, sent: Array) -> Array:
         """Each input's mean over the sample time that begins at `sent`, [inputs, copies, variants]."""
@@ -190,7 +161,7 @@ class Model:
         values = at_visited(visited, self._input_ranges.mean(axis=1), constants).full()
         typical = np.median(np.nan_to_num(np.abs(values)), axis=1)
         # A steady extra rate moves a slow state all through an experiment, and a fast one until it settles.
-        self._speeds = np.maximum(typical[: self.states], 1 / self._duration_s)
+        self._speeds = np.maximum(typical[: self.states], 1 / self.layout.study.experiment.duration_s)
         effects = typical[self.states :].reshape(-1, self.states) / (self.sizes * self._speeds)
         return np.asarray(np.abs(constants) * effects.max(axis=1))
 
@@ -199,10 +170,10 @@ class Model:
         single, by_signals = len(self.constants) + self.states, self.states + len(self.layout.inputs)
         in_time = np.arange(by_signals + _KNOTS) >= by_signals
         terms = single + 2 * np.arange(self.states)[:, None] + in_time
-        self.groups = np.r_[np.arange(single), terms.ravel()]
+        self.groups = np.r_[terms.ravel(), np.arange(single)]
         """[coefficients]: the group of each."""
-        tuned = np.array([each.parameter is not None for each in [*self.constants, *self.starts]], bool)
-        self.firmness = np.r_[np.where(tuned, _FIRM, _USUAL), np.full(2 * self.states, _USUAL)]
+        tuned = np.array([each.parameter is not None for each in self.priors], bool)
+        self.firmness = np.r_[np.where(tuned, FIRM, 1.0), np.ones(2 * self.states)]
         """[groups]: how firmly the assumed variance is held."""
         # A study that tunes some constants trusts the others. One that tunes none doubts them all.
         doubted = tuned[: len(self.constants)]
@@ -210,15 +181,17 @@ class Model:
         """[groups]: those that are left out unless the traces call for them."""
 
     def _assume_noise(self, start_sd: Array) -> None:
-        stated = self.layout.known({}).noise / self.spans
-        self.noise = Noise(
-            (_SPREAD_OF_STARTS * start_sd) ** 2,
-            np.full(self.states, _DISTURBANCE**2 / self.layout.steps),
-            np.r_[np.full(len(self.constants), _WANDER), np.full(self.states, _DISTURBANCE)] ** 2,
-            np.where(np.isnan(stated), _SENSOR, stated) ** 2,
-        )
-        loose = Noise(*(np.full(len(each), _LOOSE) for each in self.noise))
-        self.noise_firmness = loose._replace(sensor=np.where(np.isnan(stated), _LOOSE, _FIRM))
+        """The sources: sensors, white noise on the states, the drivers' wander, and the starts."""
+        stated, n, steps = self.layout.known({}).noise, self.states, self.layout.steps
+        sensor = np.maximum(np.nan_to_num(stated / self.spans, nan=_SENSOR), LEAST_ERROR)
+        wander = np.r_[np.full(len(self.constants), _WANDER), np.full(n, _DISTURBANCE)]
+        sds = [sensor, np.full(n, _DISTURBANCE / np.sqrt(steps)), wander, _SPREAD_OF_STARTS * start_sd]
+        source = np.repeat(np.arange(len(sds)), [len(each) for each in sds])
+        # A driver's wander has one variance at all times, so it sets both the start and the steps.
+        kept, own = float(np.exp(-1 / steps)), np.eye(len(source))
+        shares = np.vstack([own * np.where(source == 2, 1 - kept**2, 1), own[source == 2]])
+        self.assumed = Assumed(n, 0 * self.spans, self.spans, stated, np.concatenate(sds) ** 2, shares, kept)
+        self.is_white = source == 1
 
     def _compile(self, constants: Sequence[Prior]) -> None:
         equations = self._equations

@@ -1,30 +1,25 @@
 """A study's experiment, run by its own controller on the user's equations as the traces have fitted them."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from labtuner.controllers.batch import BatchController
-from labtuner.controllers.closed_loop import BatchPlant
 from labtuner.controllers.equations import Equations, load_equations
-from labtuner.records import Array, FittedConstant, Trace, Tuning
+from labtuner.records import Array, FittedConstant, Tuning
 from labtuner.strategy import Evidence
-from labtuner.twin.ensemble_twin import EnsembleTwin, mirrored, traces_to_learn
-from labtuner.twin.equations.fitting import Estimate
-from labtuner.twin.equations.kalman import Filtered
-from labtuner.twin.equations.learning import learn, replay_error
-from labtuner.twin.equations.members import Members, Plants
-from labtuner.twin.equations.model import EquationsLayout, Model
+from labtuner.twin.ensemble_twin import EnsembleTwin, traces_to_learn
+from labtuner.twin.equations.estimate import GrayBox
+from labtuner.twin.equations.learning import EquationsLearner
+from labtuner.twin.equations.model import Model
+from labtuner.twin.estimation.ensemble import Ensemble
+from labtuner.twin.estimation.learning import Learnt
+from labtuner.twin.runs import SignalLayout
 
-# These bound the time for a fit. A few constants need far fewer traces than a black box.
+# This bounds the time for a fit. A few constants need far fewer traces than a black box.
 _MOST_RUNS = 12
-_MOST_PIECES = 4
 # A 95% interval reaches this many standard deviations either way.
 _INTERVAL = 1.96
-# A number counts as determined once the traces have at least halved its standard deviation.
-_DETERMINED = 0.5
 # A constant that is off by less than this share of its value is not worth a remark. A judgement.
 _NOTABLE = 0.02
 # With fewer experiments than this, a usual start cannot be told from the luck of one day.
@@ -35,7 +30,7 @@ class EquationsUnsuited(Exception):
     """The equations cannot be this study's twin. The message is a clause that says why."""
 
 
-class EquationsTwin(EnsembleTwin):
+class EquationsTwin(EnsembleTwin[GrayBox]):
     """The equations as a `labtuner.twin.protocol.Twin`. With no trace, its members are the prior's."""
 
     def __init__(
@@ -43,7 +38,7 @@ class EquationsTwin(EnsembleTwin):
     ) -> None:
         study = evidence.study
         ranges = {name: study.signals[name].range for name in equations.inputs}
-        layout = EquationsLayout(study, ranges, equations.readable)
+        layout = SignalLayout(study, ranges, equations.readable)
         formulae = [study.objective.formula, *(each.formula for each in study.constraints.values())]
         scored = {name for formula in formulae for name in formula.names if name in study.outputs}
         for name in sorted(scored - {*layout.channels, *ranges}):
@@ -52,63 +47,32 @@ class EquationsTwin(EnsembleTwin):
 
         traces = [trace for _, trace in traces_to_learn(evidence.trials, layout.steps, _MOST_RUNS)]
         experiments = [(trace, run) for trace in traces if (run := layout.experiment(trace))]
-        pieces = layout.pieces(evidence.recordings, _MOST_PIECES)
-        self.runs = pieces + [run for _, run in experiments]
-        self._estimate, self.memo = Estimate.assumed(model), {}
-        self.tests = np.zeros((0, len(model.spans)))
-        """[tests, outputs]: root mean square errors on the latest experiments, before they were learnt."""
-        self._root, fitted = np.diag(np.sqrt(self._estimate.levels[model.groups])), []
-        if self.runs:
-            try:
-                learnt = learn(model, self.runs, memo)
-            except FloatingPointError:
-                raise EquationsUnsuited("they give no finite values along the traces") from None
-            self._estimate, self._root = learnt.fit.estimate, learnt.fit.root
-            self.tests, self.memo = learnt.unseen_errors, learnt.memo
-            smoothed = zip(experiments, learnt.fit.outputs[len(pieces) :], strict=True)
-            fitted = [(trace, outputs[: len(run.outputs)]) for (trace, run), outputs in smoothed]
-        stated = layout.known({}).noise
-        self.noise = np.where(
-            np.isnan(stated), np.sqrt(self._estimate.noise(model).sensor) * model.spans, stated
-        )
-        """[outputs]: each sensor's standard deviation."""
-        super().__init__(layout, controller, fitted, self.noise)
-
-    @property
-    def unseen_errors(self) -> dict[str, float]:
-        """By signal: the median over the latest three traces, each tried before it was learnt from."""
-        if not len(self.tests):
-            return {}
-        return dict(zip(self.layout.sources, map(float, np.median(self.tests, axis=0)), strict=True))
-
-    def replay_errors(self, trace: Trace) -> dict[str, float]:
-        """By signal: the root mean square error of predicting a trace that may begin in any state.
-
-        Its first third serves to find the state. Nothing is learnt from it. Empty if it cannot be predicted.
-        """
-        if (run := self.layout.experiment(trace)) is None:
-            return {}
-        run, estimate = replace(run, recorded=True), self._estimate
+        pieces = layout.pieces(evidence.recordings, _MOST_RUNS // 3)
+        priors = [[each.name, each.stated, float(f"{each.sd:.6g}")] for each in model.priors]
+        super().__init__(layout, controller, pieces, experiments)
+        if not self.runs:
+            self.twin = Learnt(Ensemble(GrayBox.stated(model)), np.zeros((0, len(model.spans))))
+            return
         try:
-            filtered = Filtered(self._model, [run], estimate.coefficients, estimate.noise(self._model))
-        except FloatingPointError:
-            return {}
-        errors = replay_error(filtered, run, len(run.inputs) // 3)
-        return dict(zip(self.layout.sources, errors.tolist(), strict=True))
+            self._learn(EquationsLearner(model), memo, priors)
+        except np.linalg.LinAlgError:
+            raise EquationsUnsuited("they give no finite values along the traces") from None
 
     @property
     def constants(self) -> dict[str, FittedConstant]:
         """The constants that were fitted, and each initial state that is tuned or not as stated."""
-        model, found = self._model, {}
-        sds = np.linalg.norm(self._root, axis=1)
+        if not self.runs:
+            return {}
+        model, fit, found = self._model, self.twin.ensemble.fit, {}
+        sds = model.deviations(np.linalg.norm(fit.root, axis=1))
         starts_known = sum(not run.recorded for run in self.runs) >= _STARTS_TO_JUDGE
-        for at, prior in enumerate([*model.constants, *model.starts] if self.runs else []):
-            deviation, reach = self._estimate.coefficients[at], _INTERVAL * sds[at]
+        for at, prior in enumerate(model.priors):
+            deviation, reach = model.deviations(fit.estimate.coefficients)[at], _INTERVAL * sds[at]
             # A start that is as near to the stated one as was assumed is not worth a line.
             start_differs = starts_known and abs(deviation) > max(reach, _INTERVAL)
             if reach and (at < len(model.constants) or prior.parameter or start_differs):
                 low, value, high = np.sort(prior.value(deviation + reach * np.array([-1, 0, 1]))).tolist()
-                narrowed = sds[at] < _DETERMINED * np.sqrt(self._estimate.levels[at])
+                narrowed = sds[at] < np.sqrt(fit.estimate.levels[at]) / 2
                 unit = prior.parameter.unit if prior.parameter else ""
                 found[prior.name] = FittedConstant(value, low, high, prior.stated, bool(narrowed), unit)
         return found
@@ -116,19 +80,19 @@ class EquationsTwin(EnsembleTwin):
     @property
     def incomplete(self) -> list[str]:
         """The states whose equations need the added term."""
-        needed = self._estimate.levels[-2 * self._model.states :].reshape(-1, 2).any(axis=1)
+        needed = self.twin.ensemble.estimate.levels[-2 * self._model.states :].reshape(-1, 2).any(axis=1)
         return [name for name, need in zip(self._model.state_names, needed, strict=True) if need]
 
     @property
     def remarks(self) -> str:
         """What the user could mend in the study or the equations, in sentences. They hold no figures."""
-        remarks, space = [], self.study.space
+        remarks, space, starts = [], self.study.space, [each.name for each in self._model.starts]
         for name, fitted in self.constants.items():
             if name in space.names and space[name].fixed is None:
                 if fitted.high < space[name].low or fitted.low > space[name].high:
                     remarks.append(f"The traces put {name} outside its bounds; widen them.")
             elif abs(fitted.value - fitted.stated) > max(
-                fitted.high - fitted.low, _NOTABLE * abs(fitted.stated)
+                fitted.high - fitted.low, _NOTABLE * abs(fitted.stated) * (name not in starts)
             ):
                 remarks.append(f"The traces contradict the controller's {name}; correct it, or tune it.")
         if self.incomplete:
@@ -141,30 +105,12 @@ class EquationsTwin(EnsembleTwin):
     @property
     def fitted_parameters(self) -> Tuning:
         """For each tuned constant or initial state: the fitted value, held to its bounds."""
-        priors = [*self._model.constants, *self._model.starts]
+        deviations = self._model.deviations(self.twin.ensemble.estimate.coefficients)
         return {
             prior.name: prior.parameter.from_unit(prior.parameter.to_unit(prior.value(deviation)))
-            for prior, deviation in zip(priors, self._estimate.coefficients, strict=False)
+            for prior, deviation in zip(self._model.priors, deviations, strict=True)
             if prior.parameter
         }
-
-    def _members(
-        self, count: int, chosen: NDArray[np.int64], random: np.random.Generator, certain: bool
-    ) -> BatchPlant:
-        model = self._model
-        apart = mirrored(random, count, self._root.shape[1]) @ self._root.T
-        for at, prior in enumerate([] if self.runs else [*model.constants, *model.starts]):
-            apart[:, at] = prior.within_bounds(apart[:, at])
-        return Plants(
-            model,
-            Members.drawn(model, self._estimate, apart * (not certain), random),
-            chosen,
-            self._undriven(count),
-        )
-
-    def _best_member(self) -> BatchPlant:
-        best = Members.best(self._model, self._estimate)
-        return Plants(self._model, best, np.zeros(1, np.int64), self._undriven(1))
 
     def _undriven(self, count: int) -> dict[str, Array]:
         """The signals [count, samples] that neither the controller nor the equations give."""
@@ -178,7 +124,7 @@ class EquationsTwin(EnsembleTwin):
                 courses = (run.inputs[:, inputs.index(name)] for run in reversed(self.runs))
                 records[name] = [np.interp(grid, np.arange(len(each)), each) for each in courses]
                 continue
-            logged = np.concatenate([[], *(trace.columns.get(name, []) for trace, _ in self._fitted)])
+            logged = np.concatenate([[], *(trace.columns.get(name, []) for trace in self._traces)])
             if np.isfinite(logged).any():
                 usual = np.median(logged[np.isfinite(logged)])
             records[name] = [np.full(len(self.time_s), usual)]

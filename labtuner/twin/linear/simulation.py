@@ -12,7 +12,7 @@ from labtuner.controllers.pid import Pid
 from labtuner.loops.design.process import Process
 from labtuner.records import Array, Trace, Tuning
 from labtuner.study import Study
-from labtuner.twin.ensemble_twin import mirrored
+from labtuner.twin.estimation.ensemble import mirrored
 from labtuner.twin.linear.kalman import transition
 from labtuner.twin.linear.twin import LinearTwin
 from labtuner.twin.protocol import SimulatedRuns
@@ -36,6 +36,10 @@ class LinearSimulation:
     @property
     def unseen_errors(self) -> dict[str, float]:
         return {}
+
+    @property
+    def notes(self) -> list[str]:
+        return []
 
     def run(
         self,

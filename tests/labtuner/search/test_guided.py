@@ -181,7 +181,7 @@ def test_where_the_black_box_cannot_follow_a_pid_loop_the_linear_twin_takes_over
             super().advance({"OP": inputs["OP"] + self.load})
 
     study = loop_study(search={"initial": 3}, constraints={})
-    _, advices = campaign(study, 5, lambda number: Drifting(noise=0.05, seed=number))
+    _, advices = campaign(study, 3, lambda number: Drifting(noise=0.05, seed=number))
     assert advices[-1].strategy == "guided"
     assert any("uses a linear one" in note for note in advices[-1].notes)
 

@@ -141,8 +141,6 @@ def plain(request, tmp_path_factory):
 @pytest.mark.parametrize("changed", WORDINGS)
 def test_the_choices_and_the_recommendation_do_not_depend_on_the_wording(plain, changed, tmp_path):
     strategy, (plain_tunings, plain_plans, plainly_said) = plain
-    if changed == "signal_order" and strategy != "bo":
-        pytest.xfail("the twin draws its members in the order of the signals")
     assert plain_plans if strategy == "learnt" else plain_tunings[-1] != plain_tunings[0]
 
     tunings, plans, said = choices(strategy, WORDINGS[changed], tmp_path)

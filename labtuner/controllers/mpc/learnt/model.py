@@ -1,6 +1,7 @@
 """One black-box model of the plant: its features, scales, coefficients and noise."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +93,27 @@ class Model:
 
     def plant_inputs(self, scaled: Array) -> Array:
         return np.asarray(scaled * self.scale[self.outputs :] + self.centre[self.outputs :])
+
+    def reordered(self, outputs: Sequence[int], inputs: Sequence[int]) -> "Model":
+        """The same model, with its outputs and inputs taken in this order."""
+        out, into, parts = np.array(outputs), np.array(inputs), self.parts()
+        states = np.r_[out, np.arange(self.outputs, self.states)]
+        places = np.argsort(np.r_[states, self.states + into])
+        curves = self.features.curves.copy()
+        curves[:, 0] = places[curves[:, 0].astype(int)]
+        factors = np.r_[0, 1 + places, 1 + len(places) + np.arange(len(curves))]
+        signals, filtered = np.r_[out, self.outputs + into], np.r_[states, self.states + out]
+        sensor, process, start, persistence = self.noise
+        return replace(
+            self,
+            features=Features(curves, factors[self.features.pairs]),
+            centre=self.centre[signals],
+            scale=self.scale[signals],
+            coefficients=np.r_[
+                parts.weights[states].ravel(), parts.delays[into], parts.before[into], parts.start[states]
+            ],
+            noise=Noise(sensor[out], process[filtered], start[filtered], persistence),
+        )
 
     def to_json(self) -> dict[str, Any]:
         flat = {**vars(self), **self.features._asdict(), **self.noise._asdict()}

@@ -50,8 +50,10 @@ class Probe:
         self._sizes = np.interp(
             np.arange(aim.moves + 1), [0, _GROWING * aim.moves], [_FIRST_STEP, _LARGEST_STEP]
         )
-        self._wanted = doublets(aim.moves, count, random)
-        self._others = random.uniform(-1, 1, (_RANDOM_CHOICES, count))
+        # Drawn in the order of the names, so that the order in the study does not matter.
+        by_name = np.argsort(np.argsort(study.inputs))
+        self._wanted = doublets(aim.moves, count, random)[:, by_name]
+        self._others = random.uniform(-1, 1, (_RANDOM_CHOICES, count))[:, by_name]
         self._margins: list[Array] = []
         self._applied: list[Array] = [np.zeros(count)]
 

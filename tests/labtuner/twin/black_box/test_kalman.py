@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 
 from labtuner.twin.black_box import shapes
-from labtuner.twin.black_box.filtering import Filtered, ScaledRuns
+from labtuner.twin.estimation.estimate import Logged
+from labtuner.twin.estimation.filtering import Filtered
+from labtuner.twin.estimation.kalman import prediction_slopes
 from labtuner.twin.runs import PriorKnowledge, Run
 
-KNOWN = PriorKnowledge(11, np.array([0.1, 0.2]), np.zeros(1), np.ones(1))
+KNOWN = PriorKnowledge(11, np.array([0.1, 0.2]), np.zeros(1), np.ones(3))
 
 
 def random_run():
@@ -18,26 +20,27 @@ def test_the_predictors_derivatives_match_finite_differences():
     random, run = np.random.default_rng(1), random_run()
     run.outputs[4, 1] = np.nan
     guess = shapes.first_guess([run], KNOWN, 0)
-    model = shapes.grown(guess, random, hidden=1, curved=True, switch=np.array([0, 0.2, 0.5])).model
-    model = replace(model, coefficients=random.normal(0, 0.2, model.size))
-    model.parts().delays[:] = 2.3 * model.step
-    filtered = Filtered(ScaledRuns(model, [run]), model)
+    guess = shapes.grown(guess, random, hidden=1, curved=True, switch=np.array([0, 0.2, 0.5]))
+    coefficients, runs = random.normal(0, 0.2, guess.model.size), Logged.of([run])
+    guess.model.parts(coefficients).delays[:] = 2.3 * guess.model.step
+    path = Filtered(replace(guess, coefficients=coefficients), runs).path
 
     def errors(move):
-        return filtered.errors(replace(model, coefficients=model.coefficients + move), filtered.factors)[0]
+        return replace(guess, coefficients=coefficients + move).errors(runs, path.gains)
 
-    differences = [(errors(move) - errors(-move)) / 2e-6 for move in 1e-6 * np.eye(model.size)]
-    derivatives = filtered.errors(model, filtered.factors, differentiate=True)[1]
-    np.testing.assert_allclose(derivatives, np.stack(differences, axis=-1), atol=1e-6)
+    differences = [(errors(-move) - errors(move)) / 2e-6 for move in 1e-6 * np.eye(len(coefficients))]
+    slopes = prediction_slopes(path, runs.edges, 1.0 * np.isfinite(run.outputs))
+    np.testing.assert_allclose(slopes, np.stack(differences, axis=-1), atol=1e-6)
 
 
 def test_the_smoother_gives_the_conditional_mean_of_a_random_walk():
     run = random_run()
-    model = shapes.first_guess([run], KNOWN, 0).model
-    walk = np.array([0.05, 0.05, 0, 0])
-    noise = model.noise._replace(process=walk, start=walk)
-    model = replace(model, coefficients=np.zeros(model.size), noise=noise)
+    guess = shapes.first_guess([run], KNOWN, 0)
+    sensor, walk = guess.noise.sensor, [0.05, 0.05, 0, 0]
+    guess = replace(guess, coefficients=0 * guess.coefficients, variances=np.r_[sensor, walk, walk])
     prior = 0.05 * (1 + np.minimum.outer(np.arange(12), np.arange(12)))
-    measured = model.scaled_outputs(run.outputs)[:, 0]
-    expected = prior @ np.linalg.solve(prior + noise.sensor[0] * np.eye(12), measured)
-    np.testing.assert_allclose(Filtered(ScaledRuns(model, [run]), model).states[:, 0], expected, atol=1e-9)
+    measured = guess.model.scaled_outputs(run.outputs)[:, 0]
+    expected = prior @ np.linalg.solve(prior + sensor[0] * np.eye(12), measured)
+    with np.errstate(divide="ignore"):
+        smoothed = Filtered(guess, Logged.of([run])).smoothed[0]
+    np.testing.assert_allclose(smoothed[:, 0], expected, atol=1e-9)

@@ -10,15 +10,15 @@ from guided_loops import DEAD_S, loop_study, response, switching
 from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.records import Trace
 from labtuner.study import load_study
-from labtuner.twin.black_box.ensemble import Plants
-from labtuner.twin.black_box.learning import learn
+from labtuner.twin.black_box.learning import BlackBoxLearner
+from labtuner.twin.estimation.learning import learn
 from labtuner.twin.runs import PriorKnowledge, Run, SignalLayout
 
 UNSTATED = np.array([np.nan])
 
 
 def known(steps=100, noise=UNSTATED):
-    return PriorKnowledge(steps, noise, np.zeros(1), np.array([100.0]))
+    return PriorKnowledge(steps, noise, np.zeros(1), np.array([100.0, 100.0]))
 
 
 def run_of(powers, **options):
@@ -26,7 +26,7 @@ def run_of(powers, **options):
 
 
 def twin_of(runs, memo=None, **options):
-    return learn(runs, known(**options), np.random.default_rng(0), memo)
+    return learn(BlackBoxLearner(known(**options), np.random.default_rng(0)), runs, memo)
 
 
 def error_on(twin, run):
@@ -65,7 +65,7 @@ def test_a_random_start_is_not_mistaken_for_the_cause_of_curvature():
         for number, gain in enumerate((1.0, 3.0, 6.8, 4.7), 1):
             trial = simulator.run(number, {"Kp": gain, "Ki": gain / 150, "anti_windup": 0.0})
             runs += map(layout.experiment, trial.traces)
-            twin = learn(runs, layout.known({}), np.random.default_rng(number), memo)
+            twin = learn(BlackBoxLearner(layout.known({}), np.random.default_rng(number)), runs, memo)
             memo = twin.memo
     # The level sensor's noise is 0.05 cm.
     assert twin.unseen_errors[-1].max() < 0.2
@@ -88,9 +88,10 @@ def first_order_run(seed, pole, load_sd=0.0, feedback=0.0):
 def test_a_drifting_an_integrating_and_an_unstable_plant_are_learnt(pole, load_sd, feedback):
     twin = twin_of([first_order_run(seed, pole, load_sd, feedback) for seed in range(3)])
     fit = twin.ensemble.fit
-    assert np.abs(np.linalg.eigvals(fit.filtered.slopes)).max() == pytest.approx(pole, abs=0.04)
+    slopes = fit.filtered.path.transitions[:, : fit.model.states, : fit.model.states].mean(axis=0)
+    assert np.abs(np.linalg.eigvals(slopes)).max() == pytest.approx(pole, abs=0.04)
     # Its members stay under the feedback that holds the plant.
-    plants = Plants(twin.ensemble.draw(8, 100, 1, np.random.default_rng(0)), np.arange(8))
+    plants = twin.ensemble.plants(twin.ensemble.draw(8, 100, 1, np.random.default_rng(0)), np.arange(8))
     for _ in range(100):
         plants.advance(-4.0 * plants.outputs())
     assert np.abs(plants.outputs()).max() < 2.0
@@ -99,7 +100,7 @@ def test_a_drifting_an_integrating_and_an_unstable_plant_are_learnt(pole, load_s
 def test_a_plant_without_disturbances_gets_none():
     twin = twin_of([run_of(switching(seed, 101), noise=0.3, seed=seed) for seed in (1, 2, 3)])
     members = twin.ensemble.draw(8, 100, 1, np.random.default_rng(0))
-    assert np.abs(members.disturbances * twin.ensemble.fit.model.scale[0]).max() < 0.01
+    assert np.abs((members.white[..., :1] + members.drifts) * twin.ensemble.fit.model.scale[0]).max() < 0.01
 
 
 def test_doubt_is_larger_for_inputs_unlike_those_seen():
@@ -114,7 +115,7 @@ def test_a_surprise_widens_what_the_data_decided_but_nothing_beyond_its_prior():
 
     def spread(widening):
         members = replace(ensemble, widening=widening).draw(4000, 1, 1, np.random.default_rng(0))
-        return members.draws.std(axis=0) / ensemble.fit.coefficient_sd
+        return members.coefficients.std(axis=0) / ensemble.estimate.prior_sd
 
     assert (spread(4.0) / spread(1.0)).max() > 3
     assert spread(4.0).max() < 1.1
@@ -143,7 +144,7 @@ def test_a_recording_with_its_own_sample_time_and_gaps_teaches_the_twin():
     kept = np.r_[0:500:3, 600:900:3]
     layout = SignalLayout(loop_study(), {"OP": (0, 100)})
     pieces = layout.pieces([Trace(5000.0 + kept, {"OP": powers[kept], "PV": values[kept]})], most=8)
-    twin = learn(pieces, layout.known({}), np.random.default_rng(0))
+    twin = learn(BlackBoxLearner(layout.known({}), np.random.default_rng(0)), pieces)
     step = np.r_[np.full(150, 50.0), np.full(60, 80.0)]
     predicted = twin.ensemble.replay(run_of(step, resting=50.0))[0][:, 0]
     assert len(pieces) == 8

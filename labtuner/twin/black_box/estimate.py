@@ -1,0 +1,163 @@
+"""The black box as an `Estimate`: its steps are Levenberg-Marquardt's, for it is far from linear."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
+
+from labtuner.controllers.mpc.learnt.dynamics import linearise
+from labtuner.controllers.mpc.learnt.model import Model
+from labtuner.records import Array
+from labtuner.twin.black_box import priors, steps
+from labtuner.twin.black_box.plants import Plants
+from labtuner.twin.estimation.estimate import Assumed, Estimate, Logged, Members, Prior
+from labtuner.twin.estimation.fitting import Fit
+from labtuner.twin.estimation.kalman import Path
+from labtuner.twin.runs import PriorKnowledge
+
+# A plant is at rest if its scaled rates are about this small.
+_AT_REST = 0.01
+_FIRST_DAMPING = 1e-4
+
+
+@dataclass(frozen=True)
+class BlackBox(Estimate):
+    shape: Model
+    """Its own coefficients and noise are not used."""
+    known: PriorKnowledge
+    damping: float = _FIRST_DAMPING
+    steps_taken: int = 0
+
+    @classmethod
+    def of(cls, model: Model, weight_sd: Array, known: PriorKnowledge) -> Self:
+        """`weight_sd` [states, features] is the prior's standard deviation for each weight."""
+        sd = np.ones(model.size)
+        model.parts(sd).before[:] = np.where(np.isnan(known.resting), 2.0, 0.05)
+        model.parts(sd).weights[:] = weight_sd
+        return cls(model.coefficients, sd, np.concatenate(model.noise[:3]), model, known)
+
+    @cached_property
+    def model(self) -> Model:
+        return replace(self.shape, coefficients=self.coefficients, noise=self.noise)
+
+    @property
+    def weight_sd(self) -> Array:
+        return self.shape.parts(self.prior_sd).weights
+
+    @cached_property
+    def assumed(self) -> Assumed:
+        return priors.assumed(self.shape, self.known)
+
+    def filter(self, runs: Logged, covariances: Array) -> Path:
+        model, noise, n = self.model, self.noise, self.model.states
+        counts = len(runs.firsts), len(runs.inputs), model.outputs, len(noise.start)
+        path = Path.blank(*counts, model.parts().weights, 2 * model.inputs)
+        path.first_slopes[runs.experiments, :n, -n:] = np.eye(n)
+        steps.run_filter(*_given(model, runs), covariances, noise.sensor, noise.process, path)
+        return path
+
+    def errors(self, runs: Logged, gains: Array) -> Array:
+        """The scaled errors [samples, outputs] of predicting with the Kalman `gains` of another estimate."""
+        return steps.prediction_errors(*_given(self.model, runs), gains)
+
+    def prior(self, runs: Logged) -> Prior:
+        model, mean = self.model, np.zeros(self.model.size)
+        first_samples = model.scaled_outputs(runs.outputs[runs.firsts[runs.typical]])
+        model.parts(mean).start[: model.outputs] = first_samples.mean(axis=0)
+        model.parts(mean).before[:] = np.nan_to_num(model.scaled_inputs(self.known.resting))
+        rest, by_rest = _rates_at_start(model)
+        weight = np.sqrt((model.states + 1) / (_AT_REST**2 + rest @ rest))
+        return Prior(mean, _unrest(model), -weight * rest, weight * by_rest)
+
+    def stepped(self, fit: Fit[Self]) -> tuple[Self, Array]:
+        moved, move, damping = self._descended(fit)
+        prior_sd = self.prior_sd.copy()
+        # New weights get two steps to leave zero, before their prior narrows around where they are.
+        if self.steps_taken > 1:
+            determined = moved.parts(fit.determined).weights
+            moved.parts(prior_sd).weights[:] = priors.weight_sd(moved, determined, self.weight_sd)
+        changed = replace(self, coefficients=moved.coefficients, prior_sd=prior_sd, damping=damping)
+        return replace(changed, steps_taken=self.steps_taken + 1), move
+
+    def _descended(self, fit: Fit[Self]) -> tuple[Model, Array, float]:
+        """One step with the Kalman gains held: the moved model, its linear part, and the next damping."""
+        model, filtered, precision, damping = self.model, fit.filtered, self.prior_sd**-2, self.damping
+
+        def errors_of(tried: Model) -> Array:
+            errors = replace(self, coefficients=tried.coefficients).errors(fit.runs, filtered.path.gains)
+            return np.ravel(errors * filtered.factors)
+
+        def cost_of(tried: Model, errors: Array) -> float:
+            apart = tried.coefficients - fit.prior.mean
+            return float(errors @ errors + precision @ apart**2 + _unrest(tried))
+
+        errors, pull = filtered.errors.ravel(), fit.pull - precision * (self.coefficients - fit.prior.mean)
+        delays = model.parts(np.arange(model.size, dtype=float)).delays.astype(int)
+        # Damping in the prior's metric does far better on these models than in the curvature's.
+        metric = np.minimum(precision, 1.0) * np.sum(filtered.factors**2) * 1e-2
+        metric[delays[(self.coefficients[delays] <= 0) & (pull[delays] < 0)]] = 1e30
+        for _ in range(10):
+            factor = cho_factor(fit.information + np.diag(precision + damping * metric), check_finite=False)
+            move = cho_solve(factor, pull, check_finite=False)
+            # Geodesic acceleration (Transtrum and Sethna, 2012) follows the narrow, curved valleys.
+            bend = 20 * ((errors_of(_moved(model, 0.1 * move)) - errors) / 0.1 + fit.slopes @ move)
+            turn = cho_solve(factor, bend @ fit.slopes, check_finite=False)
+            if turn @ turn < 2 * move @ move:
+                tried = _moved(model, move + turn / 2)
+                if cost_of(tried, errors_of(tried)) < cost_of(model, errors):
+                    return tried, move, max(damping / 8, 1e-14)
+            damping *= 6
+        return model, np.zeros(model.size), _FIRST_DAMPING
+
+    def plants(self, fit: Fit[Self] | None, members: Members, chosen: NDArray[np.int64]) -> Plants:
+        assert fit is not None
+        return Plants(fit, members, chosen)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"model": self.model.to_json(), "prior_sd": self.weight_sd.tolist()}
+
+
+def _given(model: Model, runs: Logged) -> tuple[steps.Equations, Logged, Array, Array]:
+    """The compiled functions' first arguments. A recording begins where its first sample says."""
+    parts = model.parts()
+    scaled = runs._replace(
+        inputs=np.ascontiguousarray(model.scaled_inputs(runs.inputs)),
+        outputs=np.ascontiguousarray(model.scaled_outputs(runs.outputs)),
+    )
+    starts = np.zeros((len(runs.firsts), model.states + model.outputs))
+    starts[:, : model.outputs] = scaled.outputs[runs.firsts]
+    starts[runs.experiments, : model.states] = parts.start
+    before = np.where(runs.experiments[:, None], parts.before, scaled.inputs[runs.firsts])
+    equations = steps.Equations(
+        parts.weights, model.features, model.delay_steps, model.step, model.noise.persistence
+    )
+    return equations, scaled, before, starts
+
+
+def _unrest(model: Model) -> float:
+    """The cost of moving at the start. Its tails are heavy: a reset plant is at rest, but a batch is not."""
+    rest = _rates_at_start(model)[0]
+    return float((model.states + 1) * np.log1p(rest @ rest / _AT_REST**2))
+
+
+def _rates_at_start(model: Model) -> tuple[Array, Array]:
+    """The rates in the usual start [states], and their derivatives by the coefficients."""
+    parts = model.parts()
+    point = np.concatenate([parts.start, parts.before])[None]
+    (rates,), (slopes,), (features,) = linearise(parts.weights, model.features, point)
+    jacobian = np.zeros((model.states, model.size))
+    by = model.parts(jacobian)
+    by.weights[np.arange(model.states), np.arange(model.states)] = features
+    by.start[:], by.before[:] = slopes[:, : model.states], slopes[:, model.states :]
+    return rates, jacobian
+
+
+def _moved(model: Model, move: Array) -> Model:
+    moved = replace(model, coefficients=model.coefficients + move)
+    delays = moved.parts().delays
+    # In the model's time an experiment lasts at most 8, and no dead time is more than half of that.
+    np.clip(delays, 0.0, 4.0, out=delays)
+    return moved

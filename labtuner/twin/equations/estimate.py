@@ -1,0 +1,117 @@
+"""The equations as an `Estimate`. The filter's drifts are the drivers, which wander about fitted values.
+
+How far each constant and start may differ from what is assumed is learnt like the noise: each group of
+coefficients has a level, its variance over the assumed one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labtuner.records import Array
+from labtuner.twin.equations.model import Model
+from labtuner.twin.equations.plants import Plants
+from labtuner.twin.estimation.estimate import Assumed, Estimate, Logged, Members, Prior
+from labtuner.twin.estimation.filtering import better_levels, cost_of_levels
+from labtuner.twin.estimation.fitting import DECISIVE, Fit
+from labtuner.twin.estimation.kalman import Path, update_each
+
+# For slopes by finite differences, of quantities that are scaled to about 1.
+_NUDGE = 1e-6
+# A step changes a constant by at most this many of its prior's standard deviations.
+_LONGEST_STEP = 1.5
+
+
+@dataclass(frozen=True)
+class GrayBox(Estimate):
+    equations: Model
+
+    @classmethod
+    def stated(cls, model: Model) -> Self:
+        """Before any data: the stated constants, and none of the optional parts."""
+        prior_sd = np.where(model.optional, 0.0, 1.0)[model.groups]
+        return cls(np.zeros(len(model.groups)), prior_sd, model.assumed.variances, model)
+
+    @property
+    def model(self) -> Model:
+        return self.equations
+
+    @property
+    def assumed(self) -> Assumed:
+        return self.model.assumed
+
+    @property
+    def levels(self) -> Array:
+        """For each of the model's groups of coefficients. At 0, the group is left out."""
+        return np.asarray(self.prior_sd[np.unique(self.model.groups, return_index=True)[1]] ** 2)
+
+    def with_levels(self, levels: Array) -> Self:
+        return replace(self, prior_sd=np.sqrt(levels)[self.model.groups])
+
+    def filter(self, runs: Logged, covariances: Array) -> Path:
+        model, noise, n, size = self.model, self.noise, self.model.states, len(self.noise.start)
+        weights, usual = model.weights(self.coefficients), model.drivers(self.coefficients)
+        constants, lengths, measured = len(model.constants), np.diff(runs.edges), runs.outputs / model.spans
+        path = Path.blank(len(lengths), len(measured), len(model.spans), size, weights, constants)
+        path.transitions[:] = noise.persistence * np.eye(size)
+        path.by_constants[:, n : n + constants] = (1 - noise.persistence) * np.eye(constants)
+        path.first_slopes[:, n : n + constants, :constants] = np.eye(constants)
+        path.first_slopes[runs.experiments, :n, constants:] = np.diag(model.start_sd)
+
+        state = np.tile(np.r_[model.start(self.coefficients), usual], (len(lengths), 1))
+        for output, at in model.measured_states.items():
+            state[~runs.experiments, at] = measured[runs.firsts[~runs.experiments], output]
+        inputs = runs.inputs[np.minimum(runs.firsts[:, None] + np.arange(lengths.max()), len(measured) - 1)]
+        nudges, sample_time_s = _NUDGE * np.eye(size, size + 1, 1)[:, None], model.layout.sample_time_s
+        firsts, timed, step_s = runs.firsts, runs.experiments, np.full(len(lengths), sample_time_s)
+        for at in range(lengths.max()):
+            if not (on := lengths > at).all():
+                state, covariances, inputs, step_s = (
+                    each[on] for each in (state, covariances, inputs, step_s)
+                )
+                firsts, timed, lengths = firsts[on], timed[on], lengths[on]
+            rows, read = firsts + at, model.read(state.T[..., None] + nudges)
+            path.outputs[rows], path.sensing[rows] = read[..., 0].T, _slopes(read)
+            predicted = state[:, :n].copy()
+            update_each(path, rows, at == 0, measured, noise.sensor, noise.process, state, covariances)
+            state[:, :n] = model.shifted(predicted, state[:, :n] - predicted)
+            features = model.features(state[:, :n], inputs[:, at], at / model.layout.steps, timed)
+            variants = state.T[..., None] + nudges
+            variants[-n:] += (weights @ features.T)[..., None]
+            moved = model.advance(variants, inputs, at, sample_time_s, step_s)
+            slopes = _slopes(moved)
+            slopes[..., :n] += slopes[..., -n:] @ weights[:, :n] * (1 - features[:, None, :n] ** 2)
+            path.features[rows], path.transitions[rows, :n] = features, slopes
+            state[:, :n], state[:, n:] = moved[..., 0].T, usual + noise.persistence * (state[:, n:] - usual)
+        path.by_rates[:, :n] = model.term_sd * path.transitions[:, :n, -n:]
+        return path
+
+    def prior(self, runs: Logged) -> Prior:
+        model, levels, size = self.model, self.levels, len(self.coefficients)
+        cost = cost_of_levels(levels, model.firmness) + DECISIVE * np.sum(model.optional & (levels > 0))
+        return Prior(np.zeros(size), float(cost), np.zeros(0), np.zeros((0, size)))
+
+    def stepped(self, fit: Fit[Self]) -> tuple[Self, Array]:
+        model, best = self.model, fit.linear_best(fit.root)
+        found = np.bincount(model.groups, best**2 / (self.prior_sd**2 + 1e-300)).astype(float)
+        expected = np.bincount(model.groups, fit.determined).astype(float)
+        change = best - self.coefficients
+        change /= max(np.abs(model.drivers(change)).max() / _LONGEST_STEP, 1)
+        moved = replace(self, coefficients=self.coefficients + change)
+        return moved.with_levels(better_levels(self.levels, found, expected, model.firmness)), change
+
+    def plants(self, fit: Fit[Self] | None, members: Members, chosen: NDArray[np.int64]) -> Plants:
+        model, apart = self.model, members.coefficients.copy()
+        for prior, column in zip([] if fit else model.priors, model.deviations(apart).T, strict=False):
+            column[:] = prior.within_bounds(column)
+        return Plants(model, self.coefficients, members._replace(coefficients=apart), chosen)
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: getattr(self, name).tolist() for name in ("coefficients", "prior_sd", "variances")}
+
+
+def _slopes(variants: Array) -> Array:
+    """[runs, rows, directions] from values [rows, runs, 1 + directions]."""
+    return np.asarray((variants[..., 1:] - variants[..., :1]).swapaxes(0, 1) / _NUDGE)
