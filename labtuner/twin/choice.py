@@ -14,9 +14,8 @@ from labtuner.twin.black_box.simulation import TwinSimulation
 from labtuner.twin.equations.simulation import EquationsTwin, EquationsUnsuited, equations_twin
 from labtuner.twin.protocol import NothingToLearnFrom, Twin
 
-# Equations are in doubt once they mispredict a trace by this share of a signal's range, beyond its noise.
-# They hold further from the data than a black box, which needs this share of their error to win. Judgements.
-_DOUBTFUL_ERROR, _CLEARLY_BETTER = 0.005, 0.7
+# Equations hold further from the data than a black box, so that needs this share of their error to win.
+_CLEARLY_BETTER = 0.7
 _PASSED_OVER = "The twin is a black box, and not your equations: {}."
 _WRONG = "whatever their constants, they predict new traces clearly worse. Check the equations for {}"
 _LINEAR = (
@@ -67,7 +66,7 @@ def choose_twin(
         return ChosenTwin(learnt, TwinReport("black box", reason), memo)
 
     memo["equations"] = equations.memo
-    if _in_doubt(equations):
+    if equations.incomplete:
         with suppress(NothingToLearnFrom):
             learnt = black_box()
             if _foresees_better(learnt, equations):
@@ -75,15 +74,6 @@ def choose_twin(
                 return ChosenTwin(learnt, TwinReport("black box", reason), memo, equations.fitted_parameters)
     report = TwinReport("equations", equations.remarks, equations.constants)
     return ChosenTwin(equations, report, memo, equations.fitted_parameters)
-
-
-def _in_doubt(equations: EquationsTwin) -> bool:
-    """Whether the black box is worth fitting: the equations leave something out, and mispredict for it."""
-    ranges = [np.ptp(equations.study.signals[name].range) for name in equations.layout.sources]
-    beyond_noise = np.sqrt(
-        np.maximum(equations.twin.unseen_errors**2 - equations.twin.ensemble.sensor_noise**2, 0)
-    )
-    return bool(equations.incomplete and (beyond_noise > _DOUBTFUL_ERROR * np.array(ranges)).any())
 
 
 def _foresees_better(black_box: TwinSimulation, equations: EquationsTwin) -> bool:

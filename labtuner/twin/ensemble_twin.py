@@ -19,14 +19,13 @@ from labtuner.twin.estimation.learning import Learner, Learnt, learn
 from labtuner.twin.protocol import SimulatedRuns
 from labtuner.twin.runs import Run, SignalLayout
 
-# These bound the time for a fit, however long the campaign.
+# This bounds the time for a fit, however long the campaign.
 _MOST_SAMPLES = 12_000
-_FEWEST_RUNS = 6
 
 
 def traces_to_learn(trials: Sequence[Trial], steps: int, most: int) -> list[tuple[Tuning, Trace]]:
     """At most `most` traces, oldest first, and fewer where an experiment has many `steps`."""
-    most = int(np.clip(_MOST_SAMPLES // steps, _FEWEST_RUNS, most))
+    most = min(_MOST_SAMPLES // steps, most)
     traces = [(trial.tuning, trace) for trial in trials for trace in trial.traces if len(trace)]
     # The first trials differ most from one another, and the latest are nearest to where the search is.
     return traces[: most // 4] + traces[most // 4 :][-(most - most // 4) :]

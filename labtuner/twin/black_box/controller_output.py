@@ -8,9 +8,8 @@ from labtuner.controllers.batch import BatchController
 from labtuner.records import Array, Trace, Tuning
 from labtuner.twin.black_box.learning import BlackBoxLearner
 from labtuner.twin.estimation.fitting import DECISIVE
+from labtuner.twin.estimation.learning import LATEST
 from labtuner.twin.runs import SignalLayout
-
-_MOST_COMPARED = 6
 
 
 def rebuild(
@@ -52,7 +51,7 @@ def _logged_level(
     low, high = layout.inputs[name]
     levels = np.linspace(low, high, 201)
     found = []
-    for tuning, trace in traces[-_MOST_COMPARED:]:
+    for tuning, trace in traces[-LATEST:]:
         start = Trace(trace.time_s[:2], {each: values[:2] for each, values in trace.columns.items()})
         outputs = np.array(_replay(layout, controller, [(tuning, start)] * len(levels), name, levels))[:, -1]
         if outputs[0] < start.columns[name][-1] < outputs[-1]:
@@ -68,7 +67,7 @@ def _unlogged_level(
     level = (low + high) / 2
     for shares in ([0, -0.15, 0.15, -0.3, 0.3, -0.45, 0.45], [0, -0.05, 0.05], [0, -0.02, 0.02]):
         levels = np.clip(level + (high - low) * np.array(shares), low, high)
-        level = _likeliest(layout, controller, traces[-_MOST_COMPARED:], name, levels)
+        level = _likeliest(layout, controller, traces[-LATEST:], name, levels)
     return level
 
 

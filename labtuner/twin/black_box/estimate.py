@@ -18,7 +18,8 @@ from labtuner.twin.estimation.fitting import Fit
 from labtuner.twin.estimation.kalman import Path
 from labtuner.twin.runs import PriorKnowledge
 
-# A plant is at rest if its scaled rates are about this small.
+# A plant is at rest if its scaled rates are about this small. Without this prior, the real board of
+# benchmarks/twin_tclab.py is predicted several times worse.
 _AT_REST = 0.01
 _FIRST_DAMPING = 1e-4
 

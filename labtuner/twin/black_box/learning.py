@@ -12,18 +12,16 @@ from labtuner.twin.black_box import shapes
 from labtuner.twin.black_box.estimate import BlackBox
 from labtuner.twin.estimation.estimate import Logged
 from labtuner.twin.estimation.filtering import MOST_GROWTH, Filtered
-from labtuner.twin.estimation.fitting import DECISIVE, Fit, best_of, fits
+from labtuner.twin.estimation.fitting import DECISIVE, MOST_PASSES, Fit, best_of, fits
 from labtuner.twin.runs import PriorKnowledge, Run
 
-_MOST_HIDDEN, _MOST_SWITCHES, _MOST_COEFFICIENTS = 3, 3, 800
+# These bound the work of a fit, and of each move of `learnt_mpc`. Hidden states and switches are parts.
+_MOST_PARTS_OF_A_KIND, _MOST_COEFFICIENTS = 3, 800
 # Multiplications in the normal equations that one round of fits may take: a second or two.
 _MOST_WORK = 2.5e10
-_MOST_PASSES = 20
 # Products must gain this much in twice the log-evidence, divided by the number of runs: among very few, what
 # differs from one day to another passes for curvature.
 _CURVED_PRICE = 40.0
-# The scales follow the data when a signal's swing has changed by more than this share.
-_RESCALE_BEYOND = 0.2
 # With this many runs the shape seldom changes. It is then challenged by every third run, and by a surprise.
 _SETTLED_RUNS = 12
 
@@ -39,7 +37,7 @@ class BlackBoxLearner:
         """From several dead times, without and with a hidden state."""
         known = self.known
         guesses = [shapes.first_guess(runs, known, share * known.steps) for share in (0, 0.02, 0.06, 0.15)]
-        best = _best_of(guesses, runs, passes=_MOST_PASSES // 2)
+        best = _best_of(guesses, runs, passes=MOST_PASSES // 2)
         return _best_of(
             [shapes.grown(each, self.random, 1) for each in (best.estimate, *guesses[:2])], runs, best
         )
@@ -57,18 +55,18 @@ class BlackBoxLearner:
 
     def refit(self, earlier: Fit[BlackBox], runs: Sequence[Run], surprised: bool) -> Fit[BlackBox]:
         """Shapes are compared with the quick estimate of the noise, and the best gets the unbiased one."""
-        return self._best_shape(earlier, runs, surprised).improved(_MOST_PASSES // 3)
+        return self._best_shape(earlier, runs, surprised).improved(MOST_PASSES // 3)
 
     def _best_shape(self, earlier: Fit[BlackBox], runs: Sequence[Run], surprised: bool) -> Fit[BlackBox]:
         """If the model is challenged, a larger one or a fresh start may take its place."""
         known, random = self.known, self.random
         challenged = len(runs) < _SETTLED_RUNS or surprised or random.random() < 1 / 3
         centre, scale = shapes.scales(runs, known)
-        outgrown = np.any(np.abs(scale / earlier.model.scale - 1) > _RESCALE_BEYOND)
+        outgrown = np.any(scale != earlier.model.scale)
         guess = shapes.rescaled(earlier, centre, scale) if outgrown else earlier.estimate
         try:
             if not challenged:
-                return _best_of([guess], runs, passes=_MOST_PASSES // 3)
+                return _best_of([guess], runs, passes=MOST_PASSES // 3)
             best = _best_of([shapes.loosened(guess, 1e-2)], runs)
         except np.linalg.LinAlgError:
             return self.first(runs)
@@ -81,15 +79,19 @@ class BlackBoxLearner:
         ]
         # Where the work allows only some of them, they take turns.
         best = _best_of([rivals[at] for at in np.roll(range(len(rivals)), len(runs))], runs, best)
-        model = best.model
-        if model.states < _MOST_HIDDEN and np.all(model.noise.start[: model.outputs] > model.noise.sensor):
-            # It has no new dynamics, so its states pay no price.
-            with suppress(np.linalg.LinAlgError):
-                best = best_of([best, _best_of([shapes.with_free_level(best.estimate, random)], runs)])
         if self.thorough:
             # A state that is added to a fitted model seldom finds its use: the others have taken its work.
             fresh = shapes.first_guess(runs, known, best.model.delay_steps.mean())
             best = _best_of([shapes.grown(fresh, random, best.model.hidden + 1, curved=True)], runs, best)
+        model = best.model
+        if model.states < _MOST_PARTS_OF_A_KIND and np.all(
+            model.noise.start[: model.outputs] > model.noise.sensor
+        ):
+            # It has no new dynamics, so its states pay no price. It wins where the evidence is not strong,
+            # since a plant that was reset is more likely at rest than on its way.
+            with suppress(np.linalg.LinAlgError):
+                level = _best_of([shapes.with_free_level(best.estimate, random)], runs)
+                return level if level.cost < best.cost + DECISIVE / 2 else best
         return best
 
     def recalled(self, memo: Any) -> BlackBox:
@@ -109,13 +111,13 @@ def refitted_noise(estimate: BlackBox, runs: Sequence[Run]) -> Model:
 
 
 def _best_of(
-    guesses: Iterable[BlackBox], runs: Sequence[Run], *fitted: Fit[BlackBox], passes: int = _MOST_PASSES
+    guesses: Iterable[BlackBox], runs: Sequence[Run], *fitted: Fit[BlackBox], passes: int = MOST_PASSES
 ) -> Fit[BlackBox]:
     """The best fit from as many of the guesses as the work allows, or of those `fitted` already."""
     found, work, logged = list(fitted), 0.0, Logged.of(runs)
     for guess in guesses:
         model = guess.model
-        small = model.hidden <= _MOST_HIDDEN and len(shapes.switches_of(model)) <= _MOST_SWITCHES
+        small = max(model.hidden, len(shapes.switches_of(model))) <= _MOST_PARTS_OF_A_KIND
         if small and model.size <= _MOST_COEFFICIENTS and work < _MOST_WORK:
             each = logged.outputs.size * model.size**2
             allowed = min(passes, max(int(_MOST_WORK / each), 4))
@@ -136,9 +138,9 @@ def _cheapest(found: Sequence[Fit[BlackBox]]) -> Fit[BlackBox]:
 
     def charge(fit: Fit[BlackBox]) -> float:
         # Its prior too was fitted, which flatters a larger model.
-        parts = DECISIVE * (fit.model.hidden + len(shapes.switches_of(fit.model)))
+        parts = fit.model.hidden + len(shapes.switches_of(fit.model))
         curved = shapes.is_curved(fit.model) * _CURVED_PRICE / len(fit.runs.firsts)
-        return float(parts + curved + 2 * growth[fit] ** 2)
+        return float(DECISIVE * (parts + growth[fit]) + curved)
 
     allowed = [fit for fit in found if growth[fit] <= np.log(MOST_GROWTH) or not fit.estimate.known.regulated]
     return best_of(allowed or found, charge)

@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from labtuner.controllers.mpc.learnt.dynamics import STATE_BOUND
 from labtuner.controllers.mpc.learnt.model import Model
 from labtuner.records import Array
 from labtuner.twin.black_box import steps
-from labtuner.twin.estimation.estimate import Members
+from labtuner.twin.estimation.estimate import SMALL, Members
 from labtuner.twin.estimation.fitting import Fit
-
-_SMALL = 1e-5
-# A member lies no further from the best model than this many times a signal's swing.
-_FURTHEST = 10.0
 
 
 def _mean_gain(fit: Fit[Any]) -> Array:
@@ -39,7 +36,7 @@ class Plants:
         self._model, self._chosen, self._sample = model, chosen, 0
         self._disturbances = members.white[..., : model.outputs] + members.drifts / members.substeps
         apart = np.vstack([np.zeros(model.size), members.coefficients])
-        parts = model.parts(model.coefficients + _SMALL * apart)
+        parts = model.parts(model.coefficients + SMALL * apart)
         self._step = model.step / members.substeps
         self._gain = _mean_gain(fit)
         weights, before = np.ascontiguousarray(parts.weights), np.ascontiguousarray(parts.before)
@@ -65,7 +62,7 @@ class Plants:
         # take on slopes of its own, which the runs never tested and which may be unstable.
         handed_over = self._response() @ self._gain
         states[:, 0] += handed_over
-        states[:, 1] += handed_over * (1 - _SMALL)
+        states[:, 1] += handed_over * (1 - SMALL)
         self._inputs[:, self._sample] = model.scaled_inputs(inputs)
         steps.advance_members(*self._given, states, self._inputs, self._sample, self._step)
         states[..., : model.outputs] += self._disturbances[self._chosen, self._sample, None]
@@ -73,4 +70,4 @@ class Plants:
 
     def _response(self) -> Array:
         outputs = self._states[..., : self._model.outputs]
-        return np.asarray(np.clip((outputs[:, 1] - outputs[:, 0]) / _SMALL, -_FURTHEST, _FURTHEST))
+        return np.asarray(np.clip((outputs[:, 1] - outputs[:, 0]) / SMALL, -STATE_BOUND, STATE_BOUND))

@@ -14,18 +14,16 @@ from labtuner.twin.black_box.controller_output import rebuild
 from labtuner.twin.black_box.estimate import BlackBox
 from labtuner.twin.black_box.learning import BlackBoxLearner, refitted_noise
 from labtuner.twin.ensemble_twin import EnsembleTwin, traces_to_learn
+from labtuner.twin.estimation.learning import LATEST
 from labtuner.twin.protocol import NothingToLearnFrom
 from labtuner.twin.runs import Run, SignalLayout
 
 # These bound the time for a fit, however long the campaign.
 _MOST_RUNS = 40
 _MOST_PIECES = 8
-_MEMBERS_FOLLOWED = 0.75
-# An output has run away if it ended this share of its range beyond that range. A judgement.
-_RUNAWAY = 0.1
-# The twin does not follow a plant if its errors are above these shares of a signal's standard deviation: on
-# the traces that it has learnt from, and on both of the last two before it learnt from them. Judgements.
-_FITTED_ERROR, _UNSEEN_ERROR = 0.2, 0.35
+# The twin does not follow a plant if its errors are above this share of a signal's standard deviation, which
+# is a tenth of the variance.
+_UNEXPLAINED = 0.3
 
 
 class TwinSimulation(EnsembleTwin[BlackBox]):
@@ -61,14 +59,16 @@ class TwinSimulation(EnsembleTwin[BlackBox]):
 
     @property
     def follows_plant(self) -> bool:
-        """Whether it foresaw one of the last two traces, and needs no large disturbance for any."""
+        """Whether it foresaw one of the last two traces, and needs no large disturbance for the latest."""
         spread = np.nanstd(np.vstack([run.outputs for run in self.runs]), axis=0)
-        noise, replay = self.twin.ensemble.sensor_noise, self.twin.ensemble.replay
-        squares = [np.nanmean((run.outputs - replay(run)[0])[1:] ** 2, axis=0) for run in self.runs[-5:]]
-        fitted = np.sqrt(np.maximum(np.median(squares, axis=0) - 1.2 * noise**2, 0))
-        unseen = np.sqrt(np.maximum(self.twin.unseen_errors[-2:] ** 2 - 1.5 * noise**2, 0))
-        foresees = len(unseen) < 2 or unseen.min(axis=0) <= _UNSEEN_ERROR * spread
-        return bool(np.all((fitted <= _FITTED_ERROR * spread) & foresees | (spread == 0)))
+        ensemble, unseen = self.twin.ensemble, self.twin.unseen_errors[-2:] ** 2
+        fitted = [
+            np.nanmean((r.outputs - ensemble.replay(r)[0])[1:] ** 2, axis=0) for r in self.runs[-LATEST:]
+        ]
+        squares = np.maximum(np.median(fitted, axis=0), unseen.min(axis=0) if len(unseen) > 1 else 0)
+        return bool(
+            np.all((squares <= 1.5 * ensemble.sensor_noise**2 + (_UNEXPLAINED * spread) ** 2) | (spread == 0))
+        )
 
     @property
     def model(self) -> Model:
@@ -83,18 +83,16 @@ class TwinSimulation(EnsembleTwin[BlackBox]):
     def with_noise_of(self, columns: Mapping[str, Array]) -> Model:
         """The `model`, with the process noise needed to follow members' true `columns` [runs, samples].
 
-        A filter with that noise allows for the errors that the model may have in such runs. The members that
-        stray furthest are left out, since one that has run away would outweigh all the rest.
+        A filter with that noise allows for the errors that the model may have in such runs.
         """
         ensemble, random = self.twin.ensemble, np.random.default_rng(0)
-        model, noise = ensemble.estimate.model, ensemble.sensor_noise
-        outputs = model.scaled_outputs(np.stack([columns[name] for name in self.layout.sources], axis=-1))
-        strays = np.abs(outputs - np.median(outputs, axis=0)).max(axis=(1, 2))
-        runs = []
-        for member in np.argsort(strays)[: int(_MEMBERS_FOLLOWED * len(strays))]:
-            if run := self.layout.experiment(Trace(self.time_s, {n: v[member] for n, v in columns.items()})):
-                runs.append(Run(run.inputs, run.outputs + noise * random.standard_normal(run.outputs.shape)))
-        return (refitted_noise(ensemble.estimate, runs) if runs else model).reordered(*self._order)
+        members = (dict(zip(columns, each, strict=True)) for each in zip(*columns.values(), strict=True))
+        runs = [
+            Run(run.inputs, random.normal(run.outputs, ensemble.sensor_noise))
+            for each in members
+            if (run := self.layout.experiment(Trace(self.time_s, each)))
+        ]
+        return refitted_noise(ensemble.estimate, runs).reordered(*self._order) if runs else self.model
 
 
 def _before_runaway(layout: SignalLayout, run: Run) -> Run:
@@ -103,7 +101,7 @@ def _before_runaway(layout: SignalLayout, run: Run) -> Run:
     No tuning is meant to go there, and those few samples would set the model's scales and shape.
     """
     low, high = np.transpose([layout.study.signals[name].range for name in layout.sources])
-    far = (np.maximum(low - run.outputs, run.outputs - high) > _RUNAWAY * (high - low)).any(axis=1)
+    far = ((run.outputs < low) | (run.outputs > high)).any(axis=1)
     kept = np.flatnonzero(~far).max(initial=0) + 1
     if len(run.outputs) > layout.steps or kept < len(far) / 2:
         return run

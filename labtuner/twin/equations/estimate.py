@@ -13,15 +13,10 @@ from numpy.typing import NDArray
 from labtuner.records import Array
 from labtuner.twin.equations.model import Model
 from labtuner.twin.equations.plants import Plants
-from labtuner.twin.estimation.estimate import Assumed, Estimate, Logged, Members, Prior
+from labtuner.twin.estimation.estimate import SMALL, Assumed, Estimate, Logged, Members, Prior
 from labtuner.twin.estimation.filtering import better_levels, cost_of_levels
 from labtuner.twin.estimation.fitting import DECISIVE, Fit
 from labtuner.twin.estimation.kalman import Path, update_each
-
-# For slopes by finite differences, of quantities that are scaled to about 1.
-_NUDGE = 1e-6
-# A step changes a constant by at most this many of its prior's standard deviations.
-_LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,7 @@ class GrayBox(Estimate):
         for output, at in model.measured_states.items():
             state[~runs.experiments, at] = measured[runs.firsts[~runs.experiments], output]
         inputs = runs.inputs[np.minimum(runs.firsts[:, None] + np.arange(lengths.max()), len(measured) - 1)]
-        nudges, sample_time_s = _NUDGE * np.eye(size, size + 1, 1)[:, None], model.layout.sample_time_s
+        nudges, sample_time_s = SMALL * np.eye(size, size + 1, 1)[:, None], model.layout.sample_time_s
         firsts, timed, step_s = runs.firsts, runs.experiments, np.full(len(lengths), sample_time_s)
         for at in range(lengths.max()):
             if not (on := lengths > at).all():
@@ -98,7 +93,8 @@ class GrayBox(Estimate):
         found = np.bincount(model.groups, best**2 / (self.prior_sd**2 + 1e-300)).astype(float)
         expected = np.bincount(model.groups, fit.determined).astype(float)
         change = best - self.coefficients
-        change /= max(np.abs(model.drivers(change)).max() / _LONGEST_STEP, 1)
+        # The linearisation is trusted over one standard deviation of each constant's prior.
+        change /= max(np.abs(model.drivers(change)).max(), 1)
         moved = replace(self, coefficients=self.coefficients + change)
         return moved.with_levels(better_levels(self.levels, found, expected, model.firmness)), change
 
@@ -114,4 +110,4 @@ class GrayBox(Estimate):
 
 def _slopes(variants: Array) -> Array:
     """[runs, rows, directions] from values [rows, runs, 1 + directions]."""
-    return np.asarray((variants[..., 1:] - variants[..., :1]).swapaxes(0, 1) / _NUDGE)
+    return np.asarray((variants[..., 1:] - variants[..., :1]).swapaxes(0, 1) / SMALL)

@@ -16,12 +16,9 @@ from labtuner.twin.estimation.estimate import Logged
 from labtuner.twin.estimation.fitting import DECISIVE, Fit, best_of, fits
 from labtuner.twin.runs import Run
 
-_MOST_PASSES = 30
 # A fit begins with disturbances this many times the assumed variance. The filter then stays near the data
 # however wrong the constants are, which leaves few local minima.
 _FIRST_LEVEL = 1000.0
-# A part that is left out looks less useful than it is, since the disturbances have grown to cover for it.
-_HOPEFUL = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ class EquationsLearner:
         model, logged, stated = self.model, Logged.of(runs), GrayBox.stated(self.model)
         loose = stated.variances * np.where(model.is_white, _FIRST_LEVEL, 1)
         first = replace(stated, prior_sd=np.ones(len(model.groups)), variances=loose)
-        found = [_pruned(each.improved(_MOST_PASSES)) for each in fits([first], logged)]
+        found = [_pruned(each.improved()) for each in fits([first], logged)]
         # A fit that needs far more noise than it began with may lie in the wrong valley, as with an
         # activation energy so low that the model ignites. A new start moves one of the strongest constants.
         if not found or np.any(found[0].estimate.variances > 10 * _FIRST_LEVEL * stated.variances):
@@ -41,19 +38,20 @@ class EquationsLearner:
             strongest = sorted(doubted, key=lambda at: -model.effects[at])[:3]
             moved = [sign * (model.groups == at) for at in strongest for sign in (-1.0, 1.0)]
             if starts := fits([replace(first, coefficients=each) for each in moved], logged):
-                found.append(_pruned(best_of(starts).improved(_MOST_PASSES)))
+                found.append(_pruned(best_of(starts).improved()))
         return best_of(found)
 
     def refit(self, earlier: Fit[GrayBox], runs: Sequence[Run], surprised: bool) -> Fit[GrayBox]:
-        """A part that was left out is tried if it looks hopeful."""
-        found = [each.improved(_MOST_PASSES) for each in fits([earlier.estimate], Logged.of(runs))]
+        """A part that was left out is tried if it would gain anything in a linear fit.
+
+        It looks less useful there than it is, since the disturbances have grown to cover for it.
+        """
+        found = [each.improved() for each in fits([earlier.estimate], Logged.of(runs))]
         for fit in found[:1]:
             levels = fit.estimate.levels
-            hopeful = _worth_keeping(fit, np.where(levels > 0, levels, 1.0), _HOPEFUL)
+            hopeful = _worth_keeping(fit, np.where(levels > 0, levels, 1.0), 0.0)
             larger = [fit.estimate.with_levels(np.maximum(hopeful, levels))] * bool((hopeful > levels).any())
-            found += [_pruned(each.improved(_MOST_PASSES)) for each in fits(larger, fit.runs)] or [
-                _pruned(fit)
-            ]
+            found += [_pruned(each.improved()) for each in fits(larger, fit.runs)] or [_pruned(fit)]
         if surprised or not found:
             with suppress(LinAlgError):
                 found.append(self.first(runs))
@@ -73,7 +71,7 @@ def _pruned(fit: Fit[GrayBox]) -> Fit[GrayBox]:
         return fit
     smaller = fit.estimate.with_levels(levels)
     smaller = replace(smaller, coefficients=fit.linear_best(fit.posterior(smaller.prior_sd)[0]))
-    return best_of([fit, *(each.improved(_MOST_PASSES) for each in fits([smaller], fit.runs))])
+    return best_of([fit, *(each.improved() for each in fits([smaller], fit.runs))])
 
 
 def _worth_keeping(fit: Fit[GrayBox], levels: Array, price: float) -> Array:

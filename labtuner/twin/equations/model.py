@@ -25,23 +25,20 @@ from labtuner.twin.estimation.estimate import LEAST_ERROR, Assumed
 from labtuner.twin.estimation.filtering import FIRM
 from labtuner.twin.runs import SignalLayout
 
-# The standard deviations that are assumed until the traces tell better. All are judgements.
-# A constant that is not tuned: this share of its value, but less if that moves a state by over a share.
-_CONSTANT, _EFFECT_OF_CONSTANT = 0.15, 0.1
-# The usual start, as a share of the state's size; and how experiments differ from it, as a share of that.
-_START, _SPREAD_OF_STARTS = 0.02, 0.3
-# The added term, and the disturbances over one experiment: how far each moves a state, in units of its size.
-_TERM, _DISTURBANCE = 0.01, 0.002
-# How far a constant wanders, in standard deviations of its prior.
-_WANDER = 0.03
-# A sensor whose noise is not stated, as a share of its range.
-_SENSOR = 0.002
+# Three standard deviations are assumed. The fit revises each use of them, so they need only be of the right
+# order. Each says how far something moves a state or a sensor, as a share of its size:
+# a constant that is not tuned, which is also within this share of its value;
+_DOUBT = 0.1
+# the usual start, and the added term;
+_OFFSET = 0.02
+# and all that differs between experiments: sensors' noise, starts, disturbances and constants that wander.
+_NOISE = 0.002
 # The added term's part in time is a line through this many points.
 _KNOTS = 6
 
 
 class Model:
-    term_sd = _TERM
+    term_sd = _OFFSET
 
     def __init__(self, layout: SignalLayout, equations: Equations, present: Tuning | None) -> None:
         study = layout.study
@@ -59,15 +56,15 @@ class Model:
         ]
         effects = self._scale([each.stated for each in stated])
         doubted = [
-            each if each.parameter else replace(each, sd=each.relative * min(_CONSTANT, limit))
-            for each, limit in zip(stated, _EFFECT_OF_CONSTANT / (effects + 1e-300), strict=True)
+            each if each.parameter else replace(each, sd=each.relative * _DOUBT / max(effect, 1))
+            for each, effect in zip(stated, effects, strict=True)
         ]
         self.constants = [each for each in doubted if each.sd]
         self.effects = [each.sd * effect for each, effect in zip(doubted, effects, strict=True) if each.sd]
         """[constants]: about how far one standard deviation of each moves a state."""
         self._first = np.array([each.stated for each in self.starts]) / self.sizes
         # A small seed of cells is known to a share of itself, not of what it grows to.
-        usual = _START * np.where(self._positive & (self._first > 0), np.minimum(self._first, 1), 1)
+        usual = _OFFSET * np.where(self._positive & (self._first > 0), np.minimum(self._first, 1), 1)
         self.start_sd = np.array([each.sd for each in self.starts]) / self.sizes
         self.start_sd = np.where(self.start_sd > 0, self.start_sd, usual)
         self.starts = [
@@ -183,9 +180,9 @@ class Model:
     def _assume_noise(self, start_sd: Array) -> None:
         """The sources: sensors, white noise on the states, the drivers' wander, and the starts."""
         stated, n, steps = self.layout.known({}).noise, self.states, self.layout.steps
-        sensor = np.maximum(np.nan_to_num(stated / self.spans, nan=_SENSOR), LEAST_ERROR)
-        wander = np.r_[np.full(len(self.constants), _WANDER), np.full(n, _DISTURBANCE)]
-        sds = [sensor, np.full(n, _DISTURBANCE / np.sqrt(steps)), wander, _SPREAD_OF_STARTS * start_sd]
+        sensor = np.maximum(np.nan_to_num(stated / self.spans, nan=_NOISE), LEAST_ERROR)
+        wander = np.r_[np.full(len(self.constants), _NOISE / _DOUBT), np.full(n, _NOISE)]
+        sds = [sensor, np.full(n, _NOISE / np.sqrt(steps)), wander, _NOISE / _OFFSET * start_sd]
         source = np.repeat(np.arange(len(sds)), [len(each) for each in sds])
         # A driver's wander has one variance at all times, so it sets both the start and the steps.
         kept, own = float(np.exp(-1 / steps)), np.eye(len(source))

@@ -10,8 +10,8 @@ from labtuner.records import Tuning
 from labtuner.study import Study
 from labtuner.study.space import Dimension
 
-# The bounds of a tuned parameter lie about this many standard deviations from its stated value.
-_BOUNDS_IN_SD = 2
+INTERVAL = 1.96
+"""A 95% interval reaches so many standard deviations either way. A tuned parameter's bounds are one."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def prior_of(study: Study, present: Tuning | None, name: str, in_file: float, si
     if not low <= stated <= high:
         stated = parameter.from_unit(0.5)
     if signed or low < 0 < high or stated == 0:
-        return Prior(name, stated, max(stated - low, high - stated) / _BOUNDS_IN_SD, False, parameter)
+        return Prior(name, stated, max(stated - low, high - stated) / INTERVAL, False, parameter)
     # A bound at zero says only that the number may be much smaller.
     reach = max(abs(math.log(bound / stated)) if bound else 1.0 for bound in (low, high))
-    return Prior(name, stated, reach / _BOUNDS_IN_SD, True, parameter)
+    return Prior(name, stated, reach / INTERVAL, True, parameter)

@@ -7,23 +7,19 @@ import numpy as np
 from labtuner.controllers.batch import BatchController
 from labtuner.controllers.equations import Equations, load_equations
 from labtuner.records import Array, FittedConstant, Tuning
+from labtuner.scoring.scores import SLIGHT
 from labtuner.strategy import Evidence
 from labtuner.twin.ensemble_twin import EnsembleTwin, traces_to_learn
 from labtuner.twin.equations.estimate import GrayBox
 from labtuner.twin.equations.learning import EquationsLearner
 from labtuner.twin.equations.model import Model
+from labtuner.twin.equations.priors import INTERVAL
 from labtuner.twin.estimation.ensemble import Ensemble
-from labtuner.twin.estimation.learning import Learnt
+from labtuner.twin.estimation.learning import LATEST, Learnt
 from labtuner.twin.runs import SignalLayout
 
 # This bounds the time for a fit. A few constants need far fewer traces than a black box.
 _MOST_RUNS = 12
-# A 95% interval reaches this many standard deviations either way.
-_INTERVAL = 1.96
-# A constant that is off by less than this share of its value is not worth a remark. A judgement.
-_NOTABLE = 0.02
-# With fewer experiments than this, a usual start cannot be told from the luck of one day.
-_STARTS_TO_JUDGE = 3
 
 
 class EquationsUnsuited(Exception):
@@ -65,11 +61,12 @@ class EquationsTwin(EnsembleTwin[GrayBox]):
             return {}
         model, fit, found = self._model, self.twin.ensemble.fit, {}
         sds = model.deviations(np.linalg.norm(fit.root, axis=1))
-        starts_known = sum(not run.recorded for run in self.runs) >= _STARTS_TO_JUDGE
+        # With fewer experiments, a usual start cannot be told from one odd day.
+        starts_known = sum(not run.recorded for run in self.runs) >= LATEST
         for at, prior in enumerate(model.priors):
-            deviation, reach = model.deviations(fit.estimate.coefficients)[at], _INTERVAL * sds[at]
+            deviation, reach = model.deviations(fit.estimate.coefficients)[at], INTERVAL * sds[at]
             # A start that is as near to the stated one as was assumed is not worth a line.
-            start_differs = starts_known and abs(deviation) > max(reach, _INTERVAL)
+            start_differs = starts_known and abs(deviation) > max(reach, INTERVAL)
             if reach and (at < len(model.constants) or prior.parameter or start_differs):
                 low, value, high = np.sort(prior.value(deviation + reach * np.array([-1, 0, 1]))).tolist()
                 narrowed = sds[at] < np.sqrt(fit.estimate.levels[at]) / 2
@@ -92,7 +89,7 @@ class EquationsTwin(EnsembleTwin[GrayBox]):
                 if fitted.high < space[name].low or fitted.low > space[name].high:
                     remarks.append(f"The traces put {name} outside its bounds; widen them.")
             elif abs(fitted.value - fitted.stated) > max(
-                fitted.high - fitted.low, _NOTABLE * abs(fitted.stated) * (name not in starts)
+                fitted.high - fitted.low, SLIGHT * abs(fitted.stated) * (name not in starts)
             ):
                 remarks.append(f"The traces contradict the controller's {name}; correct it, or tune it.")
         if self.incomplete:

@@ -16,6 +16,8 @@ from labtuner.twin.runs import Run
 
 LEAST_ERROR = 2e-4
 """No sensor is believed beyond this share of its output's scale, which covers the error of integration."""
+SMALL = 1e-6
+"""For slopes by finite differences, of quantities that are scaled to about 1."""
 
 # A recording is from another day and often compressed, so it yields to an experiment.
 _RECORDING_WEIGHT = 0.2

@@ -17,8 +17,6 @@ MOST_GROWTH = 5.0
 LOOSE, FIRM = 0.3, 30.0
 """How firmly an assumed variance is held, as a number of samples: labtuner's guess, and the user's word."""
 
-# A recording may begin anywhere: the standard deviation of its first, scaled state.
-_UNKNOWN_START = 0.5
 # One step changes a variance by at most this factor.
 _LARGEST_FACTOR = 5.0
 
@@ -29,7 +27,8 @@ class Filtered:
     def __init__(self, estimate: Estimate, runs: Logged, start_doubt: Array | float = 0.0) -> None:
         self.estimate, self.runs, assumed = estimate, runs, estimate.assumed
         starts = np.tile(estimate.noise.start, (len(runs.firsts), 1))
-        starts[:, : assumed.states] += start_doubt + _UNKNOWN_START**2 * ~runs.experiments[:, None]
+        # A recording may begin anywhere in the scaled states' swing.
+        starts[:, : assumed.states] += start_doubt + 1.0 * ~runs.experiments[:, None]
         with np.errstate(all="ignore"):
             self.path = path = estimate.filter(runs, starts[..., None] * np.eye(starts.shape[1]))
             # A run that fits worse than the others counts for less: its noise is taken to be larger.

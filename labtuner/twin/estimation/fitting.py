@@ -22,6 +22,8 @@ Kind = TypeVar("Kind", bound=Estimate)
 
 DECISIVE = 10.0
 """What a larger model must gain in twice the log-evidence: "very strong" in Kass and Raftery (1995)."""
+MOST_PASSES = 20
+"""Of the filter in one fit. This bounds the time, since most fits end sooner."""
 
 # A fit ends when a step changes twice the log-evidence by less than this.
 _LEAST_GAIN = 0.5
@@ -77,7 +79,7 @@ class Fit(Generic[Kind]):
         return np.asarray(self.prior.mean + root @ (pull @ root))
 
     @np.errstate(all="ignore")
-    def improved(self, passes: int, restricted: bool = True) -> "Fit[Kind]":
+    def improved(self, passes: int = MOST_PASSES, restricted: bool = True) -> "Fit[Kind]":
         """The best fit that so many passes of the filter reach. A step is halved if the filter diverges.
 
         The evidence may dip on the way, as coefficients and noise take turns to catch up with each other.

@@ -16,8 +16,9 @@ from labtuner.twin.estimation.filtering import MOST_GROWTH
 from labtuner.twin.estimation.fitting import Fit, Kind
 from labtuner.twin.runs import Run
 
-# A twin is judged on so many of the latest runs: the fewest whose median ignores one odd run.
-_LATEST = 3
+LATEST = 3
+"""A twin is judged on so many of the latest runs: the fewest whose median ignores one odd run."""
+
 # Errors are a surprise if they are this many times those expected, or those of the last twin. The posterior
 # is widened by at most this factor, and by its square root before any run has been tested.
 _SURPRISE = 3.0
@@ -64,7 +65,7 @@ def learn(learner: Learner[Kind], runs: Sequence[Run], memo: Any = None) -> Lear
     except (KeyError, TypeError, ValueError, AttributeError):
         learnt, tests, changed, rolled_back = max(len(runs) - 1, 1), [], True, False
         fit = learner.first(runs[:learnt])
-    tests = (tests + [_test(Ensemble(fit), run) for run in runs[learnt:][-2:]])[-_LATEST:]
+    tests = (tests + [_test(Ensemble(fit), run) for run in runs[learnt:][-2:]])[-LATEST:]
     if changed:
         surprised = learnt < len(runs) and _overconfidence(tests[-1:]) >= _SURPRISE
         fit, rolled_back = _refitted(learner, fit, runs, surprised)
@@ -110,18 +111,18 @@ def _worsening(last: Fit[Kind], refit: Fit[Kind], runs: Sequence[Run]) -> float:
     """How many times further the refit's members are from the latest experiments than the last twin's.
 
     A fit is made on errors one step ahead, but a search simulates whole runs, and so does this: under the
-    logged inputs, for as long as the last twin holds the plant to be predictable without feedback.
+    logged inputs, for as long as both hold the plant to be predictable without feedback. A refit may be the
+    first to know that it is unstable.
     """
-    known = last.filtered.growths()
-    growths = known + [np.zeros(0)] * (len(runs) - len(known))
-    latest = [(run, each) for run, each in zip(runs, growths, strict=True) if not run.recorded][-_LATEST:]
+    latest = [run for run in runs if not run.recorded][-LATEST:]
     if not latest:
         return 1.0
-    unstable = [int(np.argmax(beyond)) for _, each in latest if (beyond := each > np.log(MOST_GROWTH)).any()]
-    samples = min([max(len(run.inputs) for run, _ in latest), *unstable])
-    cut = [Run(run.inputs[:samples], run.outputs[:samples]) for run, _ in latest]
-    ratios = np.log(_misses(Ensemble(refit), cut) / _misses(Ensemble(last), cut))
-    return float(np.exp(np.median(ratios.mean(axis=1))))
+    growths = [each for fit in (last, refit) for each in fit.filtered.growths()[-len(latest) :]]
+    unstable = [int(np.argmax(beyond)) for each in growths if (beyond := each > np.log(MOST_GROWTH)).any()]
+    end = min(unstable, default=None)
+    cut = [Run(run.inputs[:end], run.outputs[:end]) for run in latest]
+    before, after = (_misses(Ensemble(fit), cut).sum(axis=0) for fit in (last, refit))
+    return float(np.exp(np.log(after / before).mean()))
 
 
 def _misses(ensemble: Ensemble[Kind], runs: Sequence[Run]) -> Array:

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from labtuner.twin.black_box import shapes
+from labtuner.twin.black_box.estimate import BlackBox
 from labtuner.twin.estimation.estimate import Logged
 from labtuner.twin.estimation.filtering import Filtered
 from labtuner.twin.estimation.kalman import prediction_slopes
@@ -31,6 +32,20 @@ def test_the_predictors_derivatives_match_finite_differences():
     differences = [(errors(-move) - errors(move)) / 2e-6 for move in 1e-6 * np.eye(len(coefficients))]
     slopes = prediction_slopes(path, runs.edges, 1.0 * np.isfinite(run.outputs))
     np.testing.assert_allclose(slopes, np.stack(differences, axis=-1), atol=1e-6)
+
+
+def test_a_model_with_its_signals_in_another_order_predicts_the_same():
+    random, outputs, inputs = np.random.default_rng(0), [2, 0, 1], [1, 0]
+    run = Run(random.normal(size=(12, 2)), random.normal(size=(12, 3)))
+    known = PriorKnowledge(11, np.array([0.1, 0.2, 0.3]), np.zeros(2), np.ones(5))
+    switch = np.array([0, 0.2, 0.5])
+    guess = shapes.grown(shapes.first_guess([run], known, 0), random, hidden=1, curved=True, switch=switch)
+    coefficients, variances = random.uniform(0, 0.2, guess.model.size), random.random(len(guess.variances))
+    guess = replace(guess, coefficients=coefficients, variances=variances)
+    other = BlackBox.of(guess.model.reordered(outputs, inputs), guess.weight_sd, known)
+    reordered = Logged.of([Run(run.inputs[:, inputs], run.outputs[:, outputs])])
+    expected = Filtered(guess, Logged.of([run])).smoothed[1][:, outputs]
+    np.testing.assert_allclose(Filtered(other, reordered).smoothed[1], expected, atol=1e-9)
 
 
 def test_the_smoother_gives_the_conditional_mean_of_a_random_walk():

@@ -97,6 +97,14 @@ def test_a_drifting_an_integrating_and_an_unstable_plant_are_learnt(pole, load_s
     assert np.abs(plants.outputs()).max() < 2.0
 
 
+def test_a_refit_that_finds_the_plant_unstable_is_not_rolled_back_for_running_away_without_feedback():
+    stable = [first_order_run(0, 0.9, 0.01, 4.0)]
+    unstable = [first_order_run(seed, 1.15, 0.01, 4.0) for seed in (1, 2, 3)]
+    twin = twin_of(stable + unstable, twin_of(stable).memo)
+    assert not twin.notes
+    assert twin.ensemble.fit.filtered.growths()[-1].max() > 5
+
+
 def test_a_plant_without_disturbances_gets_none():
     twin = twin_of([run_of(switching(seed, 101), noise=0.3, seed=seed) for seed in (1, 2, 3)])
     members = twin.ensemble.draw(8, 100, 1, np.random.default_rng(0))
