@@ -228,9 +228,10 @@ class Learnt(_OnTwin):
         return *planned_candidates(belief, incumbent), None
 
     def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
-        if incumbent is None:
+        row = incumbent.row if incumbent else belief.seen.best_measured()
+        if row is None or not (best := belief.seen.trials[row][0]).model:
             return Proposal(first_tuning(belief.seen.evidence)), "another probe around the safe inputs"
-        best, expected = belief.seen.trials[incumbent.row][0], incumbent.recommendation.prediction
+        expected = belief.at_trials.predictions()[row]
         return Proposal(best.tuning, expected, model=best.model), f"trial {best.number} again"
 
 

@@ -44,6 +44,8 @@ class Measured:
     count: Array
     blur: Array
     """The error of reading it from one noisy trace, as far as the twin's runs do not hold that."""
+    variance: Array | float = 0.0
+    """Between the runs of one tuning."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,8 @@ class TwinErrors:
         """The weight of the twin's forecast, from 0 to 1."""
         known = np.isfinite(measured.mean + simulated.scored)
         self._usual_scatter = 0.0 if exact or not known.any() else _median(simulated.scatter[known])
-        self._most_scatter = 0.0 if exact else _most_scatter(measured.mean[np.isfinite(measured.mean)])
-        self._scatter = np.minimum(self._steadied(simulated), self._most_scatter)
+        self._most, self._shown = (0.0, 0.0) if exact else _scatter_shown(measured, simulated.scored)
+        self._scatter = self._credible(self._steadied(simulated))
         self._variances = (self._scatter**2 + measured.blur**2) / np.maximum(measured.count, 1)
         self.foreseen = self._foreseen(known, simulated.scored)
         """[rows]: where the twin's forecast was near enough to its usual error to count."""
@@ -86,7 +88,7 @@ class TwinErrors:
             np.where(alone, mean, by_twin.scored),
             np.where(alone, mean, by_twin.judged),
             np.where(alone, np.sqrt(self._variances), by_twin.doubt),
-            np.minimum(self._noise_factor * self._scatter, self._most_scatter),
+            np.minimum(self._noise_factor * self._scatter, self._most),
         )
 
     def at(self, features: Array, simulated: Simulated) -> Estimate:
@@ -96,7 +98,7 @@ class TwinErrors:
             error, doubt = (self._scale * each for each in self._process.moments(queries(features)))
         scored = self._weighted(simulated.scored) + error
         total, usual = self._steadied(simulated), self._usual_scatter
-        as_trials = np.minimum(self._noise_factor * np.minimum(total, usual), self._most_scatter)
+        as_trials = np.minimum(self._noise_factor * self._credible(np.minimum(total, usual)), self._most)
         scatter = np.sqrt(as_trials**2 + np.maximum(total**2 - usual**2, 0))
         return Estimate(scored, scored + (simulated.judged - simulated.scored), doubt, scatter)
 
@@ -123,6 +125,10 @@ class TwinErrors:
         usual = _median(errors[known]) / _MEDIAN_OF_NORMAL if known.any() else 0.0
         return np.asarray(known & (errors <= OUTLIER_SDS * np.maximum(usual, np.sqrt(self._variances))))
 
+    def _credible(self, scatter: Array) -> Array:
+        """The further the twin's scatter is above what the trials allow, the nearer to what they show."""
+        return np.minimum(scatter, np.maximum(self._most**2 / (scatter + 1e-150), self._shown))
+
     def _weighted(self, forecast: Array) -> Array:
         return self._usual + self.trust * (forecast - self._usual)
 
@@ -137,14 +143,24 @@ def _median(values: Array) -> float:
     return float(np.quantile(values, 0.5, method="lower"))
 
 
-def _most_scatter(measured: Array) -> float:
-    """The most that runs can scatter, with 95% confidence, given how little the trials differ in all."""
-    if len(measured) < 3:
-        return np.inf
-    # The median deviation is about as good as a standard deviation of half as many values.
-    degrees = (len(measured) - 1) / 2
-    spread = np.median(np.abs(measured - np.median(measured))) / _MEDIAN_OF_NORMAL
-    return float(spread * np.sqrt(degrees / chi2.ppf(0.05, degrees))) or np.inf
+def _scatter_shown(measured: Measured, forecast: Array) -> tuple[float, float]:
+    """The most that runs can scatter, with 95% confidence, and the estimate behind that.
+
+    They scatter no more than all the trials differ, nor more than they differ from the twin's forecasts.
+    """
+    values, errors = measured.mean[np.isfinite(measured.mean)], measured.mean - forecast
+    errors, estimates = (errors * np.sqrt(measured.count))[np.isfinite(errors)], []
+    if len(values) > 2:
+        # The median deviation is about as good as a standard deviation of half as many values.
+        spread = np.median(np.abs(values - np.median(values))) / _MEDIAN_OF_NORMAL
+        estimates.append((float(spread), (len(values) - 1) / 2))
+    # The twin was fitted to these trials, which may have taken up half of the freedom of their means.
+    repeats = np.maximum(measured.count - 1, 0)
+    if (degrees := len(errors) / 2 + repeats.sum()) >= 1:
+        squares = np.sum(errors**2) + np.sum(repeats * measured.variance)
+        estimates.append((float(np.sqrt(squares / degrees)), degrees))
+    bounds = [(float(sd * np.sqrt(n / chi2.ppf(0.05, n))), sd) for sd, n in estimates if sd]
+    return min(bounds, default=(np.inf, np.inf))
 
 
 def _trust(forecast: Array, measured: Array) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from labtuner.records import Trace
 from labtuner.scoring.scores import SLIGHT
 from labtuner.search.beliefs.twin_errors import Measured
-from labtuner.search.observations import COST, Observations
+from labtuner.search.observations import COST, Observations, Outcome
 from labtuner.search.risk import TRIP, margins_of
 from labtuner.twin.protocol import Twin
 
@@ -13,7 +13,7 @@ from labtuner.twin.protocol import Twin
 def read_trials(seen: Observations, twin: Twin) -> dict[str, Measured]:
     """For the cost, each limit that is modelled, and `TRIP` if a measured signal has trip limits."""
     study, cost = seen.study, seen.outcomes[COST]
-    found = {COST: Measured(cost.mean, cost.count, np.zeros(len(seen.trials)))}
+    found = {COST: Measured(cost.mean, cost.count, np.zeros(len(seen.trials)), cost.variance)}
     traces = [
         [trace for trial in trials for trace in trial.traces if len(trace) > 1] for trials in seen.trials
     ]
@@ -31,15 +31,15 @@ def read_trials(seen: Observations, twin: Twin) -> dict[str, Measured]:
             ]
             if least:
                 mean[row], blur[row] = np.mean(least, axis=0)[0], np.mean(np.abs(np.diff(least)))
-        found[limit] = Measured(mean, outcome.count, blur)
+        found[limit] = Measured(mean, outcome.count, blur, outcome.variance)
     if any(study.signals[name].trip for name in study.outputs):
-        to_trip = np.array(
-            [np.mean([_to_trip(seen, trace) for trace in each] or [np.nan]) for each in traces]
-        )
+        outcome = Outcome.of([[_to_trip(seen, trace) for trace in each] for each in traces])
         tripped = [any(t.status == "tripped" and not t.ended_early for t in trials) for trials in seen.trials]
         # A run that was ended early might have gone on to trip, and a controller that fails trips anywhere.
-        to_trip = np.where(tripped, np.fmin(to_trip, -SLIGHT), np.where(seen.completed, to_trip, np.nan))
-        found[TRIP] = Measured(to_trip, np.array([len(each) for each in traces], float), 0 * found[COST].blur)
+        mean = np.where(
+            tripped, np.fmin(outcome.mean, -SLIGHT), np.where(seen.completed, outcome.mean, np.nan)
+        )
+        found[TRIP] = Measured(mean, outcome.count, np.zeros(len(mean)), outcome.variance)
     return found
 
 

@@ -45,6 +45,13 @@ def test_runs_scatter_no_more_than_all_the_trials_allow():
     assert weighed(measured, 5.0, 4.0).at_trials().scatter.max() < 0.3
 
 
+def test_a_twin_whose_runs_scatter_wildly_is_refuted_by_three_trials_that_it_foresaw():
+    measured, ones = np.array([3.0, 2.4, 2.0]), np.ones(3)
+    simulated = Simulated(*[np.array([2.8, 2.3, 2.1])] * 2, 80 * ones, 32 * ones)
+    found = TwinErrors(np.eye(3), Measured(measured, ones, 0 * ones), simulated, exact=False).at_trials()
+    assert np.all(found.judged > 4 * np.hypot(found.doubt, found.scatter))
+
+
 def test_differences_that_the_twin_does_not_explain_are_doubt_about_a_new_tuning():
     random, ones = np.random.default_rng(0), np.ones(20)
     errors = weighed(random.normal(5, 0.1, COUNT), 5.0, 0.03)
