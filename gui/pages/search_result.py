@@ -73,7 +73,8 @@ class SearchResult(Page):
             return
         study, prediction = snapshot.study, recommended.prediction
         expected = f"If it is run again, the model expects {formatting.expected(study, prediction)}."
-        self.believed.setText(f"{expected} {belief(prediction)}" if study.constraints else expected)
+        on_limits = study.constraints and not study.tunes_loop
+        self.believed.setText(f"{expected} {belief(prediction)}" if on_limits else expected)
         self.proved.setText(validation_text(snapshot) or NOT_VALIDATED)
 
         def show(plan: ValidationPlan) -> None:
