@@ -136,7 +136,13 @@ class TwinBelief:
                 for name, table in simulated.items():
                     table[:, rows] = [*vars(found[name]).values()]
             return {
-                name: TwinErrors(seen.features, self._measured[name], Simulated(*table.copy()), seen.exact)
+                name: TwinErrors(
+                    seen.features,
+                    self._measured[name],
+                    Simulated(*table.copy()),
+                    seen.exact,
+                    self.study.learns_model,
+                )
                 for name, table in simulated.items()
             }
 
@@ -199,7 +205,8 @@ class TwinBelief:
         # A limit that neither was measured nor simulated, as in an imported score, cannot count as kept.
         margins = {name: self._margin(name, each) for name, each in estimates.items()}
         judged = np.nan_to_num(cost.judged, nan=DIVERGED)
-        return Forecast(self.study.objective.sign * cost.scored, cost.doubt, judged, cost.doubt, margins)
+        sd = errors[COST].doubt_at_trials()
+        return Forecast(self.study.objective.sign * cost.scored, sd, judged, cost.doubt, margins)
 
     def _margin(self, name: str, estimate: Estimate) -> Margin:
         traces = max(sum(len(trial.traces) for trial in self.seen.evidence.trials), 1)

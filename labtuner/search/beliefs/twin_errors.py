@@ -4,7 +4,7 @@ The outcome is the forecast, times a trust between 0 and 1, plus a Gaussian proc
 the errors are within the noise, the twin averages the noise away. Where they are not, the measurements stand.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,14 +59,22 @@ class Estimate:
 
 
 class TwinErrors:
-    """Learnt from the rows of the observations, of which the twin has `simulated` some without its doubt."""
+    """Learnt from the rows of the observations, of which the twin has `simulated` some without its doubt.
 
-    def __init__(self, features: Array, measured: Measured, simulated: Simulated, exact: bool) -> None:
+    Where trials have `own_plans`, the twin's error in one says little of that in a neighbouring tuning.
+    """
+
+    def __init__(
+        self, features: Array, measured: Measured, simulated: Simulated, exact: bool, own_plans: bool = False
+    ) -> None:
+        self._priors = replace(_PRIORS, roughness=1.0) if own_plans else _PRIORS
         self._features, self._measured, self._simulated = features, measured, simulated
         self._process: GaussianProcess | None = None
         self._scale, self._usual, self._noise_factor = 0.0, 0.0, 1.0
         self.trust = 1.0
         """The weight of the twin's forecast, from 0 to 1."""
+        self.luck_learnt = 0.0
+        """The share of a trial's variance that the twin has taken for the plant's own response."""
         known = np.isfinite(measured.mean + simulated.scored)
         self._usual_scatter = 0.0 if exact or not known.any() else _median(simulated.scatter[known])
         self._most, self._shown = (0.0, 0.0) if exact else _scatter_shown(measured, simulated.scored)
@@ -78,18 +86,26 @@ class TwinErrors:
             self._learn(known, exact)
 
     def at_trials(self) -> Estimate:
-        """A trial that the twin has not run, or got badly wrong, is judged by its measurement alone."""
+        """A trial is judged by its measurement alone if the twin adds nothing to that."""
         with np.errstate(invalid="ignore"):
             by_twin = self.at(self._features, self._simulated)
-        mean, foreseen = self._measured.mean, self.foreseen
+        mean, error = self._measured.mean, np.sqrt(self._variances)
         # A trial without a measurement of this outcome has only the twin.
-        alone = np.isfinite(mean) & ~foreseen
+        alone = np.isfinite(mean) & ~(self.foreseen & (by_twin.doubt <= error))
+        # Runs that went where the trial did not are no sign that it scatters less than the others.
+        usual = _median(self._scatter[self.foreseen]) if self.foreseen.any() else 0.0
+        scatter = np.where(self.foreseen, self._scatter, np.maximum(self._scatter, usual))
         return Estimate(
             np.where(alone, mean, by_twin.scored),
             np.where(alone, mean, by_twin.judged),
-            np.where(alone, np.sqrt(self._variances), by_twin.doubt),
-            np.minimum(self._noise_factor * self._scatter, self._most),
+            np.where(alone, error, by_twin.doubt),
+            np.minimum(self._noise_factor * scatter, self._most),
         )
+
+    def doubt_at_trials(self) -> Array:
+        """With the luck that the twin has learnt. That can flatter a forecast, but hardly changes a rank."""
+        doubt = self.at_trials().doubt
+        return np.asarray(np.sqrt(doubt**2 + self.luck_learnt * np.maximum(self._variances - doubt**2, 0)))
 
     def at(self, features: Array, simulated: Simulated) -> Estimate:
         """Scatter beyond the trials' own may be the twin's doubt, which the trials cannot rule out."""
@@ -111,10 +127,14 @@ class TwinErrors:
         variances = (self._variances + self._scatter**2 / simulated.runs)[rows]
         # The twin is fitted to the same noisy runs, so it shares the luck of their mean.
         noise = float(np.median(variances))
+        # Where it is nearer to them than their noise allows, it shares the luck of each.
+        self.luck_learnt = max(
+            1 - float(np.median(errors**2 / (variances + 1e-300))) / _MEDIAN_OF_NORMAL**2, 0
+        )
         self._scale = float(np.sqrt(max(float(np.mean(errors**2)) - noise, noise / len(errors))))
         if self._scale:
             weights = Replication(np.minimum(variances / self._scale**2, 1e12) + 0.01)
-            self._process = fitted(_PRIORS, weights, queries(self._features[rows]), errors / self._scale)
+            self._process = fitted(self._priors, weights, queries(self._features[rows]), errors / self._scale)
             if noise and not exact:
                 # Errors in the traces that it has learnt are too small, so they can only raise the scatter.
                 share = float(np.median(self._scatter[rows] ** 2 / (variances + 1e-300)))
@@ -146,7 +166,7 @@ def _median(values: Array) -> float:
 def _scatter_shown(measured: Measured, forecast: Array) -> tuple[float, float]:
     """The most that runs can scatter, with 95% confidence, and the estimate behind that.
 
-    They scatter no more than all the trials differ, nor more than they differ from the twin's forecasts.
+    They scatter no more than trials differ: from their repeats, from one another, or from their forecasts.
     """
     values, errors = measured.mean[np.isfinite(measured.mean)], measured.mean - forecast
     errors, estimates = (errors * np.sqrt(measured.count))[np.isfinite(errors)], []
@@ -154,19 +174,25 @@ def _scatter_shown(measured: Measured, forecast: Array) -> tuple[float, float]:
         # The median deviation is about as good as a standard deviation of half as many values.
         spread = np.median(np.abs(values - np.median(values))) / _MEDIAN_OF_NORMAL
         estimates.append((float(spread), (len(values) - 1) / 2))
-    # The twin was fitted to these trials, which may have taken up half of the freedom of their means.
     repeats = np.maximum(measured.count - 1, 0)
-    if (degrees := len(errors) / 2 + repeats.sum()) >= 1:
-        squares = np.sum(errors**2) + np.sum(repeats * measured.variance)
-        estimates.append((float(np.sqrt(squares / degrees)), degrees))
+    within = np.sum(repeats * measured.variance)
+    # The twin was fitted to these trials, which may have taken up half of the freedom of their means.
+    for squares, degrees in (
+        (within, repeats.sum()),
+        (within + errors @ errors, repeats.sum() + len(errors) / 2),
+    ):
+        if degrees >= 1:
+            estimates.append((float(np.sqrt(squares / degrees)), degrees))
     bounds = [(float(sd * np.sqrt(n / chi2.ppf(0.05, n))), sd) for sd, n in estimates if sd]
     return min(bounds, default=(np.inf, np.inf))
 
 
 def _trust(forecast: Array, measured: Array) -> float:
     """The slope of the measurements on the forecasts, drawn towards 1 as far as they leave it open."""
-    if len(forecast) < 4 or not np.ptp(forecast):
+    if not np.ptp(forecast):
         return 1.0
     line = linregress(forecast, measured)
-    weight = _TRUST_SD**2 / (_TRUST_SD**2 + np.nan_to_num(line.stderr) ** 2)
+    # So few trials leave no residual worth the name, but their errors are at most their own spread.
+    error = line.stderr if len(forecast) > 3 else np.sqrt(np.var(measured) / np.var(forecast))
+    weight = _TRUST_SD**2 / (_TRUST_SD**2 + np.nan_to_num(error) ** 2)
     return float(np.clip(1 + weight * (line.slope - 1), 0, 1))

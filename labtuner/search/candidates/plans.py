@@ -49,29 +49,25 @@ def with_usable_models(evidence: Evidence) -> Evidence:
 def planned_candidates(
     belief: TwinBelief, incumbent: Incumbent | None
 ) -> tuple[list[Candidate], TwinForecast]:
-    """Unless the new plan is expected to do better, the incumbent's own plan is tuned too."""
+    """If the new plan is expected to do harm, or no better, the incumbent's own plan is tuned too."""
     seen, study = belief.seen, belief.study
     # A plan that the operator has turned down is followed by another.
     random = np.random.default_rng([belief.random.integers(2**62), len(seen.evidence.rejected)])
     best = next((t for row in belief.best_first() for t in seen.trials[row][::-1] if t.traces), None)
     # The back-offs of a new plan are found for a scale of 1.
     tuning = (best.tuning if best else first_tuning(seen.evidence)) | {"backoff_scale": 1.0}
-    model, forecast = _plan(belief, best, tuning, random)
-    candidates = _tuned(study, tuning, model, random)
-    promises = _is_sound(forecast) and (
-        not incumbent or forecast.cost[0] < belief.at_trials.cost[incumbent.row]
-    )
-    if not promises and incumbent and (known := seen.trials[incumbent.row][0]).model:
-        again = _tuned(study, known.tuning, known.model, random)
-        # They teach little, so they are no last resort.
-        candidates += again * _is_sound(belief.forecast(again[:1]))
+    candidates = _tuned(study, tuning, _plan(belief, best, tuning, random), random)
+    if incumbent and (known := seen.trials[incumbent.row][0]).model:
+        new = belief.forecast(candidates[:1])
+        # The old plan teaches the twin little, so mere doubt is no reason for it: the doubt would stay.
+        harmful = not new.informative[0] or any(each.mean[0] < 0 for each in new.margins.values())
+        if harmful or (_is_sound(new) and new.cost[0] >= belief.at_trials.cost[incumbent.row]):
+            candidates += _tuned(study, known.tuning, known.model, random)
     return candidates, belief.forecast(candidates)
 
 
-def _plan(
-    belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.random.Generator
-) -> tuple[LearntModel, TwinForecast]:
-    """The plan near the best trial, and the forecast of the last one that was run on the way to it.
+def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.random.Generator) -> LearntModel:
+    """The plan near the best trial.
 
     A plan beyond the step limit is tried with the other authority of feedback, since strong feedback on a
     poor model is itself a danger. Only then is it drawn in: a trial that hardly moves teaches little.
@@ -111,7 +107,7 @@ def _plan(
         forecast, needed = tried(share, authority, backoffs)
     if not _is_sound(forecast):
         share, needed = 0.25, (backoffs + needed) / 2
-    return planner.reference(share * radius, share * steps, authority, needed).record(study, {}), forecast
+    return planner.reference(share * radius, share * steps, authority, needed).record(study, {})
 
 
 def _is_sound(forecast: TwinForecast) -> bool:

@@ -22,6 +22,9 @@ _MOST_WORK = 2.5e10
 # Products must gain this much in twice the log-evidence, divided by the number of runs: among very few, what
 # differs from one day to another passes for curvature.
 _CURVED_PRICE = 40.0
+# The same for each factor e by which an error grows in a run. Under feedback, an unstable model fits a stable
+# plant nearly as well, and then runs away on the twin. A plant that is unstable gains far more.
+_UNSTABLE_PRICE = 3 * DECISIVE
 # With this many runs the shape seldom changes. It is then challenged by every third run, and by a surprise.
 _SETTLED_RUNS = 12
 
@@ -140,7 +143,8 @@ def _cheapest(found: Sequence[Fit[BlackBox]]) -> Fit[BlackBox]:
         # Its prior too was fitted, which flatters a larger model.
         parts = fit.model.hidden + len(shapes.switches_of(fit.model))
         curved = shapes.is_curved(fit.model) * _CURVED_PRICE / len(fit.runs.firsts)
-        return float(DECISIVE * (parts + growth[fit]) + curved)
+        unstable = _UNSTABLE_PRICE * np.median([run.max() for run in fit.filtered.growths()])
+        return float(DECISIVE * (parts + growth[fit]) + curved + unstable)
 
     allowed = [fit for fit in found if growth[fit] <= np.log(MOST_GROWTH) or not fit.estimate.known.regulated]
     return best_of(allowed or found, charge)

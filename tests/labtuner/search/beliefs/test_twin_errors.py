@@ -52,6 +52,30 @@ def test_a_twin_whose_runs_scatter_wildly_is_refuted_by_three_trials_that_it_for
     assert np.all(found.judged > 4 * np.hypot(found.doubt, found.scatter))
 
 
+def test_a_twin_that_runs_away_in_most_of_a_few_trials_leaves_them_their_measurements():
+    measured, ones = np.array([0.66, 0.68, 0.65]), np.ones(3)
+    for forecast in ([0.65, -7.7, -7.7], [-7.7, -7.7, -7.7]):
+        simulated = Simulated(*[np.array(forecast)] * 2, 0.02 * ones, 64 * ones)
+        found = TwinErrors(np.eye(3), Measured(measured, ones, 0 * ones), simulated, exact=False).at_trials()
+        np.testing.assert_allclose(found.judged, measured, atol=0.03)
+        assert found.doubt.max() < 0.03
+
+
+def test_repeats_of_one_trial_refute_a_wild_scatter_though_another_forecast_ran_away():
+    measured, ones = (
+        Measured(np.array([1.7, 1.1]), np.array([3, 1]), np.zeros(2), np.array([0.01, 0])),
+        np.ones(2),
+    )
+    simulated = Simulated(*[np.array([1.6, -100.0])] * 2, 1.3 * ones, 64 * ones)
+    assert TwinErrors(np.eye(2), measured, simulated, exact=False).at_trials().scatter[0] < 0.3
+
+
+def test_a_twin_that_is_nearer_to_the_trials_than_their_noise_allows_is_not_sure_of_their_means():
+    measured = np.random.default_rng(0).normal(np.linspace(0, 20, COUNT), 1)
+    errors = weighed(measured, measured + np.resize([0.4, -0.4], COUNT), 1.0)
+    assert errors.doubt_at_trials().min() > 0.75 > 2 * errors.at_trials().doubt.max()
+
+
 def test_differences_that_the_twin_does_not_explain_are_doubt_about_a_new_tuning():
     random, ones = np.random.default_rng(0), np.ones(20)
     errors = weighed(random.normal(5, 0.1, COUNT), 5.0, 0.03)
