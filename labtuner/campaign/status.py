@@ -1,6 +1,7 @@
 """Keeps the log and the operator told of the campaign's state and events, and carries the wish to stop."""
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -85,12 +86,12 @@ class Status:
         """As `store`, but a broken log is ignored, so that it cannot keep the plant from being restored."""
         self.queue.add_if_possible(change)
         if not self.restore_pending:
-            self.queue.wait(self._while_waiting_for_log)
+            self._wait_for_queue()
 
     def flush(self) -> None:
         """Unless a restore is pending, wait until the log holds every change. Raises for one that failed."""
         if not self.restore_pending:
-            self.queue.wait(self._while_waiting_for_log)
+            self._wait_for_queue()
         self.queue.raise_failure()
 
     def enter(self, state: State, text: str, wait_s: float | None = None, at_most: bool = False) -> None:
@@ -126,6 +127,11 @@ class Status:
             raise LogError(f"{self._log.path}: another program has the log locked; close it")
         if get_ident() == self._thread:
             self._while_waiting_for_log()
+
+    def _wait_for_queue(self) -> None:
+        self.queue.wait(self._while_waiting_for_log)
+        # Many short waits in a row, as in quick trials on a busy disk, are not one long one.
+        self._waited_at = -math.inf
 
     def _while_waiting_for_log(self) -> None:
         if time.monotonic() - self._waited_at > _WAIT_ENDED_S:
