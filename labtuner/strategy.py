@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from labtuner.records import Advice, Prediction, ReadBack, Trace, Trial, Tuning
+from labtuner.records import Advice, Prediction, ReadBack, Recommendation, Trace, Trial, Tuning
 from labtuner.study import Study
 
 
@@ -28,6 +28,8 @@ class Evidence:
     """The `Advice.memo` of the last proposal for an earlier trial. It may be empty or out of date."""
     read_backs: Sequence[ReadBack] = ()
     """Of a loop's tunings that were written, and put back with no experiment. `rejected` has them too."""
+    recommendation: Recommendation | None = None
+    """The last one that the operator was given."""
 
 
 class Strategy(Protocol):

@@ -135,6 +135,8 @@ def _risk_bound(
     bound = min(1.0, upper_bound(violations, runs) / detection)
     known = f"{bound:.1%} with {CONFIDENCE:.0%} confidence, where {constraint.risk:.1%} is allowed"
     tally = f"{runs - violations} of {runs} runs kept the limit"
+    if (near := violations - runs_below(0.0)) > 0:
+        tally += f" clearly, and {near} more by less than the sensor's noise might hide"
     if bound <= constraint.risk:
         return RiskBound(name, constraint.risk, violations, bound, "shown", 0, f"shown: risk at most {known}")
     if 1 - upper_bound(runs - runs_below(-_CLEAR_OF_NOISE * sd), runs) > constraint.risk:

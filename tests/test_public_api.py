@@ -63,7 +63,7 @@ RECORDS = {
     "records.Proposal": "tuning prediction plan model",
     "records.Recommendation": "trial prediction passed_over remark",
     "records.Advice": "strategy proposal recommendation assessed notes twin_errors memo loop finished twin",
-    "strategy.Evidence": "study trials number present recordings rejected memo read_backs",
+    "strategy.Evidence": "study trials number present recordings rejected memo read_backs recommendation",
     "rig.RigInfo": "description simulated watchdog watchdog_unverified",
     "rig.Run": "id seed plan model",
     "rig.Write": "name value reason",

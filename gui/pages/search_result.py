@@ -72,7 +72,9 @@ class SearchResult(Page):
         if snapshot is None or recommended is None:
             return
         study, prediction = snapshot.study, recommended.prediction
-        expected = f"If it is run again, the model expects {formatting.expected(study, prediction)}."
+        expected = (
+            f"If it is run again, the model expects {formatting.expected(study, prediction)} on average."
+        )
         on_limits = study.constraints and not study.tunes_loop
         self.believed.setText(f"{expected} {belief(prediction)}" if on_limits else expected)
         self.proved.setText(validation_text(snapshot) or NOT_VALIDATED)

@@ -77,12 +77,16 @@ class Campaign(Supervisor):
         if not 1 <= runs <= limits.BUDGET:
             raise InputError(f"the number of runs must be 1 to {limits.BUDGET}, not {runs}")
         trial = self._chosen(number)
-        plan = plan_validation(self.log, trial.number)
+        plan, before = plan_validation(self.log, trial.number), recommended_trial(self.log)
         with self._work(None, "The validation runs are done.") as original:
             self._status.event("info", "validation", f"{plan.text} {plan.outlook(runs)}", trial.number)
             self._loop(original, runs).repeat(trial.tuning, runs, "validation", trial.repeats or trial.number)
             original.let_go()
             self._assess()
+            if before and (after := recommended_trial(self.log)) != before:
+                now = f"Trial {after.number}" if after else "No tuning"
+                text = f"{now} is now recommended in place of trial {before.number}, after these runs."
+                self._status.event("warning", "validation", text, trial.number)
         return trial.repeats or trial.number
 
     def apply(self, number: int | None = None) -> None:

@@ -301,6 +301,7 @@ class Log:
             rejected=[json.loads(row[0]) for row in self._database.query("SELECT tuning FROM rejections")],
             memo=self._fact("memo", {}),
             read_backs=self.read_backs(),
+            recommendation=advice.recommendation if (advice := self.advice()) else None,
         )
 
     def exclude(self, number: int, excluded: bool = True) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from labtuner.records import Recommendation
 from labtuner.search.forecast import Belief, Forecast
 from labtuner.search.observations import COST, Observations
-from labtuner.search.risk import TRIP
+from labtuner.search.risk import OUTLIER_SDS, TRIP
 from labtuner.system.percentages import chance_in_words
 
 
@@ -47,18 +47,19 @@ def best_trial(
     worst = forecast.cost[seen.outcomes[COST].count > 0].max()
     gains = (worst - forecast.cost) * np.minimum(confidence / wanted, 1)
     best = int(rows[np.lexsort([forecast.cost[rows], -gains[rows]])[0]])
-    for row in rows[rows != best]:
-        objections[row] = (
-            f"but the model is only {chance_in_words(confidence[row])} sure that it keeps the allowed risk"
-            if forecast.cost[row] < forecast.cost[best]
-            else "but allowing for noise, the model does not expect that to hold in another run"
-        )
+    validated = next((int(row) for row in rows if _stood_its_validation(seen, forecast, row)), best)
+    for row in rows[rows != validated]:
+        if forecast.cost[row] >= forecast.cost[validated]:
+            objections[row] = "but allowing for noise, the model does not expect that to hold in another run"
+        elif validated != best:
+            objections[row] = "but the recommendation stays with the tuning that has stood its validation"
+        else:
+            sure = chance_in_words(confidence[row])
+            objections[row] = f"but the model is only {sure} sure that the risk is as allowed"
+    best = validated
     remarks = []
     if confidence[best] < wanted:
-        remarks.append(
-            f"The model is less sure of its risk than the {wanted:.0%} that search.beta asks for, and no "
-            "trial of which it is that sure comes near it."
-        )
+        remarks.append(f"The model is less sure of its risk than the {wanted:.0%} that search.beta asks for.")
     if seen.study.learns_model and seen.trials[best][0].model is None:
         remarks.append("It is the probe around the safe inputs, and has no learnt model.")
     passed_over = {trial.number: why for row, why in objections.items() for trial in seen.trials[row]}
@@ -74,6 +75,16 @@ def as_measured(seen: Observations) -> Forecast:
     return Forecast(seen.study.objective.sign * cost, np.zeros(len(cost)), cost, np.zeros(len(cost)), {})
 
 
+def _stood_its_validation(seen: Observations, forecast: Forecast, row: int) -> bool:
+    """Whether it was recommended, has only been validated since, and does about as well as was forecast."""
+    earlier, last = seen.evidence.recommendation, seen.evidence.trials[-1]
+    numbers = {trial.number for trial in seen.trials[row]}
+    if not earlier or last.origin != "validation" or not {earlier.trial, last.number} <= numbers:
+        return False
+    worse_by = seen.study.objective.sign * (forecast.objective[row] - earlier.prediction.objective)
+    return bool(worse_by <= OUTLIER_SDS * earlier.prediction.objective_sd)
+
+
 def _too_risky(seen: Observations, forecast: Forecast, row: int) -> str:
     for name in (*seen.study.constraints, TRIP):
         sides = [each for limit, each in forecast.margins.items() if limit.partition(".")[0] == name]
@@ -81,7 +92,7 @@ def _too_risky(seen: Observations, forecast: Forecast, row: int) -> str:
         if sides and chance < 1 - sides[0].risk:
             what = "stay clear of a trip" if name == TRIP else f"keep the limit on {name}"
             return (
-                f"but its chance to {what} in another run is {chance_in_words(chance)}, and the study asks "
+                f"but the chance to {what} in another run is {chance_in_words(chance)}, and the study asks "
                 f"for {100 * (1 - sides[0].risk):g}%"
             )
     return ""

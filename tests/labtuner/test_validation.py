@@ -39,6 +39,11 @@ def test_noise_is_too_large_only_beside_the_margin():
     assert judged([level(125, 1, seed) for seed in range(61)], noise=1).verdict == "shown"
 
 
+def test_runs_that_kept_the_limit_too_narrowly_to_count_are_not_said_to_have_broken_it():
+    traces = [level(140, 1, seed) for seed in range(11)] + [level(149)] * 2
+    assert "10 of 12 runs kept the limit clearly, and 2 more by less" in judged(traces, noise=1).text
+
+
 def simulated(study, seeds):
     rig = make_rig(study)
     rig.connect()

@@ -20,7 +20,7 @@ def why_it_won(study: Study, trials: Sequence[Trial], best: Trial, advice: Advic
     tripped = [trial.tuning for trial in others if trial.status == "tripped" and not trial.ended_early]
     objections: dict[str, list[int]] = {}
     for trial in others:
-        if _cost(study, trial) >= _cost(study, best):
+        if trial.origin == "validation" or _cost(study, trial) >= _cost(study, best):
             continue
         if limits := broken_limits(trial):
             objection = f"but broke {limits}"

@@ -5,7 +5,7 @@ import pytest
 from analytic_search import analytic_study, bowl, evidence, grid, measure_all, measured
 
 from labtuner.campaign.repeat.simulation import Simulator
-from labtuner.records import Score, Trial
+from labtuner.records import Prediction, Recommendation, Score, Trial
 from labtuner.search import choose
 from labtuner.search.forecast import Forecast
 from labtuner.search.observations import observe
@@ -138,10 +138,16 @@ def test_the_traces_show_whether_a_plant_has_noise(rig, exact):
     assert not observe(evidence(study.without_rig(), without_traces)).exact
 
 
-def decided(costs, margins, doubts):
-    """The recommendation among trials of which a model believes this. Their runs scatter by 1."""
+def decided(costs, margins, doubts, validated=None):
+    """The recommendation among trials of which a model believes this. Their runs scatter by 1.
+
+    `validated` is an earlier recommendation, whose trial has been run once more since.
+    """
     study = analytic_study()
-    seen = observe(evidence(study, measure_all(study, lambda x, y: (x, 0.0), grid(2)[: len(costs)], 0.01)))
+    trials = measure_all(study, lambda x, y: (x, 0.0), grid(2)[: len(costs)], 0.01)
+    if validated:
+        trials.append(replace(trials[validated.trial - 1], number=len(trials) + 1, origin="validation"))
+    seen = observe(replace(evidence(study, trials), recommendation=validated))
     costs, ones = np.array(costs, float), np.ones(len(costs))
     limit = Margin(np.array(margins, float), np.array(doubts, float), ones, risk=0.05)
     forecast = Forecast(costs, ones, costs, ones, {"limit.high": limit})
@@ -151,10 +157,18 @@ def decided(costs, margins, doubts):
 def test_each_trial_that_is_passed_over_gets_the_reason_that_decided():
     chosen = decided(costs=[10, 4.9, 5, 1], margins=[9, 2.2, 4, 1], doubts=[0.1, 0.8, 0.1, 0.1])
     assert (chosen.trial, chosen.remark) == (3, "")
-    assert "only 75% sure that it keeps the allowed risk" in chosen.passed_over[2]
+    assert "only 75% sure that the risk is as allowed" in chosen.passed_over[2]
     assert (
         "keep the limit on limit in another run is 84%, and the study asks for 95%" in chosen.passed_over[4]
     )
+
+
+def test_a_validated_tuning_stays_recommended_unless_its_own_runs_count_against_it():
+    earlier = Recommendation(1, Prediction(10.0, 0.2, 0.99))
+    held = decided([10.1, 9], [9, 9], [0.1, 0.1], earlier)
+    assert held.trial == 1 and "has stood its validation" in held.passed_over[2]
+    assert decided([12, 9], [9, 9], [0.1, 0.1], earlier).trial == 2
+    assert decided([10.1, 9], [1, 9], [0.1, 0.1], earlier).trial == 2
 
 
 def test_a_little_doubt_does_not_cost_a_large_gain_and_the_doubt_is_said():

@@ -62,6 +62,14 @@ def test_the_present_tuning_wins_with_the_worst_score_and_each_better_one_is_acc
     assert summary.verdict == f"{summary.headline} {summary.reason} {summary.comparison.text}"
 
 
+def test_a_rivals_validation_runs_are_not_counted_as_more_rivals(log):
+    run_trial(log, tuning(1), [SLOW])
+    run_trial(log, tuning(2), [FAST])
+    run_trial(log, tuning(2), [FAST], "validation", repeats=2)
+    reason = recommend(log, 1, passed_over={2: "but it is risky", 3: "but it is risky"}).reason
+    assert reason.endswith(" Trial 2 scored better, but it is risky.")
+
+
 def test_no_reason_is_made_up_for_a_plug_in_or_for_trials_that_the_search_has_not_seen(log):
     run_trial(log, tuning(1), [SLOW])
     run_trial(log, tuning(2), [FAST])
