@@ -39,11 +39,7 @@ from labtuner.study.space import Space
 NO_MODEL = "no model"
 """`Advice.strategy` when no model could be fitted."""
 
-_GUIDED = "guided"
-_START_FROM_PRESENT = ("bo", _GUIDED)
 _STAND_IN = "bo"
-_LOOP = "loop"
-_LEARNT = "learnt"
 
 
 class _NumericalFailure(Exception):
@@ -55,9 +51,9 @@ def resolve(study: Study) -> tuple[str, list[str]]:
     asked = study.search.strategy
     plugins.require("strategies", asked, "search.strategy", also=("auto",))
     if study.tunes_loop and asked == "auto":
-        return _LOOP, []
+        return "loop", []
     if study.learns_model:
-        return _LEARNT, []
+        return "learnt", []
     if asked not in ("auto", "guided"):
         return asked, []
     try:
@@ -73,7 +69,7 @@ def resolve(study: Study) -> tuple[str, list[str]]:
 
 def needs_model(evidence: Evidence, propose: bool) -> bool:
     """Whether `advise` will load the strategy. It does not for a present or random first trial."""
-    if resolve(evidence.study)[0] == _LOOP:
+    if resolve(evidence.study)[0] == "loop":
         return True
     return not _first_trial(resolve(evidence.study)[0], evidence) if propose else bool(evidence.trials)
 
@@ -85,7 +81,7 @@ def advise(evidence: Evidence, propose: bool) -> Advice:
     chosen strategy's model, a note names the trial and says where it does come from.
     """
     name, notes = resolve(evidence.study)
-    if name == _LOOP:
+    if name == "loop":
         return _advice_on_loop(evidence, propose)
     if propose and (first := _first_trial(name, evidence)):
         proposal = Proposal(first.tuning)
@@ -104,7 +100,7 @@ def advise(evidence: Evidence, propose: bool) -> Advice:
 def advice_for_robustness(evidence: Evidence, robustness: float) -> Advice:
     """What a loop's search would recommend from the same data, with another limit on the peak."""
     study = evidence.study
-    if study.loop is None or resolve(study)[0] != _LOOP:
+    if study.loop is None or resolve(study)[0] != "loop":
         raise InputError("another robustness can be shown only for a study that [loop] tunes")
     keys = study.loop.model_dump(exclude_none=True) | {"robustness": robustness}
     study = study.model_copy(update={"loop": validated(LoopSection, keys, "loop")})
@@ -150,15 +146,15 @@ def _near(around: Tuning) -> Space:
 
 def _first_trial(name: str, evidence: Evidence) -> FirstTrial | None:
     """`guided` finds its own safe start, unless the study asks for random first trials."""
-    if name == _LEARNT:
+    if name == "learnt":
         return None
-    if name == _GUIDED and not (evidence.study.search.initial or present_tuning(evidence)):
+    if name == "guided" and not (evidence.study.search.initial or present_tuning(evidence)):
         return None
-    return first_trial(evidence, from_present=name in _START_FROM_PRESENT)
+    return first_trial(evidence, from_present=name in ("bo", "guided"))
 
 
 def _with_stand_in(name: str) -> list[str]:
-    return [name] if name in (_LOOP, _LEARNT) else list(dict.fromkeys([name, _STAND_IN]))
+    return [name] if name in ("loop", "learnt") else list(dict.fromkeys([name, _STAND_IN]))
 
 
 @contextmanager
@@ -207,12 +203,12 @@ def _robustly_recommended(evidence: Evidence, advice: Advice, peak: PeakLimit) -
 def _advice_on_loop(evidence: Evidence, propose: bool) -> Advice:
     """Nothing stands in for this strategy: no other knows which tunings are safe to try."""
     try:
-        with _running(_LOOP) as strategy:
+        with _running("loop") as strategy:
             advice = strategy.advise(replace(evidence, memo=memo.for_advice(evidence)), propose)
-            _check_answer(_LOOP, evidence, advice, propose and not advice.finished)
+            _check_answer("loop", evidence, advice, propose and not advice.finished)
     except _NumericalFailure as failure:
         return Advice(
-            _LOOP, finished=f"The loop's model could not be fitted ({failure}), so no tuning is safe to try."
+            "loop", finished=f"The loop's model could not be fitted ({failure}), so no tuning is safe to try."
         )
     return replace(advice, memo=memo.to_store(evidence, advice.memo, propose))
 

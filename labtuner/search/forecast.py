@@ -1,6 +1,5 @@
 """What every belief says of some tunings, in the form that the acquisition and the recommendation read."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -57,7 +56,7 @@ class Forecast:
 
 
 class Belief(Protocol):
-    """A model of what any tuning would do."""
+    """What the recommendation asks of a model."""
 
     seen: Observations
 
@@ -68,5 +67,3 @@ class Belief(Protocol):
     @property
     def kept_limits(self) -> NDArray[np.bool_]:
         """For each row of `seen`: whether it kept the limits when it was run."""
-
-    def forecast(self, candidates: Sequence[Candidate]) -> Forecast: ...

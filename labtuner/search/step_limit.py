@@ -6,9 +6,9 @@ from labtuner.records import Array
 from labtuner.scoring.scores import slight_excess
 from labtuner.search import cube
 from labtuner.search.forecast import Forecast
+from labtuner.search.observations import Observations
 from labtuner.search.risk import TRIP, Margin
 from labtuner.strategy import Evidence
-from labtuner.study import Study
 from labtuner.study.space import Space
 
 SAFE_SDS = 2.0
@@ -19,7 +19,6 @@ has hinted at, so a limit is neared in steps."""
 
 # Four times in five. The trial itself then settles the doubt.
 _LIKELY_SDS = 0.8
-# The radius and its factors: docs/maintainers/benchmarks/search.md shows what they are worth.
 _FIRST, _WIDEST, _NARROWEST = 0.2, 0.5, 0.02
 _AFTER_NEW_BEST, _AFTER_OTHER, _AFTER_TRIP = 1.5, 0.85, 0.5
 
@@ -68,7 +67,10 @@ def slack(forecast: Forecast, beta: float) -> dict[str, Array]:
     return {name: np.minimum(each, likely.get(name, np.inf)) for name, each in forecast.room.items()}
 
 
-def safe_margin(study: Study, limit: str, margin: Margin) -> Array:
+def safe_margin(seen: Observations, limit: str, margin: Margin) -> Array:
     """At least 0 where a trial is expected to keep the limit, and would pass it only slightly if at all."""
-    allowed = 0.0 if limit == TRIP else slight_excess(study, limit)
+    # What a noisy sensor cannot tell from the limit counts as slight. No twin could vouch for less.
+    allowed = (
+        0.0 if limit == TRIP else max(slight_excess(seen.study, limit), seen.sensor_scatter.get(limit, 0))
+    )
     return np.minimum(margin.mean, margin.mean + allowed - SAFE_SDS * np.hypot(margin.doubt, margin.scatter))

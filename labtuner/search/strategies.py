@@ -15,9 +15,6 @@ from labtuner.search.recommendation import Incumbent, recommend
 from labtuner.search.robustness import PeakLimit
 from labtuner.strategy import Evidence
 
-# In standard deviations of the cost. Without it, trials go to tiny steps that are sure to gain.
-_LEAST_GAIN = 0.15
-
 
 class Bo:
     """Gaussian processes of the scores, in a trust region. Implements `labtuner.strategy.Strategy`."""
@@ -40,7 +37,7 @@ class Bo:
         return Proposal(belief.seen.study.space.from_unit(point), prediction if known else None)
 
     def next_point(self, belief: ScoreBelief, incumbent: Incumbent | None) -> Array:
-        to_beat = belief.at_trials.cost[incumbent.row] - _LEAST_GAIN if incumbent else None
+        to_beat = belief.at_trials.cost[incumbent.row] if incumbent else None
         points = in_trust_region(belief, to_beat)
         beta = belief.seen.study.search.beta
         return np.asarray(points[acquire(belief.at(points), beta, to_beat, np.arange(len(points)))])

@@ -6,10 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from labtuner.records import Array, Trace
+from labtuner.scoring.sensor_noise import MEDIAN_OF_NORMAL
 from labtuner.study import Study
 
-# The median size of a standard normal variable.
-_MEDIAN_OF_NORMAL = 0.6745
 # A float32 resolves about 1e-7 of its value. Anything within ten times that is taken for its rounding.
 _ROUNDING = 1e-6
 # Noise is estimated from differences of these two orders. White noise gives the same estimate from both, and
@@ -65,4 +64,4 @@ def _calm_stretches(study: Study, trace: Trace, values: Array) -> Array:
 def _from_differences(stretches: Array, order: int) -> float:
     """The size of the white noise that would give such differences. The median ignores a few real kinks."""
     growth = math.sqrt(math.comb(2 * order, order))
-    return float(np.median(np.abs(np.diff(stretches, order))) / _MEDIAN_OF_NORMAL / growth)
+    return float(np.median(np.abs(np.diff(stretches, order))) / MEDIAN_OF_NORMAL / growth)

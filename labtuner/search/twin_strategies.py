@@ -111,11 +111,10 @@ class _OnTwin(ABC):
         for row in np.flatnonzero(seen.completed):
             if (known := Candidate(seen.tunings[row], seen.trials[row][0].model)) in candidates:
                 kept = float(seen.scored_feasible[row])
-                exactly = replace(
-                    as_measured(seen).predictions()[row], feasible_probability=kept, confidence=kept
-                )
                 found[candidates.index(known)] = (
-                    exactly if seen.exact else belief.at_trials.predictions()[row]
+                    replace(as_measured(seen).predictions()[row], feasible_probability=kept, confidence=kept)
+                    if seen.exact
+                    else belief.at_trials.predictions()[row]
                 )
         return [replace(found[0], trace=_trace(belief, candidates[0]))] if len(found) == 1 else found
 
@@ -128,7 +127,7 @@ class Guided(_OnTwin):
     def advise(self, evidence: Evidence, propose: bool) -> Advice:
         try:
             if propose and evidence.memo.get("safe start") and not has_moved(evidence):
-                return self._safe_start(evidence, "the last hardly moved them, which taught the twin nothing")
+                return self._safe_start(evidence, "the last held them too steady to learn from")
             try:
                 return super().advise(evidence, propose)
             except NothingToLearnFrom:
@@ -160,9 +159,8 @@ class Guided(_OnTwin):
         evolution = Evolution(belief, peak)
         points, seen = evolution.finalists(), belief.seen
         if not len(points) or belief.random.random() >= belief.trust:
-            points = np.vstack(
-                [points, seen.study.space.to_unit([self.without_forecast(belief, incumbent)[0].tuning])]
-            )
+            proposal, _ = self.without_forecast(belief, incumbent)
+            points = np.vstack([points, seen.study.space.to_unit([proposal.tuning])])
         return *evolution.forecast(points), evolution.memo
 
     def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
@@ -198,11 +196,9 @@ class Learnt(_OnTwin):
         try:
             return super().advise(with_usable_models(evidence), propose)
         except NothingToLearnFrom:
-            notes = [
-                "There is no model yet, so learnt_mpc takes small steps around the safe inputs."
-            ] * propose
+            note = "There is no model yet, so learnt_mpc takes small steps around the safe inputs."
             proposal = Proposal(first_tuning(evidence)) if propose else None
-            return Advice(self.name, proposal, assessed=not propose, notes=notes)
+            return Advice(self.name, proposal, assessed=not propose, notes=[note] * propose)
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         """On the recommended trial's model, which is the one that an operator's own tuning runs on."""

@@ -17,14 +17,10 @@ from labtuner.search.forecast import Candidate, Forecast
 from labtuner.search.observations import COST, Observations, Outcome
 from labtuner.search.risk import TRIP, Margin, allowed_risk
 
-# docs/maintainers/benchmarks/search.md shows what the numbers here are worth.
 _PRIORS = Priors(length=0.19, length_spread=0.3)
 # Compression sets in at this share of the median distance from the limit, or from the best feasible cost,
 # and no nearer than this many standard deviations of noise.
 _KNEE, _NOISE_SDS_UNCOMPRESSED = 0.35, 4
-# The regression of the cost on the margins is weighted from 0 to 1 between these numbers of parameters, and
-# between these shares of the cost's variance that it explains.
-_PARAMETERS, _EXPLAINED = (3, 8), (0.65, 0.85)
 
 
 class ScoreBelief:
@@ -79,7 +75,7 @@ class ScoreBelief:
 
     @cached_property
     def _trade_off(self) -> Array:
-        """[limit models]: the cost that goes with a unit of each margin, by ridge regression."""
+        """[limit models]: the cost that goes with a unit of each margin, as far as a regression fits."""
         if COST not in self._scalings:
             return np.zeros(len(self._limit_models))
         rows = self.seen.most_relevant(self._outcomes[COST])
@@ -87,8 +83,7 @@ class ScoreBelief:
         costs = self._scalings[COST].forward(self._outcomes[COST].mean[rows])
         slopes = np.linalg.solve(margins.T @ margins + np.eye(margins.shape[1]), margins.T @ costs)
         explained = 1 - np.var(costs - margins @ slopes) / (np.var(costs) or 1.0)
-        weight = np.interp(len(self._study.space.free), _PARAMETERS, (0, 1))
-        return np.asarray(slopes * weight * np.interp(explained, _EXPLAINED, (0, 1)))
+        return np.asarray(slopes * max(explained, 0))
 
     @cached_property
     def _outcomes(self) -> dict[str, Outcome]:

@@ -128,7 +128,7 @@ class TwinBelief:
         simulated = {name: np.full((4, len(seen.trials)), np.nan) for name in self._measured}
 
         def learn_from(rows: Sequence[int], runs: int) -> dict[str, TwinErrors]:
-            if self.study.learns_model:
+            if self.study.learns_model and (len(seen.trials) > 1 or not self._thorough):
                 # The probe is slow to run, and says little of how the twin predicts an MPC.
                 rows = [row for row in rows if seen.trials[row][0].model]
             if candidates := [Candidate(seen.tunings[row], seen.trials[row][0].model) for row in rows]:
@@ -153,19 +153,15 @@ class TwinBelief:
         errors = learn_from(sorted({*latest.tolist(), *best.tolist()}), rough)
         if untimed:
             self.effort = effort = self.runs.effort(seen, self._thorough)
-        if (
-            seen.exact
-            or not effort.hopefuls
-            or not len(rows := np.flatnonzero(self.kept_limits & seen.runnable))
-        ):
+        rows = np.flatnonzero(self.kept_limits & seen.runnable)
+        if seen.exact or not effort.hopefuls or not len(rows):
             return errors
         forecast = self._of_trials(errors)
         leader = best_trial(seen, forecast, rows, {})
         # The best of those that a few runs leave in with a chance, besides the one that leads.
-        hopefuls = rows[np.lexsort([forecast.cost[rows], forecast.confidence()[rows] < 0.5])][
-            : effort.hopefuls
-        ]
-        return learn_from(sorted({*hopefuls.tolist(), *([leader.row] if leader else [])}), effort.risk_runs)
+        order = np.lexsort([forecast.cost[rows], forecast.confidence()[rows] < 0.5])
+        hopefuls = {*rows[order[: effort.hopefuls]].tolist(), *([leader.row] if leader else [])}
+        return learn_from(sorted(hopefuls), effort.risk_runs)
 
     def _summary(self, simulated: SimulatedRuns) -> tuple[dict[str, Simulated], Array, dict[str, Array]]:
         """Each outcome, the novelty [tunings], and each limit's doubt for a rate of 1."""
@@ -174,10 +170,8 @@ class TwinBelief:
 
         def costs(columns: dict[str, Array]) -> Array:
             values = study.objective.sign * objective_values(study, time_s, columns)
-            values = np.nan_to_num(np.broadcast_to(values, (count, runs)), nan=DIVERGED).clip(
-                -DIVERGED, DIVERGED
-            )
-            return np.asarray(values)
+            values = np.broadcast_to(values, (count, runs))
+            return np.asarray(np.nan_to_num(values, nan=DIVERGED).clip(-DIVERGED, DIVERGED))
 
         # A loop that chases its sensor's noise can score well on the readings, so true values judge it.
         true, scored = costs(simulated.true), costs(simulated.measured)
@@ -228,13 +222,11 @@ class TwinBelief:
         margins = {}
         for name, each in estimates.items():
             doubt = np.hypot(each.doubt, np.concatenate([part[2][name] for part in parts]))
-            if seen.exact:
-                # Without noise, the members differ only by the twin's doubt.
-                margins[name] = self._margin(
-                    name, replace(each, doubt=np.hypot(doubt, each.scatter), scatter=0 * doubt)
-                )
-            else:
-                margins[name] = self._margin(name, replace(each, doubt=doubt))
+            # Without noise, the members differ only by the twin's doubt.
+            doubt, scatter = (
+                (np.hypot(doubt, each.scatter), 0 * doubt) if seen.exact else (doubt, each.scatter)
+            )
+            margins[name] = self._margin(name, replace(each, doubt=doubt, scatter=scatter))
         costs = seen.outcomes[COST].mean[seen.outcomes[COST].count > 0]
         spread = np.ptp(costs) if len(costs) else 0.0
         sd = np.linalg.norm([cost.doubt, cost.scatter, self._rate * spread * novelty], axis=0)
@@ -243,11 +235,8 @@ class TwinBelief:
         usual = self._errors[COST].at_trials().scatter.max(initial=0.0)
         sds = {name: np.hypot(each.doubt, each.scatter) for name, each in estimates.items()}
         tests = [
-            {
-                "novelty": float(novelty[at]),
-                "margins": {n: [e.scored[at], sds[n][at]] for n, e in estimates.items()},
-            }
-            for at in range(len(candidates))
+            {"novelty": each, "margins": {n: [e.scored[at], sds[n][at]] for n, e in estimates.items()}}
+            for at, each in enumerate(novelty.tolist())
         ]
         return TwinForecast(
             study.objective.sign * cost.scored,
@@ -255,7 +244,7 @@ class TwinBelief:
             cost.judged,
             cost.doubt,
             margins,
-            {name: safe_margin(study, name, each) for name, each in margins.items()},
+            {name: safe_margin(seen, name, each) for name, each in margins.items()},
             informative=(cost.scored + sd <= worst + SAFE_SDS * usual) & (sd <= (size or np.inf)),
             test=tests,
         )

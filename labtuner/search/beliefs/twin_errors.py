@@ -45,7 +45,9 @@ class Measured:
     blur: Array
     """The error of reading it from one noisy trace, as far as the twin's runs do not hold that."""
     variance: Array | float = 0.0
-    """Between the runs of one tuning."""
+    """Between the scores of one tuning's runs."""
+    sensor: float = 0.0
+    """The standard deviation of a score from sensor noise alone."""
 
 
 @dataclass(frozen=True)
@@ -70,11 +72,9 @@ class TwinErrors:
         self._priors = replace(_PRIORS, roughness=1.0) if own_plans else _PRIORS
         self._features, self._measured, self._simulated = features, measured, simulated
         self._process: GaussianProcess | None = None
-        self._scale, self._usual, self._noise_factor = 0.0, 0.0, 1.0
+        self._scale, self._usual, self._noise_factor, self._luck_learnt = 0.0, 0.0, 1.0, 0.0
         self.trust = 1.0
         """The weight of the twin's forecast, from 0 to 1."""
-        self.luck_learnt = 0.0
-        """The share of a trial's variance that the twin has taken for the plant's own response."""
         known = np.isfinite(measured.mean + simulated.scored)
         self._usual_scatter = 0.0 if exact or not known.any() else _median(simulated.scatter[known])
         self._most, self._shown = (0.0, 0.0) if exact else _scatter_shown(measured, simulated.scored)
@@ -95,17 +95,21 @@ class TwinErrors:
         # Runs that went where the trial did not are no sign that it scatters less than the others.
         usual = _median(self._scatter[self.foreseen]) if self.foreseen.any() else 0.0
         scatter = np.where(self.foreseen, self._scatter, np.maximum(self._scatter, usual))
+        scatter, measured = np.minimum(self._noise_factor * scatter, self._most), self._measured
+        # A tuning's own repeats may show that it scatters more than its runs on the twin.
+        weight = 1 - _POOLED_RUNS / (np.maximum(measured.count - 1, 0) + _POOLED_RUNS)
+        more = weight * np.maximum(measured.variance - measured.sensor**2 - scatter**2, 0)
         return Estimate(
             np.where(alone, mean, by_twin.scored),
             np.where(alone, mean, by_twin.judged),
             np.where(alone, error, by_twin.doubt),
-            np.minimum(self._noise_factor * scatter, self._most),
+            np.sqrt(scatter**2 + more),
         )
 
     def doubt_at_trials(self) -> Array:
         """With the luck that the twin has learnt. That can flatter a forecast, but hardly changes a rank."""
         doubt = self.at_trials().doubt
-        return np.asarray(np.sqrt(doubt**2 + self.luck_learnt * np.maximum(self._variances - doubt**2, 0)))
+        return np.asarray(np.sqrt(doubt**2 + self._luck_learnt * np.maximum(self._variances - doubt**2, 0)))
 
     def at(self, features: Array, simulated: Simulated) -> Estimate:
         """Scatter beyond the trials' own may be the twin's doubt, which the trials cannot rule out."""
@@ -128,9 +132,8 @@ class TwinErrors:
         # The twin is fitted to the same noisy runs, so it shares the luck of their mean.
         noise = float(np.median(variances))
         # Where it is nearer to them than their noise allows, it shares the luck of each.
-        self.luck_learnt = max(
-            1 - float(np.median(errors**2 / (variances + 1e-300))) / _MEDIAN_OF_NORMAL**2, 0
-        )
+        shown = float(np.median(errors**2 / (variances + 1e-300))) / _MEDIAN_OF_NORMAL**2
+        self._luck_learnt = max(1 - shown, 0)
         self._scale = float(np.sqrt(max(float(np.mean(errors**2)) - noise, noise / len(errors))))
         if self._scale:
             weights = Replication(np.minimum(variances / self._scale**2, 1e12) + 0.01)
@@ -174,6 +177,9 @@ def _scatter_shown(measured: Measured, forecast: Array) -> tuple[float, float]:
         # The median deviation is about as good as a standard deviation of half as many values.
         spread = np.median(np.abs(values - np.median(values))) / _MEDIAN_OF_NORMAL
         estimates.append((float(spread), (len(values) - 1) / 2))
+    if len(errors):
+        # A forecast that ran away says nothing of how runs scatter.
+        errors = np.minimum(np.abs(errors), OUTLIER_SDS * _median(np.abs(errors)) / _MEDIAN_OF_NORMAL)
     repeats = np.maximum(measured.count - 1, 0)
     within = np.sum(repeats * measured.variance)
     # The twin was fitted to these trials, which may have taken up half of the freedom of their means.

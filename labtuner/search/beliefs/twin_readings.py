@@ -22,8 +22,8 @@ def read_trials(seen: Observations, twin: Twin) -> dict[str, Measured]:
         [(trace, versions) for trace in each if (versions := twin.denoised(trace, names))] for each in traces
     ]
     for limit in seen.limits:
-        outcome = seen.outcomes[limit]
-        mean, blur = outcome.mean.copy(), np.full(len(traces), seen.sensor_scatter.get(limit, 0.0))
+        outcome, sensor = seen.outcomes[limit], seen.sensor_scatter.get(limit, 0.0)
+        mean, blur = outcome.mean.copy(), np.full(len(traces), sensor)
         for row in np.flatnonzero(outcome.count):
             least = [
                 [margins_of(study, trace.time_s, columns, {})[limit].min() for columns in versions]
@@ -31,7 +31,7 @@ def read_trials(seen: Observations, twin: Twin) -> dict[str, Measured]:
             ]
             if least:
                 mean[row], blur[row] = np.mean(least, axis=0)[0], np.mean(np.abs(np.diff(least)))
-        found[limit] = Measured(mean, outcome.count, blur, outcome.variance)
+        found[limit] = Measured(mean, outcome.count, blur, outcome.variance, sensor)
     if any(study.signals[name].trip for name in study.outputs):
         outcome = Outcome.of([[_to_trip(seen, trace) for trace in each] for each in traces])
         tripped = [any(t.status == "tripped" and not t.ended_early for t in trials) for trials in seen.trials]

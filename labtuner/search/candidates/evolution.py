@@ -30,9 +30,9 @@ _RUNS, _GENERATIONS = 640, 6
 # A twin of fewer tunings than the first is too unsure for a fine search. From there to the second, most of
 # the gain is to be had, and a proposal gets extra rounds.
 _YOUNG, _SETTLED = 5, 10
-# Which tunings of the leader and of the challenger become candidates. Places are counted along the front,
-# from the cheapest that keeps the limits towards the safest.
-_PLACES = ((0, 3, 1, 7, -1), (0, 3))
+# Which tunings of a population become candidates. Places are counted along the front, from the cheapest that
+# keeps the limits towards the safest.
+_PLACES = (0, 3, 1, -1)
 
 
 class Evolution:
@@ -41,11 +41,8 @@ class Evolution:
         seen, free = belief.seen, belief.study.space.free
         self._costly = belief.runs.clock is not None
         self._low, self._high = np.zeros(len(free)), np.ones(len(free))
-        if (
-            starting_tuning(seen.evidence)
-            and seen.completed.any()
-            and belief.chosen.report.kind != "equations"
-        ):
+        by_equations = belief.chosen.report.kind == "equations"
+        if starting_tuning(seen.evidence) and seen.completed.any() and not by_equations:
             # Traces show little of how near a loop is to instability. Equations do show that.
             radius = trust_radius(seen.evidence)
             self._low, self._high = box(self._space, seen.starting_points[seen.completed], radius)
@@ -80,7 +77,7 @@ class Evolution:
             self._start_round()
             # Within a round, every tuning meets the same members of the ensemble and the same noise.
             self._evolve(seed=0 if self._costly else number + 1)
-            found += [self._entrants(*each) for each in zip(self._populations, _PLACES, strict=False)]
+            found += [self._entrants(population) for population in self._populations]
             self._populations.sort(key=Population.cost_at_limit)
         return np.unique(np.vstack(found), axis=0)
 
@@ -130,11 +127,8 @@ class Evolution:
                 # Every other step starts from the latest child, whose gain shows only at the limit.
                 start = points[0] if self._costly and generation % 2 else population.points[0]
                 steps = self._to_the_limit(population, start)
-                population.breed(
-                    max(self._children * quarters // 4 - len(steps), 1),
-                    cube.level_widths(self._space),
-                    belief.random,
-                )
+                children = max(self._children * quarters // 4 - len(steps), 1)
+                population.breed(children, cube.level_widths(self._space), belief.random)
                 population.add(steps)
 
     def _judged(self, points: Array, seed: int) -> tuple[Array, Array]:
@@ -185,7 +179,7 @@ class Evolution:
         fitted = self._belief.chosen.fitted_parameters
         return np.array([e.to_unit(fitted[e.name]) if e.name in fitted else np.nan for e in self._space.free])
 
-    def _entrants(self, population: Population, places: tuple[int, ...]) -> Array:
+    def _entrants(self, population: Population) -> Array:
         """New points from the front: the cheapest that keeps the limits, then ever safer ones."""
         judged = population.judged()[:, 2:]
         new = cube.history(self._belief.seen.evidence, judged) == cube.NEW
@@ -193,5 +187,5 @@ class Evolution:
             return judged[:0]
         front = population.front(new)
         first, last = int(np.searchsorted(front[:, 1], 0)), len(front) - 1
-        places = places[: int(max(min(self._belief.runs.affordable / self._belief.effort.final_runs, 9), 2))]
+        places = _PLACES[: int(np.clip(self._belief.runs.affordable / self._belief.effort.final_runs, 2, 4))]
         return np.asarray(front[np.unique(np.clip(first + np.array(places), 0, last)), 2:])

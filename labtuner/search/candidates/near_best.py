@@ -14,8 +14,6 @@ from labtuner.strategy import Evidence
 
 # Each round keeps the best few points and draws new ones near them, with a step that falls by this factor.
 _STARTS, _PARENTS, _CHILDREN, _STEP_FACTOR = 400, 8, 200, 0.6
-# A new point moves this share of the parameters on average, and at least two. Moving all leads to corners.
-_SHARE_MOVED = 0.3
 
 
 def in_trust_region(belief: ScoreBelief, to_beat: float | None) -> Array:
@@ -61,7 +59,6 @@ def refined(
         values = acquisition_values(forecast_at(points), study.search.beta, to_beat)
         parents = points[np.argsort(-values, kind="stable")[:_PARENTS]]
         moves = step * (high - low) * random.standard_normal((_CHILDREN, len(low)))
-        moves *= random.random(moves.shape) < max(_SHARE_MOVED, 2 / len(low))
         children = np.clip(parents[random.integers(len(parents), size=_CHILDREN)] + moves, low, high)
         points = cube.least_repeated(evidence, np.vstack([parents, cube.snap(study.space, children)]))
     return points

@@ -6,6 +6,7 @@ allow for what feedback can and cannot put right.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
@@ -61,6 +62,7 @@ class Planner:
         self._sensor = np.maximum((sensor_sd / model.scale[: model.outputs]) ** 2, model.noise.sensor)
         self._optimiser = Optimiser(study, aim, model)
         self._known = scheduled(study, aim) | {name: np.array(value) for name, value in tuning.items()}
+        self._problem = partial(CostAndLimits, np.arange(aim.moves + 1), self._known)
         self._spans_of_limits = np.array([limit.span for limit in aim.limits], float)
         self._safe = np.array([study.signals[name].safe for name in study.inputs], float)
         self._anchor = self._filtered(anchor)
@@ -92,10 +94,8 @@ class Planner:
         low, high = regions[:, 0].min(axis=0), regions[:, 1].max(axis=0)
         levels = np.zeros(len(optimiser.spans))
         levels[: optimiser.model.states], levels[inputs] = _STATE_DAMPING, spans**-2.0
-        moves, smoothing = np.arange(len(plan)), np.full((1, 1, 1), _SMOOTHING)
-        problem = CostAndLimits(
-            moves, self._known, self._aim_weights(plan), backoffs, low, high, plan, levels, smoothing, 0.0
-        )
+        smoothing = np.full((1, 1, 1), _SMOOTHING)
+        problem = self._problem(self._aim_weights(plan), backoffs, low, high, plan, levels, smoothing, 0.0)
         outputs = slice(optimiser.model.outputs)
         width = _OUTPUT_RADIUS * radius * optimiser.spans[outputs]
         problem = replace(
@@ -112,7 +112,7 @@ class Planner:
         self, plan: Array, excitation: Array, authority: float, backoffs: Array
     ) -> ReferenceTrajectory:
         """Solves the controller's own problem over the whole experiment, so the costates are its own too."""
-        optimiser, moves, targets = self._optimiser, np.arange(len(plan)), plan.copy()
+        optimiser, targets, weights = self._optimiser, plan.copy(), self._aim_weights(plan)
         inputs, spans = optimiser.inputs, optimiser.spans[optimiser.inputs]
         targets[:, inputs] = np.clip(plan[:, inputs] + excitation * spans, optimiser.low, optimiser.high)
         targets[1:, optimiser.previous] = targets[:-1, inputs]
@@ -121,25 +121,14 @@ class Planner:
         low, high = bounds = np.array([np.minimum(low, safe), np.maximum(high, safe)])
         levels, move_weight = weights_near_plan(optimiser, self._mpc.freedom.values([self._tuning]))
         steps = targets[:, inputs] - targets[:, optimiser.previous]
-        problem = CostAndLimits(
-            moves,
-            self._known,
-            self._aim_weights(plan),
-            backoffs,
-            low,
-            high,
-            targets,
-            levels,
-            move_weight,
-            steps,
-        )
-        bounded, promised = plan, self._gain(plan, problem.aim_weights)
+        problem = self._problem(weights, backoffs, low, high, targets, levels, move_weight, steps)
+        bounded, promised = plan, self._gain(plan, weights)
         # A set-point is to be reached by feedback, wherever the plan ends.
         for share in _SHARES_OF_AIM[: 1 if self._mpc.aim.tracks_setpoint else None]:
-            plan, weakened = bounded, replace(problem, aim_weights=share * problem.aim_weights)
+            plan, weakened = bounded, replace(problem, aim_weights=share * weights)
             for _ in range(3):
                 plan, costates = self._improved(plan, weakened)
-            if self._gain(plan, problem.aim_weights) <= promised + max(_MORE_GAIN * promised, _SLIGHT_GAIN):
+            if self._gain(plan, weights) <= promised + max(_MORE_GAIN * promised, _SLIGHT_GAIN):
                 break
         return ReferenceTrajectory(
             optimiser, plan, targets, costates, weakened.aim_weights, backoffs, bounds, self._bias
@@ -225,18 +214,8 @@ class Planner:
         levels[: optimiser.model.states] = _FOLLOWING
         levels[optimiser.inputs] = optimiser.spans[optimiser.inputs] ** -2.0
         no_aim, no_limits = np.zeros((len(aim.terms), len(plan))), -10 * self._spans_of_limits
-        problem = CostAndLimits(
-            np.arange(len(plan)),
-            self._known,
-            no_aim,
-            no_limits,
-            optimiser.low,
-            optimiser.high,
-            self._anchor,
-            levels,
-            np.ones((1, 1, 1)),
-            0.0,
-        )
+        low, high = optimiser.low, optimiser.high
+        problem = self._problem(no_aim, no_limits, low, high, plan, levels, np.ones((1, 1, 1)), 0.0)
         for _ in range(_STEPS_TO_FOLLOW):
             plan = self._improved(plan, problem)[0]
         return plan

@@ -18,11 +18,11 @@ from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.black_box.simulation import TwinSimulation
 
-# The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade,
-# and the last share of the budget has none.
-_EXCITATION, _QUIET_END = 0.08, 0.3
-# Limited feedback may move an input by this share of its range, or half as far again as it did before.
-_LEAST_AUTHORITY = 0.1
+# The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade
+# to nothing over the budget.
+_EXCITATION = 0.08
+# In the first plan, feedback may move an input by this share of its range.
+_FIRST_AUTHORITY = 0.1
 _TUNINGS = 4
 
 
@@ -67,11 +67,7 @@ def planned_candidates(
 
 
 def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.random.Generator) -> LearntModel:
-    """The plan near the best trial.
-
-    A plan beyond the step limit is tried with the other authority of feedback, since strong feedback on a
-    poor model is itself a danger. Only then is it drawn in: a trial that hardly moves teaches little.
-    """
+    """Near the best trial. It is drawn in at most twice: a trial that hardly moves teaches little."""
     study, twin, mpc = belief.study, belief.twin, LearntMpc(belief.study)
     assert isinstance(twin, TwinSimulation)
     planner = Planner(mpc, twin, best.traces[-1] if best else None, tuning)
@@ -79,12 +75,15 @@ def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.ran
     blur = min(twin.sensors[name][1] / np.ptp(study.signals[name].range) for name in twin.layout.sources)
     radius = max(trust_radius(belief.seen.evidence), blur)
     used = sum(trial.origin not in ("imported", "validation") for trial in belief.seen.evidence.trials) + 1
-    fading = np.clip(1 - used / study.search.budget / (1 - _QUIET_END), 0, 1)
+    fading = max(1 - used / study.search.budget, 0)
     # Drawn in the order of the names, so that the order in the study does not matter.
     steps = doublets(mpc.aim.moves, len(study.inputs), random)[:, np.argsort(np.argsort(study.inputs))]
     steps *= (min(_EXCITATION, radius / 2) + blur) * fading
 
-    def tried(share: float, authority: float, backoffs: Array | None) -> tuple[TwinForecast, Array]:
+    # A twin that has foreseen no trace yet may be sure of itself and wrong, and strong feedback a danger.
+    authority = 1.0 if twin.unseen_errors or (best and best.model) else _FIRST_AUTHORITY
+
+    def tried(share: float, backoffs: Array | None) -> tuple[TwinForecast, Array]:
         reference = planner.reference(share * radius, share * steps, authority, backoffs)
         candidates = [Candidate(tuning, reference.record(study, {}))]
         simulated = belief.simulate(candidates, belief.effort.final_runs, seed=1)
@@ -92,19 +91,12 @@ def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.ran
         short = {name: -float(each[0]) for name, each in slack(forecast, study.search.beta).items()}
         return forecast, planner.backoffs(reference, simulated, short if backoffs is not None else {})
 
-    # A twin that has foreseen no trace yet may be sure of itself and wrong.
-    limited = float(np.clip(1.5 * _feedback_used(study, best), _LEAST_AUTHORITY, 1.0))
-    authority, other = (1.0, limited) if twin.unseen_errors else (limited, 1.0)
-    share, backoffs = 1.0, tried(1.0, authority, None)[1]
-    forecast, needed = tried(share, authority, backoffs)
-    if not _is_sound(forecast) and other != authority:
-        rival = tried(share, other, backoffs)
-        if (_is_sound(rival[0]), rival[0].chance()[0]) > (False, forecast.chance()[0]):
-            authority, (forecast, needed) = other, rival
+    share, backoffs = 1.0, tried(1.0, None)[1]
+    forecast, needed = tried(share, backoffs)
     if not _is_sound(forecast):
         # Half as far needs only half of the further back-off.
         share, backoffs = 0.5, (backoffs + needed) / 2
-        forecast, needed = tried(share, authority, backoffs)
+        forecast, needed = tried(share, backoffs)
     if not _is_sound(forecast):
         share, needed = 0.25, (backoffs + needed) / 2
     return planner.reference(share * radius, share * steps, authority, needed).record(study, {})
@@ -120,15 +112,3 @@ def _tuned(study: Study, tuning: Tuning, model: LearntModel, random: np.random.G
     steps[0] /= 20
     centre = np.clip(study.space.to_unit([tuning]), 0, 1)
     return [Candidate(study.space.from_unit(point), model) for point in centre + steps]
-
-
-def _feedback_used(study: Study, trial: Trial | None) -> float:
-    """The furthest that an input left its plan, as a share of its range. An unstable plant needs it."""
-    if trial is None or trial.model is None:
-        return 0.0
-    moved = [
-        abs(applied - planned) / np.ptp(study.signals[name].range)
-        for name in study.inputs
-        for applied, planned in zip(trial.traces[-1].columns[name][:-1], trial.model.plan[name], strict=False)
-    ]
-    return float(np.nanmax([0.0, *moved]))

@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 from labtuner.records import Array
 
 _STEPS = (0.002, 0.25)
-# The share of the cost's change along the front that counts against a tuning, which draws it to the limit.
-_PULL = 0.25
 _JUMP_CHANCE = 0.15
 
 
@@ -72,14 +70,9 @@ class Population:
         if front[-1, 1] < 0:
             order = np.lexsort([cost, -margin])
         else:
-            best, at_limit = (
-                np.interp(margin, front[:, 1], front[:, 0]),
-                np.interp(0, front[:, 1], front[:, 0]),
-            )
+            best, at_limit = (np.interp(each, front[:, 1], front[:, 0]) for each in (margin, 0))
             beyond = spread(cost) * np.maximum(-margin, 0) / spread(margin)
-            order = np.argsort(
-                cost - best + _PULL * np.maximum(np.abs(best - at_limit), beyond), kind="stable"
-            )
+            order = np.argsort(cost - best + np.maximum(np.abs(best - at_limit), beyond), kind="stable")
         kept = order[np.sort(np.unique(self.points[order], axis=0, return_index=True)[1])][:survivors]
         self.points, self.steps, self._scores = self.points[kept], self.steps[kept], self._scores[kept]
 

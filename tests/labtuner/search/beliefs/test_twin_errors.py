@@ -70,6 +70,20 @@ def test_repeats_of_one_trial_refute_a_wild_scatter_though_another_forecast_ran_
     assert TwinErrors(np.eye(2), measured, simulated, exact=False).at_trials().scatter[0] < 0.3
 
 
+def test_one_forecast_that_runs_away_does_not_keep_the_others_from_refuting_a_wild_scatter():
+    measured, ones = np.array([2.1, 2.0, 1.0, 0.3, 0.1, 0.2]), np.ones(6)
+    simulated = Simulated(*[measured - [70, 0.1, 0.05, 0.06, 0.04, 0.03]] * 2, 120 * ones, 64 * ones)
+    found = TwinErrors(np.eye(6), Measured(measured, ones, 0 * ones), simulated, exact=False).at_trials()
+    assert found.scatter.max() < 0.2
+
+
+def test_many_repeats_of_a_trial_overrule_a_twin_that_scatters_too_little():
+    counts, ones = np.array([60.0, 1]), np.ones(2)
+    measured = Measured(np.array([0.4, 2.0]), counts, 0 * ones, np.array([0.2**2, 0]))
+    simulated = Simulated(*[measured.mean] * 2, 0.1 * ones, 64 * ones)
+    assert TwinErrors(np.eye(2), measured, simulated, exact=False).at_trials().scatter[0] > 0.19
+
+
 def test_a_twin_that_is_nearer_to_the_trials_than_their_noise_allows_is_not_sure_of_their_means():
     measured = np.random.default_rng(0).normal(np.linspace(0, 20, COUNT), 1)
     errors = weighed(measured, measured + np.resize([0.4, -0.4], COUNT), 1.0)
