@@ -226,7 +226,8 @@ class Learnt(_OnTwin):
     def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
         row = incumbent.row if incumbent else belief.seen.best_measured()
         if row is None or not (best := belief.seen.trials[row][0]).model:
-            return Proposal(first_tuning(belief.seen.evidence)), "another probe around the safe inputs"
+            tuning = random_tuning(belief.seen.evidence, first_tuning(belief.seen.evidence))
+            return Proposal(tuning), "another probe around the safe inputs, with other steps"
         expected = belief.at_trials.predictions()[row]
         return Proposal(best.tuning, expected, model=best.model), f"trial {best.number} again"
 

@@ -180,7 +180,7 @@ class _Moves:
         self._safe = np.array([mpc.study.signals[name].safe for name in mpc.study.inputs], float)
         self._held = np.tile(self._safe, (len(tunings), 1))
         self.failed: NDArray[np.bool_] = np.zeros(len(tunings), bool)
-        self._probes = [] if mpc.reference else [Probe(mpc.study, mpc.aim) for _ in tunings]
+        self._probes = [] if mpc.reference else [Probe(mpc.study, mpc.aim, each) for each in tunings]
         horizons = mpc.horizon.values(tunings)
         groups = [np.flatnonzero(horizons == each) for each in np.unique(horizons)] if mpc.reference else []
         self._groups = [(rows, _Planning(mpc, [tunings[row] for row in rows])) for rows in groups]

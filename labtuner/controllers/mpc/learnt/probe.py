@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from labtuner.controllers.mpc.learnt.aim import Aim
-from labtuner.records import Array
+from labtuner.records import Array, Tuning
 from labtuner.study import Study
 from labtuner.study.expression import TIME
 
@@ -42,11 +42,13 @@ def doublets(moves: int, inputs: int, random: np.random.Generator) -> Array:
 class Probe:
     """One run. Inputs are shares of their ranges, counted from the safe values."""
 
-    def __init__(self, study: Study, aim: Aim) -> None:
+    def __init__(self, study: Study, aim: Aim, tuning: Tuning) -> None:
         self._study, self._aim = study, aim
         self._safe = np.array([study.signals[name].safe for name in study.inputs], float)
         self._ranges = np.array([study.signals[name].range for name in study.inputs], float).T
-        random, count = np.random.default_rng(0), len(study.inputs)
+        # Each tuning has steps of its own, since the same ones again would teach nothing new.
+        seed = int(1000 * np.nansum(np.abs(np.clip(study.space.to_unit([tuning]), 0, 1) - 0.5)))
+        random, count = np.random.default_rng(seed), len(study.inputs)
         self._sizes = np.interp(
             np.arange(aim.moves + 1), [0, _GROWING * aim.moves], [_FIRST_STEP, _LARGEST_STEP]
         )

@@ -64,10 +64,10 @@ def test_what_it_cannot_do_is_refused_before_anything_is_sent(overrides, key, wo
     assert refusal.value.key == key
 
 
-def probed(limit):
+def probed(limit, tuning=TUNING):
     controller, constraints = {"kind": "learnt_mpc"}, {"hot": {"signal": "PV", "high": limit}}
     study = loop_study(controller=controller, parameters={}, constraints=constraints, search={})
-    return simulate(study, make_controller(study), [TUNING], Lag())
+    return simulate(study, make_controller(study), [tuning], Lag())
 
 
 def test_without_a_model_it_takes_small_steps_and_gives_them_up_near_a_limit():
@@ -75,6 +75,11 @@ def test_without_a_model_it_takes_small_steps_and_gives_them_up_near_a_limit():
     assert 10 < free["OP"].max() <= 15
     assert np.count_nonzero(np.diff(free["OP"])) > 10
     assert guarded["PV"].max() < 22 < free["PV"].max()
+
+
+def test_a_probe_repeats_its_steps_only_with_the_same_tuning():
+    np.testing.assert_array_equal(probed(80)["OP"], probed(80)["OP"])
+    assert np.mean(probed(80)["OP"] != probed(80, TUNING | {"estimator_gain": 1.3})["OP"]) > 0.3
 
 
 def test_a_solve_that_does_not_converge_gives_the_safe_input_and_is_reported(tmp_path, monkeypatch):
