@@ -24,6 +24,9 @@ _MOST_PIECES = 8
 # The twin does not follow a plant if its errors are above this share of a signal's standard deviation, which
 # is a tenth of the variance.
 _UNEXPLAINED = 0.3
+# A fit to a few plans takes part of each disturbance for the plant's own response, and knows only loads that
+# fade. An MPC on that model then runs nearer to its limits than the true disturbances allow.
+_UPSET = 2.0
 
 
 class TwinSimulation(EnsembleTwin[BlackBox]):
@@ -56,6 +59,8 @@ class TwinSimulation(EnsembleTwin[BlackBox]):
             [[*layout.inputs].index(name) for name in controller.input_ranges],
         )
         self._learn(BlackBoxLearner(known, random, thorough=study.learns_model), memo, layout.steps)
+        if study.learns_model:
+            self.twin = replace(self.twin, ensemble=replace(self.twin.ensemble, upset=_UPSET))
 
     @property
     def follows_plant(self) -> bool:

@@ -28,6 +28,8 @@ class Ensemble(Generic[Kind]):
     """An estimate alone, before any run, gives the members of its prior."""
     widening: float = 1.0
     """The data are believed as if their errors were this much larger, where new runs have been a surprise."""
+    upset: float = 1.0
+    """The members meet disturbances this many times the fitted ones."""
 
     @property
     def fit(self) -> Fit[Kind]:
@@ -49,7 +51,7 @@ class Ensemble(Generic[Kind]):
         """Members for an experiment of `steps` samples, `substeps` of them to each of the model's own."""
         noise, states = self.estimate.noise, self.estimate.assumed.states
         starts = mirrored(random, count, len(noise.start)) * np.sqrt(noise.start)
-        sd = np.sqrt(noise.process / substeps)
+        sd = self.upset * np.sqrt(noise.process / substeps)
         white, changes = np.split(mirrored(random, count, steps + 1, len(sd)) * sd, [states], axis=-1)
         changes[:, 0] = starts[:, states:]
         drifts = lfilter([1], [1, -(noise.persistence ** (1 / substeps))], changes, axis=1)
