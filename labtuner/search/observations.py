@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.records import Array, Trial, Tuning
+from labtuner.records import Array, Trace, Trial, Tuning
 from labtuner.scoring.scores import limit_names
 from labtuner.search import cube, placement
 from labtuner.search.repeatability import COST, sensor_scatter, traces_repeat
@@ -174,7 +174,8 @@ def observe(evidence: Evidence) -> Observations:
     # With no trace to go by, only runs of one tuning that agree can show that there is no noise.
     repeats = traces_repeat(study, traces) if traces else bool(np.any(outcomes[COST].count > 1))
     exact = repeats and not any(outcome.scatters for outcome in outcomes.values())
-    scatter = {} if exact else sensor_scatter(study, traces)
+    by_name = [Trace(each.time_s, dict(sorted(each.columns.items()))) for each in traces]
+    scatter = {} if exact else sensor_scatter(study, by_name)
     placed = placement.positions(study, [trials[0].tuning for trials in groups])
     return Observations(evidence, groups, placed, outcomes, chances, exact, scatter)
 

@@ -66,7 +66,7 @@ def sensor_scatter(study: Study, traces: Sequence[Trace]) -> dict[str, float]:
         noise = _sensor_noise(study, trace)
         columns = {
             name: values + noise[name] * random.standard_normal((_DRAWS, len(trace)))
-            for name, values in sorted(trace.columns.items())
+            for name, values in trace.columns.items()
             if name in study.signals
         }
         outcomes = {
