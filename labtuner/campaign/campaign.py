@@ -83,7 +83,8 @@ class Campaign(Supervisor):
             self._loop(original, runs).repeat(trial.tuning, runs, "validation", trial.repeats or trial.number)
             original.let_go()
             self._assess()
-            if before and (after := recommended_trial(self.log)) != before:
+            after = recommended_trial(self.log)
+            if before and (after and after.number) != before.number:
                 now = f"Trial {after.number}" if after else "No tuning"
                 text = f"{now} is now recommended in place of trial {before.number}, after these runs."
                 self._status.event("warning", "validation", text, trial.number)
