@@ -15,7 +15,8 @@ Array = NDArray[np.float64]
 Tuning = dict[str, float]
 """One number for each parameter. `narx` of size 14 is `narx_0` to `narx_13`; a named choice is its index."""
 
-Status = Literal["pending", "interrupted", "completed", "tripped"]
+Status = Literal["pending", "interrupted", "completed", "tripped", "waiting"]
+"""A trial is `waiting` once it has run, for as long as it lacks a result."""
 Origin = Literal["search", "present", "operator", "validation", "imported"]
 
 ENDED_EARLY = "ended early: "
@@ -38,6 +39,8 @@ class State(StrEnum):
     FAILED = "failed"
     CRASHED = "crashed"
     """Never stored: it is how an active state reads once its process is gone."""
+    WAITING = "waiting"
+    """At rest, for results, the context or the operator's step."""
 
     @property
     def active(self) -> bool:
@@ -45,7 +48,9 @@ class State(StrEnum):
         return self not in _AT_REST
 
 
-_AT_REST = frozenset({State.READY, State.PAUSED, State.STOPPED, State.FINISHED, State.FAILED, State.CRASHED})
+_AT_REST = frozenset(
+    {State.READY, State.PAUSED, State.STOPPED, State.FINISHED, State.FAILED, State.CRASHED, State.WAITING}
+)
 
 
 @dataclass(frozen=True)
@@ -104,8 +109,11 @@ class Prediction:
     """What a trial would score on average."""
     objective_sd: float
     """The model's doubt about that average."""
-    feasible_probability: float
-    """The chance that one more run keeps the limits, each in its own scope, and does not trip."""
+    feasible_probability: float | None
+    """The chance that one more run keeps the limits, each in its own scope, and does not trip.
+
+    None only while all the trials are imported, since they are no evidence of a chance on this plant.
+    """
     trace: dict[str, list[float]] | None = None
     """Each signal at each step, where a twin simulated it."""
     confidence: float | None = None
@@ -153,10 +161,18 @@ class Trial:
     """What `learnt_mpc` ran on. Like the traces, it is left out where they were not asked for."""
     requested: Tuning | None = None
     """The tuning as it was sent to the rig, which may have rounded or limited it."""
+    results: dict[str, float] = field(default_factory=dict)
+    """Those that the lab has reported so far."""
+    context: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_run(self) -> bool:
+        """Whether its experiment is over. It may still be waiting for results."""
+        return self.finished or self.status == "waiting"
 
     @property
     def finished(self) -> bool:
-        """Whether it has a score. An interrupted trial has none, and is run again."""
+        """Whether it has its whole score. An interrupted trial has none, and is run again."""
         return self.status in ("completed", "tripped")
 
     @property
@@ -243,6 +259,54 @@ class TwinReport:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """How the objective of one and the same tuning changes from each trial to the next, in its own unit."""
+
+    per_trial: float
+    low: float
+    high: float
+    """`low` to `high` is the 95% interval."""
+    text: str
+
+
+@dataclass(frozen=True)
+class TradeOffTrial:
+    trial: int
+    value: float
+    """The nearest that the constraint's quantity came to the limit, or the furthest beyond it."""
+    objective: float
+    imported: bool = False
+
+
+@dataclass(frozen=True)
+class TradeOff:
+    """What one limit costs: the best objective that the model expects, were the limit elsewhere."""
+
+    constraint: str
+    side: Literal["low", "high"]
+    limit: float
+    """As the study states it."""
+    limits: list[float]
+    """Rising, in the constraint's unit. They reach no further than the trials have gone."""
+    objectives: list[float]
+    objective_sds: list[float]
+    """For each of `limits`, with the other limits as they are."""
+    trials: list[TradeOffTrial]
+    text: str
+
+
+@dataclass(frozen=True)
+class ForContext:
+    """The tuning that the model holds best in one context. It need not have been run."""
+
+    context: dict[str, float]
+    tuning: dict[str, float | int | str]
+    prediction: Prediction
+    remark: str = ""
+    """In sentences: where this reaches beyond the trials."""
+
+
+@dataclass(frozen=True)
 class Advice:
     """The search's answer to all the evidence so far."""
 
@@ -262,6 +326,9 @@ class Advice:
     finished: str = ""
     """Why the search proposes nothing more although budget is left, in sentences."""
     twin: TwinReport | None = None
+    drift: Drift | None = None
+    """None unless the trials clearly show one."""
+    trade_offs: list[TradeOff] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,8 @@ class Progress:
     """While resetting, the latest value of each signal. They are only shown, so a rig may leave them out."""
     wait: Wait | None = None
     """From a rig that paces the experiment itself, as when it follows a plan."""
+    results: dict[str, float] = field(default_factory=dict)
+    """With the phase "completed": any of the study's results that the rig can report by itself."""
 
 
 @dataclass(frozen=True)
@@ -187,6 +189,14 @@ class SteppedTags(Tags, Protocol):
         """Go back to the initial state, with noise drawn from `seed`."""
 
     def advance(self, seconds: float) -> None: ...
+
+
+@runtime_checkable
+class TagsWithResults(Tags, Protocol):
+    """Tags of a simulation that stands in for the lab as well."""
+
+    def results(self) -> dict[str, float]:
+        """Of the experiment that has just ended."""
 
 
 @runtime_checkable

@@ -30,6 +30,15 @@ class Evidence:
     """Of a loop's tunings that were written, and put back with no experiment. `rejected` has them too."""
     recommendation: Recommendation | None = None
     """The last one that the operator was given."""
+    waiting: Sequence[Trial] = ()
+    """Run, not excluded, and lacking a result. They have their traces, and as much of a score as is known."""
+    context: dict[str, float] = field(default_factory=dict)
+    """The one at hand, for which to propose and to recommend. Empty while it has not been given."""
+
+    @property
+    def all_run(self) -> list[Trial]:
+        """`trials` and `waiting` together, in order."""
+        return sorted([*self.trials, *self.waiting], key=lambda trial: trial.number)
 
 
 class Strategy(Protocol):

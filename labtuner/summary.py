@@ -1,12 +1,22 @@
 """Where a campaign stands, as every front end reports it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from labtuner.log import Log
 from labtuner.loops.records import LoopReport
 from labtuner.loops.result.leaps import why_no_new_tuning
 from labtuner.loops.result.verdict import loop_comparison, loop_headline, loop_reason, peak_remark
-from labtuner.records import Advice, Comparison, Prediction, State, Trial, TwinReport
+from labtuner.records import (
+    Advice,
+    Comparison,
+    Drift,
+    ForContext,
+    Prediction,
+    State,
+    TradeOff,
+    Trial,
+    TwinReport,
+)
 from labtuner.search.verdict.comparison import compare_with_present, present_trial
 from labtuner.search.verdict.reason import why_it_won
 from labtuner.study import Study
@@ -76,6 +86,15 @@ class Summary:
     """How many trials were given up because they were sure to be lost. `tripped` does not count them."""
     fault: str = ""
     """Why the search has stopped without a tuning, where it names a cause."""
+    awaiting: list[int] = field(default_factory=list)
+    """The trials that have run and lack a result."""
+    context: dict[str, float] = field(default_factory=dict)
+    """The one at hand, for which the recommendation holds."""
+    for_context: ForContext | None = None
+    """Only where a context was asked about."""
+    drift: Drift | None = None
+    trade_offs: list[TradeOff] = field(default_factory=list)
+    """What each limit costs."""
 
 
 def recommended_trial(log: Log) -> Trial | None:
@@ -152,6 +171,10 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         twin=advice.twin if advice else None,
         fault=(why_no_new_tuning(log) if log.state == State.STOPPED else "")
         or (_fault(log, advice) if advice and up_to_date else ""),
+        awaiting=log.awaiting(),
+        context=log.context,
+        drift=advice.drift if advice else None,
+        trade_offs=advice.trade_offs if advice else [],
     )
 
 

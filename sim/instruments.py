@@ -37,7 +37,7 @@ class InstrumentedPlant:
 
     def begin(self, seed: int, inputs: Mapping[str, float]) -> None:
         """Go to the initial state, with the dead times already filled with `inputs`."""
-        of_plant, self._random, of_load = np.random.default_rng(seed).spawn(3)
+        of_plant, self._random, of_load, self._of_lab = np.random.default_rng(seed).spawn(4)
         self._time_s = 0.0
         self._valve = _Valve(self.options, inputs.get("OP", 0.0))
         self._load, self._transmitter = _Load(self.options, of_load), _Transmitter(self.options)
@@ -52,6 +52,11 @@ class InstrumentedPlant:
         self.plant.advance(seconds, inputs)
         self._time_s += seconds
         self._measure()
+
+    def results(self) -> dict[str, float]:
+        """As a lab would report them, each with its `rig.noise`."""
+        true = self.plant.results() if isinstance(self.plant, Plant) else {}
+        return {name: self._of_lab.normal(at, self._noise.get(name, 0.0)) for name, at in true.items()}
 
     def _measure(self) -> None:
         true = self.plant.values()

@@ -79,6 +79,11 @@ class Plant:
         readings = self.equations.readings(self._state, self._constants).nonzeros()
         return dict(zip(self.equations.readable, readings, strict=True))
 
+    def results(self) -> dict[str, float]:
+        """The true value of each result, were the experiment to end now."""
+        values = self.equations.results(self._state, self._constants).nonzeros()
+        return dict(zip(self.equations.result_names, values, strict=True))
+
     def _integrate(self, seconds: float, inputs: list[float]) -> None:
         if not np.isfinite(self._state).all():
             return

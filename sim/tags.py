@@ -45,6 +45,9 @@ class SimulatedTags(ABC):
             raise RigError(f"'{name}' cannot be written; {suggestion(name, sorted(self._writable))}")
         self._stored |= {name: float(value) for name, value in values.items()}
 
+    def results(self) -> dict[str, float]:
+        return self._plant.results()
+
     def nearest(self, name: str, value: float, low: float, high: float) -> float:
         return min(max(value, low), high)
 
@@ -67,7 +70,7 @@ class PlantTags(SimulatedTags):
                 raise StudyError(f"signals.{name}", "is an input of this plant; add input = true")
             require_known("signals", [source], readable, "a state or an output of this plant")
         require_known("signals", study.inputs, inputs, "an input of this plant")
-        require_known("rig.noise", study.rig.noise, study.outputs, "a measured signal")
+        require_known("rig.noise", study.rig.noise, [*study.outputs, *study.results], "a measured signal")
 
         self._resting = dict.fromkeys(inputs, 0.0)
         for name in study.inputs:

@@ -23,7 +23,7 @@ LAYERS = {
         "summary",
         "search",
         "loops",
-        "experiment twin validation",
+        "experiment twin validation lab",
         "controllers scoring log loops.design",
         "rig controller strategy loops.blocks",
         "study",

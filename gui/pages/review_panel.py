@@ -126,7 +126,7 @@ class ReviewPanel(QFrame):
         names = ("Load error", "Chance to be robust") if is_loop else ("Objective", "Chance to keep limits")
         for label, name in zip(self._names, names, strict=True):
             label.setText(name)
-        likely = prediction is None or prediction.feasible_probability >= _LIKELY
+        likely = prediction is None or (prediction.feasible_probability or 0.0) >= _LIKELY
         self.chance.show_text(
             chance_in_words(prediction.feasible_probability) if prediction else "–", "" if likely else "bad"
         )

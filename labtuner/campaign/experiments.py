@@ -10,11 +10,11 @@ from labtuner.campaign.tuning_writer import TuningWriter
 from labtuner.campaign.waits import ExperimentWaits
 from labtuner.errors import RigError
 from labtuner.experiment.trial_runner import TrialRunner
+from labtuner.lab import entries
 from labtuner.log import LogWriter
 from labtuner.records import Sample, State, Trial
 from labtuner.rig import Progress, Write
 from labtuner.scoring.early_end import EarlyEnd
-from labtuner.scoring.scores import trial_result
 
 # Samples that come faster than this are gathered, since each commit waits for the disk.
 _SHORTEST_POLL_S = 0.05
@@ -114,7 +114,7 @@ class Experiments:
         return trip
 
     def _score(self, number: int, trip: str) -> None:
-        self._log.finish_trial(number, *trial_result(self._study, self._log.traces(number), trip))
+        self._log.finish_trial(number, *entries.scored(self._log, number, trip))
 
 
 class _RunRecord:

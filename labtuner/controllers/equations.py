@@ -1,7 +1,7 @@
 """Differential equations as a user writes them, for a simulated plant or for a gray-box MPC's model.
 
 A Python file and a plug-in class have the same members: `states`, `inputs`, `derivatives(x, u, p)`, and
-optionally `constants`, `outputs(x, p)` and `dead_times_s(p)`. docs/plants.md describes them.
+optionally `constants`, `outputs(x, p)`, `results(x, p)` and `dead_times_s(p)`. docs/plants.md describes them.
 """
 
 import math
@@ -36,6 +36,9 @@ class Equations:
     """(states, constants) -> the values of `readable`"""
     dead_times_s: casadi.Function
     """(constants) -> the delay of each input"""
+    result_names: list[str]
+    results: casadi.Function
+    """(last states, constants) -> the values of `result_names`, which a simulated plant reports"""
 
     def moved(self, state: Any, inputs: Any, constants: Any, seconds: Any, substeps: int) -> Any:
         """The state after so many seconds, as an SX expression, by the classical Runge-Kutta method."""
@@ -119,6 +122,7 @@ def equations_of(source: Any, origin: str, key: str) -> Equations:
         for name in states.keys() - rates.keys():
             raise InputError(f"derivatives gives nothing for the state '{name}'; add it")
         outputs = _expressions(source.outputs(x, p), "outputs") if hasattr(source, "outputs") else {}
+        results = _expressions(source.results(x, p), "results") if hasattr(source, "results") else {}
         delays = source.dead_times_s(p) if hasattr(source, "dead_times_s") else {}
         delays = _expressions(delays, "dead_times_s", list(inputs))
         names = [*states, *outputs, *inputs]
@@ -132,6 +136,8 @@ def equations_of(source: Any, origin: str, key: str) -> Equations:
             _function([x, u, p], [rates[name] for name in states]),
             _function([x, p], [x._vector, *outputs.values()]),
             _function([p], [delays.get(name, casadi.SX(0)) for name in inputs]),
+            list(results),
+            _function([x, p], [casadi.SX(0, 1), *results.values()]),
         )
 
 

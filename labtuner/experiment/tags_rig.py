@@ -21,7 +21,18 @@ from labtuner.experiment.operator_entries import moved_by_operator
 from labtuner.experiment.sampler import Cancelled, Sampler
 from labtuner.experiment.stated_experiment import run_stated
 from labtuner.records import Sample, Tuning
-from labtuner.rig import Phase, Progress, Reading, RigInfo, Run, Settings, SteppedTags, Tags, Wait
+from labtuner.rig import (
+    Phase,
+    Progress,
+    Reading,
+    RigInfo,
+    Run,
+    Settings,
+    SteppedTags,
+    Tags,
+    TagsWithResults,
+    Wait,
+)
 from labtuner.scoring.experiment_monitor import why_not_ready
 from labtuner.scoring.reasons import UNTESTED
 from labtuner.study import Study
@@ -181,10 +192,17 @@ class TagsRig:
             latest = self._tags.latest if self._phase == "resetting" else {}
             readings = {name: latest[name] for name in self._study.signals if name in latest}
             writes = self._tags.take_writes()
-            progress = Progress(self._phase, samples, writes, self._trip, readings, self._wait)
+            results = self._results() if self._phase == "completed" else {}
+            progress = Progress(self._phase, samples, writes, self._trip, readings, self._wait, results)
             if self._phase in _ENDED:
                 self._phase, self._trip = "idle", ""
             return progress
+
+    def _results(self) -> dict[str, float]:
+        reported = self._tags.device.results() if isinstance(self._tags.device, TagsWithResults) else {}
+        return {
+            name: at for name, at in reported.items() if name in self._study.results and math.isfinite(at)
+        }
 
     def stop(self) -> None:
         self._end_run()

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from os import PathLike
@@ -14,8 +15,9 @@ import numpy as np
 
 from labtuner.errors import InputError
 from labtuner.log.database import Database
-from labtuner.log.json_records import from_json, from_plain
+from labtuner.log.json_records import from_json, from_plain, to_json
 from labtuner.log.ownership import is_owned
+from labtuner.log.told import Told
 from labtuner.loops.records import Plan
 from labtuner.records import (
     Advice,
@@ -25,6 +27,7 @@ from labtuner.records import (
     ReadBack,
     Score,
     State,
+    Status,
     Trace,
     Trial,
     Tuning,
@@ -77,7 +80,7 @@ class LoggedCode:
 
 
 class Log:
-    """Any thread may use it. Excluding a trial and noting on it are allowed beside a running campaign."""
+    """Any thread may use it. Telling, excluding and noting are allowed beside a running campaign."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -183,6 +186,19 @@ class Log:
         plain = self._fact("rig")
         return None if plain is None else from_plain(RigInfo, plain)
 
+    @property
+    def context(self) -> dict[str, float]:
+        """The one at hand, which each new trial gets. It stands until another is given."""
+        return dict(self._fact("context", {}))
+
+    def told(self, number: int) -> Told:
+        return from_plain(Told, self._fact(f"told {number}", {}))
+
+    def awaiting(self) -> list[int]:
+        """The trials that have run and lack a result, other than excluded ones."""
+        lacking = "SELECT number FROM trials WHERE status = 'waiting' AND NOT excluded ORDER BY number"
+        return [row[0] for row in self._database.query(lacking)]
+
     def versions(self) -> dict[str, str]:
         """The versions, by name, of the libraries that last wrote the log."""
         rows = self._database.query("SELECT versions FROM versions ORDER BY id DESC LIMIT 1")
@@ -204,9 +220,13 @@ class Log:
         return self._trial(rows[0], traces)
 
     def traces(self, number: int) -> list[Trace]:
-        """A trial's traces, one for each replicate; of a running trial, as far as it has come."""
+        """A trial's traces, one for each replicate; of a running trial, as far as it has come.
+
+        Samples that were told afterwards stand at the nearest step.
+        """
         runs = "SELECT * FROM runs WHERE trial = ? AND status != 'abandoned' ORDER BY replicate"
-        return [self._trace(run) for run in self._database.query(runs, [number])]
+        traces = [self._trace(run) for run in self._database.query(runs, [number])]
+        return self.told(number).with_samples(self.study, traces) if self.study.sampled else traces
 
     def model(self, number: int) -> LearntModel | None:
         """The model on which `learnt_mpc` ran this trial. None for its first, and for other controllers."""
@@ -261,7 +281,7 @@ class Log:
 
     def budget_used(self) -> int:
         """Excluded trials count, since they took reactor time; imports and validation runs do not."""
-        counted = "status IN ('completed', 'tripped') AND origin NOT IN ('imported', 'validation')"
+        counted = "status IN ('completed', 'tripped', 'waiting') AND origin NOT IN ('imported', 'validation')"
         return int(self._database.query(f"SELECT count(*) FROM trials WHERE {counted}")[0][0])
 
     def advice(self) -> Advice | None:
@@ -283,18 +303,24 @@ class Log:
                     SELECT number FROM trials WHERE status IN ('completed', 'tripped') AND NOT excluded
                     AND NOT (origin = 'validation' AND json_extract(score, '$.feasible')) ORDER BY number))
         """
-        return hashlib.sha256(repr(tuple(self._database.query(counted, [OPERATED])[0])).encode()).hexdigest()
+        of_the_lab = """
+            SELECT key, value FROM facts WHERE key = 'context' OR key LIKE 'told %'
+            UNION SELECT 'waiting', number FROM trials WHERE status = 'waiting' AND NOT excluded ORDER BY 1, 2
+        """
+        parts = (*self._database.query(counted, [OPERATED])[0], *map(tuple, self._database.query(of_the_lab)))
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def evidence(self) -> Evidence:
         """All that a strategy may know: the study without its rig, and the trials that count."""
         unfinished = self.unfinished()
-        taught = [trial for trial in self.trials() if trial.finished and not trial.excluded]
+        run = [
+            replace(trial, traces=self.traces(trial.number), model=self.model(trial.number))
+            for trial in self.trials()
+            if trial.has_run and not trial.excluded
+        ]
         return Evidence(
             study=self.study.without_rig(),
-            trials=[
-                replace(trial, traces=self.traces(trial.number), model=self.model(trial.number))
-                for trial in taught
-            ],
+            trials=[trial for trial in run if trial.finished],
             number=unfinished.number if unfinished else self.next_number(),
             present=self.present,
             recordings=[trace for _, trace in self.recordings()],
@@ -302,11 +328,32 @@ class Log:
             memo=self._fact("memo", {}),
             read_backs=self.read_backs(),
             recommendation=advice.recommendation if (advice := self.advice()) else None,
+            waiting=[trial for trial in run if not trial.finished],
+            context=self.context,
         )
 
-    def exclude(self, number: int, excluded: bool = True) -> None:
+    def transaction(self) -> AbstractContextManager[object]:
+        """Joins several changes into one that happens wholly or not at all."""
+        return self._database.transaction()
+
+    def set_context(self, context: Mapping[str, float]) -> None:
+        """Use `labtuner.lab.entries`, which checks it."""
+        self._set_fact("context", dict(context))
+
+    def set_told(self, number: int, told: Told) -> None:
+        """Use `labtuner.lab.entries`, which checks it and scores the trial again."""
+        self._set_fact(f"told {number}", told)
+
+    def set_score(self, number: int, status: Status, score: Score, trip: str = "") -> None:
+        self._execute(
+            "UPDATE trials SET status = ?, score = ?, trip = ? WHERE number = ?",
+            *(status, to_json(score), trip, number),
+        )
+
+    def exclude(self, number: int, excluded: bool = True, why: str = "") -> None:
         """Hide a spoilt trial from the search, or bring it back. Its data stay."""
-        self._annotate(number, "excluded", excluded, "was excluded" if excluded else "was included again")
+        what = "was excluded" if excluded else "was included again"
+        self._annotate(number, "excluded", excluded, f"{what}: {why}" if why else what)
 
     def set_note(self, number: int, note: str) -> None:
         self._annotate(number, "note", note, f"has the note: {note}" if note else "had its note removed")
@@ -326,6 +373,13 @@ class Log:
         rows = self._database.query("SELECT value FROM facts WHERE key = ?", [key])
         return json.loads(rows[0][0]) if rows else default
 
+    def _set_fact(self, key: str, value: Any) -> None:
+        self._execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", key, to_json(value))
+
+    def _execute(self, sql: str, *parameters: Any) -> int:
+        with self._database.transaction() as connection:
+            return connection.execute(sql, parameters).lastrowid or 0
+
     def _trial(self, row: sqlite3.Row, traces: bool) -> Trial:
         plain = ("number", "status", "origin", "trip", "note", "started_at", "finished_at", "repeats")
         prediction = from_json(Prediction, row["prediction"])
@@ -334,7 +388,7 @@ class Log:
                 "SELECT trace FROM predicted_traces WHERE trial = ?", [row["number"]]
             )
             prediction = replace(prediction, trace=json.loads(stored[0][0]))
-        plan = self._fact(f"plan {row['number']}")
+        plan, told = self._fact(f"plan {row['number']}"), self.told(row["number"])
         return Trial(
             **{name: row[name] for name in plain},
             tuning=json.loads(row["tuning"]),
@@ -347,6 +401,8 @@ class Log:
             excluded=bool(row["excluded"]),
             plan=plan and from_plain(Plan, plan),
             model=self.model(row["number"]) if traces else None,
+            results=told.results,
+            context=told.context,
         )
 
     def _trace(self, run: sqlite3.Row) -> Trace:

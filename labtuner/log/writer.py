@@ -5,12 +5,12 @@ import platform
 import sqlite3
 import struct
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from labtuner.log.database import Database
 from labtuner.log.json_records import to_json
@@ -26,6 +26,7 @@ from labtuner.log.reader import (
     PlantState,
     now,
 )
+from labtuner.log.told import Told
 from labtuner.records import (
     Advice,
     LearntModel,
@@ -94,10 +95,6 @@ class LogWriter(Log):
         with suppress(OSError):
             self.path.unlink()
 
-    def transaction(self) -> AbstractContextManager[object]:
-        """Joins several changes into one that happens wholly or not at all."""
-        return self._database.transaction()
-
     def revise(self, study: Study) -> None:
         """Store the study as it stands from now on. Its earlier forms stay in the log."""
         self._execute(
@@ -165,7 +162,10 @@ class LogWriter(Log):
     def begin_trial(
         self, number: int, proposal: Proposal, origin: Origin, repeats: int | None = None
     ) -> None:
-        """Stores a tuning before it is sent, in place of any unfinished trial of that number."""
+        """Stores a tuning before it is sent, in place of any unfinished trial of that number.
+
+        The trial gets the context at hand, unless it is imported.
+        """
         tuning, expected = to_json(proposal.tuning), proposal.prediction
         with self.transaction():
             self._execute("UPDATE runs SET status = 'abandoned' WHERE trial = ?", number)
@@ -189,6 +189,8 @@ class LogWriter(Log):
             for key, value in ((f"plan {number}", proposal.plan), (f"model {number}", proposal.model)):
                 if value or self._fact(key):
                     self._set_fact(key, value)
+            if origin != "imported" and self.context:
+                self.set_told(number, Told(context=self.context))
             trace = to_json(expected and expected.trace)
             self._execute("INSERT OR REPLACE INTO predicted_traces VALUES (?, ?)", number, trace)
 
@@ -235,8 +237,9 @@ class LogWriter(Log):
                 )
 
     def finish_trial(self, number: int, status: Status, score: Score, trip: str = "") -> None:
-        finish = "UPDATE trials SET status = ?, score = ?, trip = ?, finished_at = ? WHERE number = ?"
-        self._execute(finish, status, to_json(score), trip, now(), number)
+        with self.transaction():
+            self.set_score(number, status, score, trip)
+            self._execute("UPDATE trials SET finished_at = ? WHERE number = ?", now(), number)
 
     def mark_interrupted(self) -> None:
         """Set aside the run under way, so that it is run again. Complete replicates are kept."""
@@ -317,10 +320,3 @@ class LogWriter(Log):
             run = self.begin_run(number, replicate, names, source)
             self.add_samples(run, names, samples)
             self.end_run(run)
-
-    def _set_fact(self, key: str, value: Any) -> None:
-        self._execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", key, to_json(value))
-
-    def _execute(self, sql: str, *parameters: Any) -> int:
-        with self._database.transaction() as connection:
-            return connection.execute(sql, parameters).lastrowid or 0

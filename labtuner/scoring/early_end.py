@@ -55,7 +55,9 @@ class EarlyEnd:
                 least_margins[limit] = min(best, 0.0) - slight_excess(study, limit)
         feasible = [each.objective for each in scores if each.feasible and each.objective is not None]
         worst = None
-        if study.objective.sign > 0 and study.objective.formula.only_grows and min(feasible, default=0) > 0:
+        aim = study.objective.formula
+        grows = aim.only_grows and aim.names.isdisjoint(study.sampled)
+        if study.objective.sign > 0 and grows and min(feasible, default=0) > 0:
             worst = _HOPELESS_FACTOR * min(feasible) * study.experiment.replicates
         return cls(study, least_margins, noise, worst)
 
@@ -111,7 +113,8 @@ def _decisive_constraints(study: Study, noise: dict[str, float]) -> list[str]:
     names = []
     for name, constraint in study.constraints.items():
         formula, read = constraint.formula, constraint.formula.names & {*study.outputs}
-        if constraint.risk * study.experiment.replicates >= 1 or not read <= noise.keys():
+        told_later = formula.names & {*study.results, *study.context, *study.sampled}
+        if constraint.risk * study.experiment.replicates >= 1 or not read <= noise.keys() or told_later:
             continue
         # Noise adds to a measure such as a peak, and only a whole trace can be freed of it.
         for_good = formula.only_grows and constraint.low is None and not any(noise[each] for each in read)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from labtuner.records import Array, Score, Status, Trace
+from labtuner.scoring.sampled import is_covered, without_gaps
 from labtuner.scoring.sensor_noise import true_columns
 from labtuner.study import Study
 from labtuner.study.expression import TIME, Expression
@@ -13,20 +15,31 @@ from labtuner.study.expression import TIME, Expression
 # A limit is passed only slightly if by less than this share of its size. A judgement.
 SLIGHT = 0.01
 
-
-def objective_values(study: Study, time_s: Array, columns: Mapping[str, Array]) -> Array:
-    """The objective [...] of any batch of traces, whose columns are [..., samples]."""
-    return np.asarray(study.objective.formula.evaluate({TIME: time_s, **columns})[..., 0])
+NOT_FINITE = "the objective is not a finite number for this trace"
 
 
-def step_margins(study: Study, time_s: Array, columns: Mapping[str, Array]) -> dict[str, Array]:
+def objective_values(study: Study, time_s: Array, columns: Mapping[str, Any]) -> Array:
+    """The objective [...] of any batch of traces, whose columns are [..., samples].
+
+    Results and context may be among the columns, as numbers or as [..., 1]. Any that is missing is NaN.
+    """
+    return np.asarray(_values(study, study.objective.formula, time_s, columns)[..., 0])
+
+
+def _values(study: Study, formula: Expression, time_s: Array, columns: Mapping[str, Any]) -> Array:
+    unknown = dict.fromkeys([*study.results, *study.context], np.nan)
+    filled = {name: without_gaps(time_s, columns[name]) for name in formula.names & {*study.sampled}}
+    return np.asarray(np.atleast_1d(formula.evaluate({TIME: time_s, **unknown, **columns, **filled})))
+
+
+def step_margins(study: Study, time_s: Array, columns: Mapping[str, Any]) -> dict[str, Array]:
     """By limit (`temperature.high`): the distance to it, [..., steps], or [..., 1] for a measure.
 
     Step 0 is left out, as in the paper: it is measured before the tuning has acted.
     """
     margins = {}
     for name, constraint in study.constraints.items():
-        values = np.atleast_1d(constraint.formula.evaluate({TIME: time_s, **columns}))
+        values = _values(study, constraint.formula, time_s, columns)
         if values.shape[-1] > 1:
             values = values[..., 1:]
         if constraint.low is not None:
@@ -65,10 +78,10 @@ def objective_size(study: Study) -> float:
 def _change_over_ranges(study: Study, formula: Expression, levels: int) -> float:
     """The sum of what each signal does, held at so many levels of its range with the others at mid-range."""
     time_s = np.linspace(0, study.experiment.duration_s, 3)
-    middle = {name: np.full(3, np.mean(signal.range)) for name, signal in study.signals.items()}
+    middle = {name: np.full(3, np.mean(signal.range)) for name, signal in study.quantities.items()}
     size = 0.0
     for name in sorted(formula.names & middle.keys()):
-        held = np.outer(np.linspace(*study.signals[name].range, levels), np.ones(3))
+        held = np.outer(np.linspace(*study.quantities[name].range, levels), np.ones(3))
         values = formula.evaluate({TIME: time_s, **middle, name: held})[..., -1]
         size += 0.0 if np.allclose(values, values[0], rtol=1e-9, atol=0) else np.ptp(values)
     return float(np.nan_to_num(size, posinf=0.0))
@@ -79,15 +92,35 @@ def slight_excess(study: Study, limit: str) -> float:
     return SLIGHT * limit_size(study, limit)
 
 
-def score(study: Study, traces: Sequence[Trace], tripped: bool = False) -> Score:
-    """The score of a trial's replicates.
+def lacking(study: Study, traces: Sequence[Trace], values: Mapping[str, float]) -> list[str]:
+    """What a trial waits for: each result, the context that is scored, and samples of scored signals."""
+    names = [*study.results, *(name for name in study.context if name in study.scored_names)]
+    return [name for name in names if name not in values] + [
+        name
+        for name in study.sampled
+        if name in study.scored_names and not (traces and all(is_covered(each, name) for each in traces))
+    ]
+
+
+def score(
+    study: Study, traces: Sequence[Trace], tripped: bool = False, values: Mapping[str, float] | None = None
+) -> Score:
+    """The score of a trial's replicates, and of its results and context in `values`.
 
     A tripped trial has no objective and is never feasible, but its margins still teach the search.
+    One that lacks something has as much of a score as does not depend on that.
     """
-    traces = [trace for trace in traces if len(trace)]
-    runs = [step_margins(study, trace.time_s, true_columns(study, trace)) for trace in traces]
+    traces, values = [trace for trace in traces if len(trace)], values or {}
+    unknown = set() if tripped else set(lacking(study, traces, values))
+    if not traces and values:
+        # Results need no trace.
+        time_s = np.array([0, study.experiment.duration_s])
+        traces = [Trace(time_s, {name: np.full(2, np.nan) for name in study.signals})]
+    runs = [step_margins(study, trace.time_s, {**true_columns(study, trace), **values}) for trace in traces]
     margins, chances, side_margins = {}, {}, {}
     for name, constraint in study.constraints.items():
+        if constraint.formula.names & unknown:
+            continue
         sides = limit_names(study, name)
         least = {side: [_least(run[side]) for run in runs] for side in sides}
         known = {side: values for side, values in least.items() if values and np.isfinite(values).all()}
@@ -104,18 +137,23 @@ def score(study: Study, traces: Sequence[Trace], tripped: bool = False) -> Score
         # Rounded, so that 19 runs of 20 meet a risk of 0.05 exactly.
         chances[name] = round(share - 1 + constraint.risk, 12)
 
-    objectives = [] if tripped else [float(objective_values(study, t.time_s, t.columns)) for t in traces]
+    scored = [] if tripped or study.objective.formula.names & unknown else traces
+    objectives = [float(objective_values(study, each.time_s, {**each.columns, **values})) for each in scored]
     if not objectives or not all(map(math.isfinite, objectives)):
         return Score(None, False, margins, chances, [], side_margins)
-    feasible = all(chance >= 0 for chance in chances.values())
+    feasible = not unknown and all(chance >= 0 for chance in chances.values())
     return Score(float(np.mean(objectives)), feasible, margins, chances, objectives, side_margins)
 
 
-def trial_result(study: Study, traces: Sequence[Trace], trip: str) -> tuple[Status, Score, str]:
-    """A finished trial's status, its score, and the reason why it counts as tripped, if it does."""
-    scored = score(study, traces, tripped=bool(trip))
+def trial_result(
+    study: Study, traces: Sequence[Trace], trip: str, values: Mapping[str, float] | None = None
+) -> tuple[Status, Score, str]:
+    """For a trial that has run: its status, its score, and why it counts as tripped, if it does."""
+    scored = score(study, traces, bool(trip), values)
+    if not trip and lacking(study, traces, values or {}):
+        return "waiting", scored, ""
     if not trip and scored.objective is None:
-        trip = "the objective is not a finite number for this trace"
+        trip = NOT_FINITE
     return "tripped" if trip else "completed", scored, trip
 
 

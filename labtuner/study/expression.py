@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -17,6 +18,9 @@ from labtuner.study import limits
 from labtuner.study.measures import GROWING, MEASURES
 
 TIME = "t"
+YIELD = "yield"
+"""A name that a lab cannot do without, although Python's parser takes it for a keyword."""
+_YIELD_AS_PARSED = "_yield_"
 
 _Measure = Callable[[str, list[Any]], Any]
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -49,9 +53,25 @@ class Expression:
     """The signals and parameters that it reads, and `t` if it reads the time."""
     measures: frozenset[str]
     """The functions of a whole trace that it calls, such as `integral`."""
-    per_sample: bool
-    """Whether it has a value at each sample, rather than one for the whole trace."""
+    outside_measures: frozenset[str]
+    """Those of `names` that no measure reduces to one number."""
     _tree: ast.expr
+
+    @property
+    def per_sample(self) -> bool:
+        """Whether it has a value at each sample, rather than one for the whole trace, if it reads signals."""
+        return bool(self.outside_measures)
+
+    def substituted(self, terms: Mapping[str, "Expression"]) -> "Expression":
+        """With each of these names replaced by its expression."""
+
+        class Replace(ast.NodeTransformer):
+            def visit_Name(self, node: ast.Name) -> ast.AST:
+                return terms[node.id]._tree if node.id in terms else node
+
+        if self.names.isdisjoint(terms):
+            return self
+        return parse(ast.unparse(Replace().visit(syntax_tree(self.text))))
 
     @property
     def uses_measures(self) -> bool:
@@ -99,14 +119,24 @@ def parse(text: str) -> Expression:
         raise InputError(f"the expression is longer than {limits.EXPRESSION_CHARACTERS} characters")
     try:
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+            tree = syntax_tree(text)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = getattr(error, "msg", "it is nested too deeply")
         raise InputError(f"cannot read the expression {text[:80]!r}: {reason}") from None
     names: set[str] = set()
-    per_sample = _check(tree, names, depth=0)
+    outside = _check(tree, names, depth=0)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and _is_measure(node)]
-    return Expression(text, frozenset(names), frozenset(map(_function_name, calls)), per_sample, tree)
+    return Expression(text, frozenset(names), frozenset(map(_function_name, calls)), outside, tree)
+
+
+def syntax_tree(text: str) -> ast.expr:
+    """A new tree, which the caller may change. It is not checked."""
+    text = re.sub(rf"\b{YIELD}\b", _YIELD_AS_PARSED, " ".join(text.replace("^", "**").split()))
+    tree = ast.parse(text, mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id == _YIELD_AS_PARSED:
+            node.id = YIELD
+    return tree
 
 
 def _function_name(call: ast.Call) -> str:
@@ -134,18 +164,18 @@ def _only_grows(node: ast.expr) -> bool:
     return False
 
 
-def _check(node: ast.expr, names: set[str], depth: int) -> bool:
-    """Refuse all that is not on the whitelist, collect names, and tell whether the node varies by sample."""
+def _check(node: ast.expr, names: set[str], depth: int) -> frozenset[str]:
+    """Refuse all that is not on the whitelist, collect names, and return those outside every measure."""
     if depth > limits.EXPRESSION_DEPTH:
         raise InputError(f"the expression is nested more than {limits.EXPRESSION_DEPTH} deep; simplify it")
     match node:
         case ast.Constant(value=int() | float() as number):
             if abs(number) > 1e300 or not math.isfinite(number):
                 raise InputError("a number in the expression is too large")
-            return False
+            return frozenset()
         case ast.Name(id=name):
             names.add(name)
-            return True
+            return frozenset({name})
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
             children = [left, right]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() | ast.Not(), operand=operand):
@@ -162,8 +192,8 @@ def _check(node: ast.expr, names: set[str], depth: int) -> bool:
                 "the expression may hold only numbers, names, + - * / ^, comparisons, and, or, not "
                 "and the listed functions; decimals take a point"
             )
-    varying = [_check(child, names, depth + 1) for child in children]
-    return any(varying) and not (isinstance(node, ast.Call) and _is_measure(node))
+    outside = frozenset(name for child in children for name in _check(child, names, depth + 1))
+    return frozenset() if isinstance(node, ast.Call) and _is_measure(node) else outside
 
 
 def _check_call(call: ast.Call) -> None:

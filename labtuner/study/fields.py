@@ -17,7 +17,7 @@ from pydantic import (
 
 from labtuner.errors import InputError, StudyError, suggestion
 from labtuner.study import limits
-from labtuner.study.expression import TIME, parse
+from labtuner.study.expression import TIME, YIELD, parse
 
 # Exported tables have columns of these names beside the study's own.
 _RESERVED = {TIME, "trial", "replicate", "step", "time_s", "status", "objective", "feasible"}
@@ -89,6 +89,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, Field(strict=True)]
 Name = Annotated[str, AfterValidator(_name)]
+ResultName = Annotated[str, AfterValidator(lambda name: name if name == YIELD else _name(name))]
 Formula = Annotated[str, AfterValidator(_formula)]
 Interval = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
 

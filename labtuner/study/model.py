@@ -12,17 +12,20 @@ from labtuner.errors import InputError, suggestion
 from labtuner.loops.records import Plan
 from labtuner.study import limits
 from labtuner.study.expression import Expression, parse
-from labtuner.study.fields import Name, ProblemAt, Section, Whole
+from labtuner.study.fields import Name, ProblemAt, ResultName, Section, Whole
 from labtuner.study.learnt_defaults import LEARNT_MPC, with_learnt_defaults
 from labtuner.study.loop_defaults import UNBOUNDED, WORKING_SETPOINT, with_loop_defaults
 from labtuner.study.loop_section import LoopSection
+from labtuner.study.manual_defaults import with_manual_defaults
 from labtuner.study.rig_section import RigSection
 from labtuner.study.sections import (
     Constraint,
+    Context,
     ControllerSection,
     Experiment,
     Objective,
     Parameter,
+    Result,
     Safety,
     Search,
     Signal,
@@ -44,9 +47,11 @@ class Study(Section):
     controller: ControllerSection | None = None
     parameters: dict[Name, Parameter]
     objective: Objective
-    constraints: dict[Name, Constraint] = Field(default_factory=dict)
+    constraints: dict[ResultName, Constraint] = Field(default_factory=dict)
     search: Search = Field(default_factory=Search)
     safety: Safety = Field(default_factory=Safety)
+    results: dict[ResultName, Result] = Field(default_factory=dict)
+    context: dict[Name, Context] = Field(default_factory=dict)
 
     _text: str = PrivateAttr("")
     _folder: Path = PrivateAttr(Path())
@@ -180,6 +185,25 @@ class Study(Section):
         return [name for name in self.signals if name not in others]
 
     @property
+    def sampled(self) -> list[str]:
+        """The measured signals that have a value only now and then."""
+        return [name for name, signal in self.signals.items() if signal.sampled]
+
+    @property
+    def quantities(self) -> dict[str, Signal | Result | Context]:
+        """All that the objective and the constraints may read. Each has a unit and a range."""
+        return {**self.signals, **self.results, **self.context}
+
+    @property
+    def scored_names(self) -> frozenset[str]:
+        """What the objective and the constraints do read."""
+        return self.objective.formula.names.union(*(each.formula.names for each in self.constraints.values()))
+
+    def in_model_terms(self, formula: Expression) -> Expression:
+        """The formula with each result replaced by what it `equals`, where the study says that."""
+        return formula.substituted({n: parse(each.equals) for n, each in self.results.items() if each.equals})
+
+    @property
     def internal_signals(self) -> list[str]:
         """Values from inside the PLC's block. They are only read and logged, and are no sensors."""
         return [WORKING_SETPOINT] if self.tunes_loop and WORKING_SETPOINT in self.signals else []
@@ -192,16 +216,16 @@ class Study(Section):
     @property
     def code_files(self) -> list[Path]:
         """The Python files that running this study would execute."""
-        named = [self.rig.plant if self.rig.driver == "sim" else None]
+        named = [self.rig.plant if self.rig.driver == "sim" else self.rig.driver]
         named += [self.controller.kind, *self.controller.options.values()] if self.controller else []
         return [
             self.folder / name for name in named if isinstance(name, str) and name.lower().endswith(".py")
         ]
 
     def constraint_unit(self, name: str) -> str:
-        """The constraint's own unit, else that of the signal which it limits, else nothing."""
+        """The constraint's own unit, else that of the signal or result which it limits, else nothing."""
         constraint = self.constraints[name]
-        signal = self.signals.get(constraint.formula.text)
+        signal = self.quantities.get(constraint.formula.text)
         return constraint.unit or (signal.unit if signal else "")
 
     def without_rig(self) -> "Study":
@@ -234,6 +258,8 @@ class Study(Section):
             ("parameters", sum(each.size or 1 for each in self.parameters.values()), limits.PARAMETERS),
             ("signals", len(self.signals), limits.SIGNALS),
             ("constraints", len(self.constraints), limits.CONSTRAINTS),
+            ("results", len(self.results), limits.RESULTS),
+            ("context", len(self.context), limits.CONTEXT),
         ):
             if count > most:
                 raise ProblemAt(key, f"there are {count}, and the limit is {most}")
@@ -304,9 +330,47 @@ class Study(Section):
                 raise ProblemAt("experiment.reset.until", "is tested on single samples; remove the measure")
         for key, formula in formulae.items():
             try:
-                formula.require_names(self.signals)
+                formula.require_names(self.signals if key.startswith("experiment") else self.quantities)
             except InputError as error:
                 raise ProblemAt(key, str(error)) from None
+        aim = self.objective.formula
+        if aim.outside_measures - {*self.results, *self.context} or not (aim.names or aim.uses_measures):
+            problem = "must give one number for a trace; wrap it in integral(...) or the like"
+            raise ProblemAt(f"objective.{self.objective.key}", problem)
+        return self
+
+    @model_validator(mode="after")
+    def _lab_fits_the_rest(self) -> Self:
+        taken = {*self.signals, *self.space.names}
+        for section, name in [
+            *(("results", n) for n in self.results),
+            *(("context", n) for n in self.context),
+        ]:
+            if name in taken:
+                raise ProblemAt(f"{section}.{name}", f"'{name}' is taken; rename one")
+            if self.tunes_loop:
+                raise ProblemAt(section, "[loop] tunes from the traces alone; state a [controller] for this")
+            taken.add(name)
+        for name in self.sampled:
+            if name not in self.outputs or self.tunes_loop:
+                raise ProblemAt(f"signals.{name}.sampled", "a set-point, or a signal of [loop], has no gaps")
+        if self.results and self.experiment.replicates > 1:
+            problem = "must be 1, as each batch has its own results; labtuner validate repeats a tuning"
+            raise ProblemAt("experiment.replicates", problem)
+        for name, result in self.results.items():
+            for other in sorted(parse(result.equals or "0").names & self.results.keys()):
+                raise ProblemAt(f"results.{name}.equals", f"'{other}' is a result; use the model's states")
+        return self
+
+    @model_validator(mode="after")
+    def _manual_rig_records_nothing(self) -> Self:
+        if not self.rig.is_manual:
+            return self
+        for name in sorted(self.scored_names & {*self.signals} - {*self.sampled}):
+            problem = "a manual rig records no signal; make it a result, or add sampled = true and tell it"
+            raise ProblemAt(f"signals.{name}", problem)
+        if self.learns_model:
+            raise ProblemAt("rig.driver", "learnt_mpc runs inside labtuner, so it needs a link to the plant")
         return self
 
     @model_validator(mode="after")
@@ -337,6 +401,11 @@ class Study(Section):
     @classmethod
     def _take_defaults_for_learnt_mpc(cls, table: Any) -> Any:
         return with_learnt_defaults(table) if isinstance(table, dict) else table
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_defaults_for_a_manual_rig(cls, table: Any) -> Any:
+        return with_manual_defaults(table) if isinstance(table, dict) else table
 
     @model_validator(mode="before")
     @classmethod

@@ -35,11 +35,13 @@ def _meaning(study: Study) -> dict[str, Any]:
 def _stated_meaning(study: Study) -> dict[str, Any]:
     free_to_change = {"trip", "stale_s", "unit", "safe"}
     return {
-        "experiment": study.experiment.model_dump(exclude={"replicates", "reset"}),
+        "experiment": study.experiment.model_dump(exclude={"replicates", "reset", "prompt"}),
         "experiment.reset.set": study.experiment.reset_values,
         "signals": {
             name: signal.model_dump(exclude=free_to_change) for name, signal in study.signals.items()
         },
+        "results": sorted(study.results),
+        "context": sorted(study.context),
         "controller": study.controller,
         "parameters": {each.name: each.labels for each in study.space.dimensions},
         "objective": study.objective.model_dump(exclude={"unit"}),

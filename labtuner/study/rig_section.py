@@ -6,7 +6,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from labtuner.study import limits
-from labtuner.study.fields import Lower, Name, NotNegative, Number, Positive, ProblemAt, Section, Upper, Whole
+from labtuner.study.fields import (
+    KindOrFile,
+    Lower,
+    Name,
+    NotNegative,
+    Number,
+    Positive,
+    ProblemAt,
+    Section,
+    Upper,
+    Whole,
+)
 
 ByteOrder = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
 TagType = Literal["bool", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
@@ -34,7 +45,7 @@ class Tag(Section):
 
 
 class RigSection(Section):
-    driver: Annotated[str, Lower] = "sim"
+    driver: Annotated[str, KindOrFile] = "sim"
     url: str | None = None
     speed: float | Literal["max"] = 1.0
     timeout_s: Annotated[Positive, Field(le=60)] = 1.0
@@ -85,6 +96,16 @@ class RigSection(Section):
     def _one_value_or_several(cls, values: Any) -> Any:
         listed = values if isinstance(values, list) else [values]
         return [int(each) if isinstance(each, bool) else each for each in listed]
+
+    @property
+    def is_file(self) -> bool:
+        """Whether `driver` names the user's own Python file."""
+        return self.driver.lower().endswith(".py")
+
+    @property
+    def is_manual(self) -> bool:
+        """Whether there is no link, so that a person runs each trial."""
+        return self.driver == "manual"
 
     @property
     def speed_factor(self) -> float:

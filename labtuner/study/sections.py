@@ -63,6 +63,8 @@ class Experiment(Section):
     replicates: Annotated[Whole, Field(ge=1, le=limits.REPLICATES)] = 1
     setpoints: dict[Name, list[tuple[NotNegative, Number]]] = Field(default_factory=dict)
     reset: Reset | None = None
+    prompt: Annotated[str, Field(min_length=1, max_length=2000)] | None = None
+    """What the operator is asked to do before each experiment."""
 
     @model_validator(mode="after")
     def _schedules_run_forward(self) -> Self:
@@ -106,14 +108,41 @@ class Signal(Section):
     noise: NotNegative | None = None
     stale_s: Positive | None = None
     reference_for: Name | None = None
+    sampled: Annotated[bool, Field(strict=True)] = False
+    """Whether it has a value only now and then. A trace holds NaN between them."""
 
     @model_validator(mode="after")
     def _safe_is_in_range(self) -> Self:
+        if self.sampled and self.input:
+            raise ProblemAt("sampled", "an input has a value at all times; remove this")
         if self.safe is not None and not self.input:
             raise ProblemAt("safe", "only an input has a safe value; add input = true or remove it")
         if self.safe is not None and not self.range[0] <= self.safe <= self.range[1]:
             raise ProblemAt("safe", f"{self.safe:g} must lie in the range {list(self.range)}")
         return self
+
+
+class Result(Section):
+    """A number that the lab reports for a trial, after it has run."""
+
+    unit: str = ""
+    range: Interval
+    noise: NotNegative | None = None
+    equals: Formula | None = None
+    """What it is in terms of the signals and the gray-box model's states."""
+
+    @model_validator(mode="after")
+    def _equals_one_number(self) -> Self:
+        if self.equals and (parse(self.equals).per_sample or not parse(self.equals).uses_measures):
+            raise ProblemAt("equals", "must give one number for a trial; wrap it in final(...) or the like")
+        return self
+
+
+class Context(Section):
+    """A number that is known before a trial and is not chosen, such as a lot's assay."""
+
+    unit: str = ""
+    range: Interval
 
 
 class ControllerSection(Section):
@@ -180,13 +209,9 @@ class Objective(Section):
     unit: str = ""
 
     @model_validator(mode="after")
-    def _is_one_number(self) -> Self:
+    def _has_one_direction(self) -> Self:
         if (self.maximize is None) == (self.minimize is None):
             raise ValueError("give either maximize or minimize")
-        if self.formula.per_sample or not self.formula.uses_measures:
-            raise ProblemAt(
-                self.key, "must give one number for a trace; wrap it in integral(...) or the like"
-            )
         return self
 
     @property
@@ -236,6 +261,7 @@ class Search(Section):
     initial: Annotated[Whole, Field(ge=1, le=limits.BUDGET)] | None = None
     beta: Probability = 0.05
     end_early: bool = True
+    pending: Annotated[Whole, Field(ge=1, le=limits.PENDING)] = 1
     # For a controller that a twin runs one tuning at a time.
     proposal_s: Annotated[Positive, Field(le=86400)] | None = None
     workers: Annotated[Whole, Field(ge=1, le=256)] | None = None

@@ -80,13 +80,13 @@ class Simulator:
         taken = tuning if held else self._rig.write(tuning)
         count = replicates or self._study.experiment.replicates
         runs: dict[int, list[Sample]] = {}
-        trip = ""
+        trip, results = "", {}
         for replicate, progress in self._runner.run(number, range(1, count + 1), plan, model, early_end):
             runs.setdefault(replicate, []).extend(progress.samples)
-            trip = progress.trip
+            trip, results = progress.trip, progress.results
         self._rig.restore(self.original)
         traces = [Trace.of(samples) for samples in runs.values()]
-        status, scored, trip = trial_result(self._study, traces, trip)
+        status, scored, trip = trial_result(self._study, traces, trip, results)
         failed = sum(sample.solve_failed for samples in runs.values() for sample in samples)
         return Trial(
             number,
@@ -98,6 +98,7 @@ class Simulator:
             failed_solves=failed,
             plan=plan,
             model=model,
+            results=results,
         )
 
 

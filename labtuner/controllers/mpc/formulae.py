@@ -11,7 +11,7 @@ from labtuner.controllers.options import Options
 from labtuner.errors import InputError, StudyError
 from labtuner.records import Array
 from labtuner.study import Study
-from labtuner.study.expression import TIME, Expression, parse
+from labtuner.study.expression import TIME, Expression, parse, syntax_tree
 from labtuner.study.measures import MEASURES
 
 # The measures of an error, as the integrands that they stand for.
@@ -87,7 +87,7 @@ def read_aim(study: Study, options: Options, signals: Collection[str]) -> Stated
 def read_limits(study: Study, name: str) -> list[Limit]:
     """Each side of a constraint that has a bound."""
     constraint, limits = study.constraints[name], []
-    tree = _tree(constraint.formula)
+    tree = syntax_tree(constraint.formula.text)
     for side, sign, peak in (("low", -1.0, "min"), ("high", 1.0, "max")):
         formula, bound = constraint.formula, getattr(constraint, side)
         if isinstance(tree, ast.Call) and _kind(tree) in (peak, "final") and not _is_nested(tree):
@@ -116,7 +116,7 @@ def split(formula: Expression) -> tuple[Expression, dict[str, Measure]]:
             measures[placeholder := f"_measure_{len(measures)}"] = measure
             return ast.Name(placeholder)
 
-    return parse(ast.unparse(Replace().visit(_tree(formula)))), measures
+    return parse(ast.unparse(Replace().visit(syntax_tree(formula.text)))), measures
 
 
 def points_in_ranges(study: Study, names: Sequence[str], visited: Mapping[str, Array]) -> dict[str, Array]:
@@ -143,10 +143,6 @@ def spread(study: Study, formula: Expression, visited: Mapping[str, Array] | Non
     )
     values = values[np.isfinite(values)]
     return float(np.ptp(values)) if values.size and np.ptp(values) > 0 else 1.0
-
-
-def _tree(formula: Expression) -> ast.expr:
-    return ast.parse(" ".join(formula.text.replace("^", "**").split()), mode="eval").body
 
 
 def _kind(node: ast.AST) -> str:

@@ -1,0 +1,1 @@
+"""Batches whose product is known only from results that the lab reports afterwards."""

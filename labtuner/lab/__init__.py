@@ -1,0 +1,1 @@
+"""What people tell labtuner: results, context, and samples that were analysed afterwards."""

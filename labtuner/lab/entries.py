@@ -1,0 +1,95 @@
+"""Enters what the lab tells into a log, also beside a running campaign. A trial's score follows at once."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from labtuner.errors import InputError
+from labtuner.lab.typed import checked, checked_context
+from labtuner.log import Log
+from labtuner.log.told import Told
+from labtuner.records import LogEvent, Score, Status, Trial
+from labtuner.scoring.scores import NOT_FINITE, lacking, trial_result
+from labtuner.study import Study
+
+
+def tell(log: Log, number: int, values: Mapping[str, Any]) -> Trial:
+    """Enter or correct results, context and samples: all of them, or after an InputError none.
+
+    Each change is an event, which holds any old value. Returns the trial as it now stands.
+    """
+    if not values:
+        raise InputError("there is nothing to tell; give NAME=VALUE, such as yield=0.42")
+    with log.transaction():
+        trial, old, new = log.trial(number), log.told(number), checked(log.study, values)
+        if not trial.has_run:
+            raise InputError(f"trial {number} has not run to its end, so nothing can be told of it yet")
+        _require_samples_in_trace(log.study, trial, new)
+        samples = {name: old.samples.get(name, {}) | each for name, each in new.samples.items()}
+        log.set_told(
+            number, Told(old.results | new.results, old.context | new.context, old.samples | samples)
+        )
+        if (new.results or new.samples or {*new.context} & log.study.scored_names) and _can_score(log, trial):
+            log.set_score(number, *scored(log, number, "" if trial.trip == NOT_FINITE else trial.trip))
+        before = dict(_listed(log.study, old))
+        for name, value in _listed(log.study, new):
+            if name not in before:
+                log.add_event(LogEvent("info", "told", f"Trial {number}: {name} is {value}.", number))
+            elif before[name] != value:
+                text = f"Trial {number}: {name} was corrected from {before[name]} to {value}."
+                log.add_event(LogEvent("info", "corrected", text, number))
+        return log.trial(number, traces=False)
+
+
+def scored(log: Log, number: int, trip: str) -> tuple[Status, Score, str]:
+    """As `trial_result`, from all that the log holds of a trial."""
+    told = log.told(number)
+    return trial_result(log.study, log.traces(number), trip, told.results | told.context)
+
+
+def awaited(log: Log, number: int) -> list[str]:
+    """The results and sampled signals that a waiting trial lacks."""
+    told = log.told(number)
+    return lacking(log.study, log.traces(number), told.results | told.context)
+
+
+def give_context(log: Log, values: Mapping[str, Any]) -> None:
+    """Change these parts of the context at hand, for the trials to come."""
+    with log.transaction():
+        context = log.context | checked_context(log.study, values)
+        if context != log.context:
+            log.set_context(context)
+            log.add_event(LogEvent("info", "context", f"The context is now {in_words(log.study, context)}."))
+
+
+def missing_context(log: Log) -> list[str]:
+    """What must be given before a tuning can be proposed."""
+    return [name for name in log.study.context if name not in log.context]
+
+
+def in_words(study: Study, values: Mapping[str, float]) -> str:
+    """Results or context, as in "assay = 95 %"."""
+    return ", ".join(f"{name} = {_with_unit(study, name, value)}" for name, value in values.items())
+
+
+def _can_score(log: Log, trial: Trial) -> bool:
+    """An imported trial may have a stated score, and not the trace that it came from."""
+    return bool(trial.traces) or not log.study.scored_names & {*log.study.signals} - {*log.study.sampled}
+
+
+def _require_samples_in_trace(study: Study, trial: Trial, new: Told) -> None:
+    end_s = trial.traces[0].time_s[-1] if trial.traces and len(trial.traces[0]) else float("inf")
+    for name, samples in new.samples.items():
+        if max(samples) > end_s + study.experiment.sample_time_s / 2:
+            raise InputError(f"{name}@{max(samples):g}: trial {trial.number} ended at {end_s:g} s")
+
+
+def _listed(study: Study, told: Told) -> Iterator[tuple[str, str]]:
+    for name, value in (told.results | told.context).items():
+        yield name, _with_unit(study, name, value)
+    for name, samples in told.samples.items():
+        for time_s, value in samples.items():
+            yield f"{name} at {time_s:.10g} s", _with_unit(study, name, value)
+
+
+def _with_unit(study: Study, name: str, value: float) -> str:
+    return f"{value:.15g} {study.quantities[name].unit}".strip()
