@@ -92,6 +92,12 @@ def slight_excess(study: Study, limit: str) -> float:
     return SLIGHT * limit_size(study, limit)
 
 
+def blank_trace(study: Study) -> Trace:
+    """Stands in where nothing was recorded, so that formulae of results alone can be worked out."""
+    time_s = np.array([0, study.experiment.duration_s])
+    return Trace(time_s, {name: np.full(2, np.nan) for name in study.signals})
+
+
 def lacking(study: Study, traces: Sequence[Trace], values: Mapping[str, float]) -> list[str]:
     """What a trial waits for: each result, the context that is scored, and samples of scored signals."""
     names = [*study.results, *(name for name in study.context if name in study.scored_names)]
@@ -113,9 +119,7 @@ def score(
     traces, values = [trace for trace in traces if len(trace)], values or {}
     unknown = set() if tripped else set(lacking(study, traces, values))
     if not traces and values:
-        # Results need no trace.
-        time_s = np.array([0, study.experiment.duration_s])
-        traces = [Trace(time_s, {name: np.full(2, np.nan) for name in study.signals})]
+        traces = [blank_trace(study)]
     runs = [step_margins(study, trace.time_s, {**true_columns(study, trace), **values}) for trace in traces]
     margins, chances, side_margins = {}, {}, {}
     for name, constraint in study.constraints.items():

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from labtuner.records import Trace
-from labtuner.scoring.scores import objective_values, step_margins
+from labtuner.records import Trace, Trial
+from labtuner.scoring.scores import blank_trace, objective_values, step_margins
 from labtuner.scoring.sensor_noise import noise_sd
 from labtuner.search.trace_noise import resolution, visible_noise
 from labtuner.study import Study
@@ -35,7 +35,7 @@ _ROUNDING = 1e-9
 def traces_repeat(study: Study, traces: Sequence[Trace]) -> bool:
     """Whether the traces show a plant without noise. Too little evidence counts as noise."""
     traces = _complete(study, traces)[-_MOST_TRACES:]
-    if not traces or any(study.signals[name].noise for name in study.outputs):
+    if not traces or study.sampled or any(study.signals[name].noise for name in study.outputs):
         return False
     # A sensor that reads in steps adds noise of its own, and lets different values agree by chance.
     if _in_most([any(resolution(each.columns[name]) for name in study.outputs) for each in traces]):
@@ -58,24 +58,34 @@ def traces_repeat(study: Study, traces: Sequence[Trace]) -> bool:
     )
 
 
-def sensor_scatter(study: Study, traces: Sequence[Trace]) -> dict[str, float]:
-    """For `COST` and each limit's margin: the standard deviation from sensor noise alone, in its own unit."""
+def sensor_scatter(study: Study, trials: Sequence[Trial]) -> dict[str, float]:
+    """For `COST` and each limit's margin: the standard deviation from the noise of sensors and analyses."""
     random = np.random.default_rng(0)
     found: dict[str, list[float]] = {}
-    for trace in _complete(study, traces)[-_PERTURBED_TRACES:]:
+    runs = [
+        (trial, trace)
+        for trial in trials
+        for trace in (
+            _complete(study, trial.traces) if trial.traces else [blank_trace(study)] * bool(trial.results)
+        )
+    ]
+    for trial, trace in runs[-_PERTURBED_TRACES:]:
         noise = _sensor_noise(study, trace)
         columns = {
             name: values + noise[name] * random.standard_normal((_DRAWS, len(trace)))
-            for name, values in trace.columns.items()
+            for name, values in sorted(trace.columns.items())
             if name in study.signals
         }
+        columns |= {name: np.full((_DRAWS, 1), value) for name, value in trial.context.items()}
+        for name, value in sorted(trial.results.items()):
+            columns[name] = random.normal(value, study.results[name].noise or 0.0, (_DRAWS, 1))
         outcomes = {
             name: each.min(axis=-1) for name, each in step_margins(study, trace.time_s, columns).items()
         }
         outcomes[COST] = objective_values(study, trace.time_s, columns)
         for name, values in outcomes.items():
             if np.isfinite(values).all():
-                found.setdefault(name, []).append(float(np.std(values - values[0])))
+                found.setdefault(name, []).append(float(np.std(values - np.ravel(values)[0])))
     return {name: float(np.median(scatters)) for name, scatters in found.items()}
 
 
@@ -84,7 +94,8 @@ def _sensor_noise(study: Study, trace: Trace) -> dict[str, float]:
     noise = {name: noise_sd(study, trace, name) for name in study.signals}
     if any(noise.values()):
         return noise
-    return noise | {name: visible_noise(study, trace, name) or 0.0 for name in study.outputs}
+    whole = [name for name in study.outputs if np.isfinite(trace.columns[name]).all()]
+    return noise | {name: visible_noise(study, trace, name) or 0.0 for name in whole}
 
 
 def _in_most(flags: Sequence[bool]) -> bool:
@@ -92,12 +103,14 @@ def _in_most(flags: Sequence[bool]) -> bool:
 
 
 def _complete(study: Study, traces: Sequence[Trace]) -> list[Trace]:
-    """The traces that hold a finite value of every signal at every sample."""
+    """The traces that hold a finite value of every signal at every sample, sampled signals aside."""
+    unbroken = study.signals.keys() - {*study.sampled}
     return [
         trace
         for trace in traces
         if len(trace) > 1
-        and all(name in trace.columns and np.isfinite(trace.columns[name]).all() for name in study.signals)
+        and trace.columns.keys() >= study.signals.keys()
+        and all(np.isfinite(trace.columns[name]).all() for name in unbroken)
     ]
 
 

@@ -35,6 +35,7 @@ class EnsembleTwin(Generic[Kind]):
     """A `labtuner.twin.protocol.Twin`, once a kind of model has been learnt."""
 
     twin: Learnt[Kind]
+    conditions_followed: Sequence[int] = ()
 
     def __init__(
         self,
@@ -93,6 +94,7 @@ class EnsembleTwin(Generic[Kind]):
         random: np.random.Generator,
         apart: bool = False,
         certain: bool = False,
+        conditions: Array | None = None,
     ) -> SimulatedRuns:
         drawn = runs * len(tunings) if apart else runs
         chosen = np.arange(runs * len(tunings)) % drawn

@@ -16,7 +16,7 @@ class NothingToLearnFrom(Exception):
 
 @dataclass(frozen=True)
 class SimulatedRuns:
-    """Columns [tunings, runs, samples] of every signal."""
+    """Columns [tunings, runs, samples] of every signal, and of any result, which is the same all along."""
 
     true: dict[str, Array]
     measured: dict[str, Array]
@@ -37,6 +37,10 @@ class Twin(Protocol):
     def notes(self) -> list[str]:
         """Sentences for the operator, such as that a refit was rolled back."""
 
+    @property
+    def conditions_followed(self) -> Sequence[int]:
+        """The columns of the conditions on which its runs depend, counted from 0."""
+
     def run(
         self,
         tunings: Sequence[Tuning],
@@ -44,12 +48,14 @@ class Twin(Protocol):
         random: np.random.Generator,
         apart: bool = False,
         certain: bool = False,
+        conditions: Array | None = None,
     ) -> SimulatedRuns:
         """Every tuning meets the same `runs` members and noise, so that tunings compare fairly.
 
         `apart` gives each its own instead, so that luck averages out over the tunings.
         `certain` leaves out the model's doubt: every member has the best coefficients, with the start,
         disturbances and sensor noise that the same random numbers would give it otherwise.
+        `conditions` [tunings, columns] are as `conditions_of` gives them. Without them, all are 0.
         """
 
     def likeliest(self, tuning: Tuning) -> dict[str, Array]:

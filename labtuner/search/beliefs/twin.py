@@ -48,7 +48,7 @@ class TwinBelief:
         self.seen, self.study, evidence = seen, seen.study, seen.evidence
         self.random = generator(evidence, stream=2)
         self._seed = int(self.random.integers(2**62))
-        self.runs = TwinRuns(self.study, evidence.memo.get("run_s"))
+        self.runs = TwinRuns(evidence, evidence.memo.get("run_s"))
         self.chosen = choose_twin(
             evidence, self.runs.controller, self.random, evidence.memo.get("twins"), linear
         )

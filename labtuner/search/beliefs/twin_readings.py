@@ -17,14 +17,18 @@ def read_trials(seen: Observations, twin: Twin) -> dict[str, Measured]:
     traces = [
         [trace for trial in trials for trace in trial.traces if len(trace) > 1] for trials in seen.trials
     ]
-    names = sorted({name for constraint in study.constraints.values() for name in constraint.formula.names})
+    names = sorted(
+        {name for constraint in study.constraints.values() for name in constraint.formula.names}
+        & {*study.signals}
+    )
     denoised = [
         [(trace, versions) for trace in each if (versions := twin.denoised(trace, names))] for each in traces
     ]
     for limit in seen.limits:
         outcome, sensor = seen.outcomes[limit], seen.sensor_scatter.get(limit, 0.0)
         mean, blur = outcome.mean.copy(), np.full(len(traces), sensor)
-        for row in np.flatnonzero(outcome.count):
+        read = study.constraints[limit.rpartition(".")[0]].formula.names
+        for row in np.flatnonzero(outcome.count) if read.isdisjoint([*study.results, *study.context]) else ():
             least = [
                 [margins_of(study, trace.time_s, columns, {})[limit].min() for columns in versions]
                 for trace, versions in denoised[row]

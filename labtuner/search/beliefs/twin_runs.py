@@ -15,9 +15,11 @@ import numpy as np
 from labtuner.controller import ModelController, make_controller
 from labtuner.controllers.batch import BatchController, is_costly, is_slow
 from labtuner.controllers.isolated.pool import ControllerPool, pool_for
+from labtuner.records import Array
 from labtuner.search.forecast import Candidate
 from labtuner.search.observations import Observations
 from labtuner.search.scope import can_be_batched
+from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.protocol import SimulatedRuns, Twin
 
@@ -79,8 +81,9 @@ class ProposalTime:
 class TwinRuns:
     """For one proposal. Make it before the twin is fitted, since that takes some of the time."""
 
-    def __init__(self, study: Study, run_s: object) -> None:
+    def __init__(self, evidence: Evidence, run_s: object) -> None:
         """`run_s` is that of the last proposal, if it is known."""
+        study = evidence.study
         self._study, self.controller = study, twin_controller(study)
         self.clock = ProposalTime(study, self.controller) if is_costly(self.controller) else None
         self._earlier_run_s = run_s if isinstance(run_s, float) and run_s > 0 else math.inf
@@ -128,20 +131,29 @@ class TwinRuns:
         return Effort(32, 4, 32, 6, risk_runs) if thorough else Effort(16, 4, 32, 2, risk_runs)
 
     def run(
-        self, twin: Twin, candidates: Sequence[Candidate], runs: int, seed: int, again: bool = False
+        self,
+        twin: Twin,
+        candidates: Sequence[Candidate],
+        runs: int,
+        seed: int,
+        again: bool = False,
+        conditions: Array | None = None,
     ) -> SimulatedRuns:
         """All meet the same members and noise. A tuning with which the controller fails gives NaN.
 
         Trials that are run `again` meet the best model, and each its own noise: luck that they all shared
-        would be learnt as an error of the twin.
+        would be learnt as an error of the twin. `conditions` has a row for each candidate.
         """
         parts, began_s = [], self.clock.now_s() if self.clock else 0.0
-        for number, (_, group) in enumerate(groupby(candidates, key=lambda each: id(each.model))):
-            same = list(group)
+        for number, (_, group) in enumerate(
+            groupby(enumerate(candidates), key=lambda each: id(each[1].model))
+        ):
+            rows, same = zip(*group, strict=True)
             if isinstance(self.controller, ModelController):
                 self.controller.take_model(same[0].model)
             random = np.random.default_rng([seed, number * again])
-            parts.append(twin.run([each.tuning for each in same], runs, random, apart=again, certain=again))
+            theirs = None if conditions is None else conditions[list(rows)]
+            parts.append(twin.run([each.tuning for each in same], runs, random, again, again, theirs))
         faults = self.clock.pool.faults if self.clock and self.clock.pool else {}
         spoilt = np.array([np.nan if tuple(e.tuning.values()) in faults else 0.0 for e in candidates])
         if self.clock:

@@ -24,6 +24,8 @@ _SUBSTEPS = 2
 class LinearSimulation:
     """A `labtuner.twin.protocol.Twin`. Every experiment starts at rest, with PV and OP as in `start`."""
 
+    conditions_followed: Sequence[int] = ()
+
     def __init__(self, study: Study, pid: Pid, twin: LinearTwin, start: tuple[float, float]) -> None:
         self.study, self._pid, self._start, self._noise = study, pid, start, twin.sensor.noise
         sample_time_s = study.experiment.sample_time_s
@@ -48,6 +50,7 @@ class LinearSimulation:
         random: np.random.Generator,
         apart: bool = False,
         certain: bool = False,
+        conditions: Array | None = None,
     ) -> SimulatedRuns:
         drawn = runs * len(tunings) if apart else runs
         chosen = np.arange(runs * len(tunings)) % drawn
