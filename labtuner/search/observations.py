@@ -173,9 +173,8 @@ def observe(evidence: Evidence) -> Observations:
     traces = [trace for trial in usable if trial.origin != "imported" for trace in trial.traces]
     # With no trace to go by, only runs of one tuning that agree can show that there is no noise.
     repeats = traces_repeat(study, traces) if traces else bool(np.any(outcomes[COST].count > 1))
-    # Traces say nothing of the lab's analyses, which have noise unless the study says otherwise.
-    analysed = any(each.noise != 0 for name, each in study.results.items() if name in study.scored_names)
-    exact = repeats and not analysed and not any(outcome.scatters for outcome in outcomes.values())
+    stated_noise = any(each.noise for name, each in study.results.items() if name in study.scored_names)
+    exact = repeats and not stated_noise and not any(outcome.scatters for outcome in outcomes.values())
     scatter = {} if exact else sensor_scatter(study, [each for each in usable if each.origin != "imported"])
     placed = placement.positions(study, [trials[0].tuning for trials in groups])
     return Observations(evidence, groups, placed, outcomes, chances, exact, scatter)

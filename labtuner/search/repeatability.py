@@ -34,6 +34,9 @@ _ROUNDING = 1e-9
 
 def traces_repeat(study: Study, traces: Sequence[Trace]) -> bool:
     """Whether the traces show a plant without noise. Too little evidence counts as noise."""
+    # Traces say nothing of the lab's analyses, which have noise unless the study says otherwise.
+    if any(each.noise != 0 for name, each in study.results.items() if name in study.scored_names):
+        return False
     traces = _complete(study, traces)[-_MOST_TRACES:]
     if not traces or study.sampled or any(study.signals[name].noise for name in study.outputs):
         return False

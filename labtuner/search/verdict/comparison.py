@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -140,7 +140,8 @@ def _noise(
     if not repeated_sd and traces_repeat(log.study, [each for some in traces.values() for each in some]):
         return _Noise(0.0, degrees, from_repeats=False)
     sensor_sd = FEEDBACK_FACTOR * max(
-        sensor_scatter(log.study, traces.get(trial.number, [])).get(COST, 0.0) for trial in compared
+        sensor_scatter(log.study, [replace(trial, traces=traces.get(trial.number, []))]).get(COST, 0.0)
+        for trial in compared
     )
     if not degrees and not sensor_sd:
         return None

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from guided_loops import Lag, loop_study, trial_of
 
+from labtuner.records import Trial
 from labtuner.search.repeatability import COST, sensor_scatter, traces_repeat
 from labtuner.search.trace_noise import visible_noise
 
@@ -59,4 +60,6 @@ def test_the_size_of_small_noise_is_estimated():
     study = loop_study(objective={"minimize": "final(PV)"})
     traces = traces_of(study, lambda seed: Lag(noise=0.02, seed=seed), 3)
     assert np.mean([visible_noise(study, trace, "PV") for trace in traces]) == pytest.approx(0.02, rel=0.3)
-    assert sensor_scatter(study, traces)[COST] == pytest.approx(0.02, rel=0.5)
+    assert sensor_scatter(study, [Trial(1, {}, "completed", traces=traces)])[COST] == pytest.approx(
+        0.02, rel=0.5
+    )
