@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from labtuner import plugins
 from labtuner.log import Log
 from labtuner.loops.records import LoopReport
 from labtuner.loops.result.leaps import why_no_new_tuning
@@ -95,6 +96,10 @@ class Summary:
     drift: Drift | None = None
     trade_offs: list[TradeOff] = field(default_factory=list)
     """What each limit costs."""
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it, with its plots."""
+        return str(plugins.load("tools", "summary_html")(self))
 
 
 def recommended_trial(log: Log) -> Trial | None:

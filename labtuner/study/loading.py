@@ -1,4 +1,4 @@
-"""From a path or an example's name, and any overrides, to a checked study."""
+"""From a path, an example's name or a dictionary, and any overrides, to a checked study."""
 
 import re
 import tomllib
@@ -14,7 +14,8 @@ from tomlkit.exceptions import TOMLKitError
 from labtuner.errors import InputError, StudyError, suggestion
 from labtuner.study import limits
 from labtuner.study.fields import validated
-from labtuner.study.model import Study
+from labtuner.study.model import FORMAT, Study
+from labtuner.study.python_values import plain_table
 from labtuner.system.text_files import read_text, without_code_fence
 
 _DRIVER_BY_SCHEME = {
@@ -59,9 +60,18 @@ def study_path(study: str | PathLike[str]) -> Path:
 
 
 def load_study(
-    study: str | PathLike[str], overrides: Mapping[str, Any] | None = None, rig: str | None = None
+    study: str | PathLike[str] | Mapping[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    rig: str | None = None,
 ) -> Study:
-    """Read a study file or an example. `overrides` maps dotted keys to values; `rig` is a URL or "sim"."""
+    """Read a study file, an example, or a dictionary of a file's keys, whose files are in the present folder.
+
+    `overrides` maps dotted keys to values; `rig` is a URL or "sim".
+    """
+    if isinstance(study, Mapping):
+        return parse_study(_as_toml(study), Path.cwd(), "", overrides, rig)
+    if not isinstance(study, str | PathLike):
+        raise InputError(f"a study is a path, an example's name or a dictionary, not {repr(study)[:60]}")
     path = study_path(study)
     if path.suffix.lower() in (".sqlite", ".db"):
         raise InputError(f"{path}: this is a log, not a study; go on with it with labtuner resume")
@@ -85,7 +95,7 @@ def parse_study(
         table = _read_toml(text)
         if not table:
             raise StudyError("", "the study is empty; labtuner examples lists some to start from")
-        changes = {**_rig_overrides(rig, table), **(overrides or {})}
+        changes = {**_rig_overrides(rig, table), **plain_table(overrides or {})}
         if changes:
             _refuse_misspelt_names(table, changes)
             text = with_overrides(text, changes)
@@ -133,6 +143,15 @@ def with_overrides(text: str, overrides: Mapping[str, Any]) -> str:
         return tomlkit.dumps(document)
     except (TOMLKitError, RecursionError) as error:
         raise StudyError(key, f"cannot be set: {error}") from None
+
+
+def _as_toml(study: Mapping[str, Any]) -> str:
+    """A log holds its study as text, so that is what a dictionary becomes."""
+    stated = {key: value for key, value in plain_table(study).items() if value is not None}
+    document = tomlkit.document()
+    for key, value in (({"format": FORMAT} if stated else {}) | stated).items():
+        document[key] = {n: _inline(each) for n, each in value.items()} if isinstance(value, dict) else value
+    return tomlkit.dumps(document)
 
 
 def _inline(value: Any) -> Any:

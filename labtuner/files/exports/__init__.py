@@ -46,10 +46,16 @@ def export(log: Log, path: Path, overwrite: bool = False) -> None:
         elif path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, and the CSV files need a folder; choose another name")
         else:
-            for name in csv_folder.FILES:
-                require_replaceable(path / name, log, csv_folder.is_unedited_export, overwrite)
+            unused = [] if log.study.sampled else [path / csv_folder.TOLD]
+            # One that is left from the export of another study would pass for this one's.
+            stale = list(filter(csv_folder.is_unedited_export, unused))
+            for file in (path / name for name in csv_folder.FILES):
+                if file not in unused:
+                    require_replaceable(file, log, csv_folder.is_unedited_export, overwrite)
             with staging_folder(path) as stage:
                 csv_folder.write(Contents.read(log), stage)
+            for file in stale:
+                file.unlink()
     except OSError as error:
         raise LabtunerError(
             f"{path}: the export failed: {error.strerror or error}; nothing was changed. Check that the "

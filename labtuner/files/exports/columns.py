@@ -4,6 +4,9 @@ import re
 
 from labtuner.study import Study
 
+TOLD_SAMPLES = "told_samples"
+"""The table that only a study with sampled signals has."""
+
 EVENTS = ["time", "level", "kind", "trial", "text"]
 WRITES = ["time", "trial", "name", "value", "reason"]
 
@@ -30,11 +33,11 @@ def margin_column(constraint: str) -> str:
 def standard_headings(study: Study) -> dict[str, str]:
     """Returns the heading of each standard column, such as `note`, by the column's name.
 
-    The heading is the name, with underscores added if the study has a parameter or signal of that name. The
-    columns trial, status, objective, feasible, replicate, step and time_s are left out, because no study may
-    use those names.
+    The heading is the name, with underscores added if the study gives that name to something of its own.
+    The columns trial, status, objective, feasible, replicate, step and time_s are left out, because no study
+    may use those names.
     """
-    taken = {name.lower() for name in (*study.space.names, *study.signals)}
+    taken = {name.lower() for name in (*study.space.names, *study.quantities)}
     standard = [*TRIAL_DETAILS, "recording", "source", *map(margin_column, study.constraints)]
     headings: dict[str, str] = {}
     for name in standard:

@@ -48,3 +48,8 @@ class Contents:
             "summary": asdict(self.summary) | {"log": self.log.path.name},
             "versions": self.versions,
         }
+
+
+def feasibility(trial: Trial) -> bool | None:
+    """None until the trial has its whole score."""
+    return trial.score.feasible if trial.score and trial.finished else None

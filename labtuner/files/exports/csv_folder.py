@@ -8,14 +8,15 @@ import hashlib
 import json
 from pathlib import Path
 
-from labtuner.files.exports.columns import escape_formula
+from labtuner.files.exports.columns import TOLD_SAMPLES, escape_formula
 from labtuner.files.exports.contents import GENERATOR, Contents
 from labtuner.files.exports.json_file import strict_json
 from labtuner.files.exports.tables import Value, tables
 
 STUDY = "study.toml"
 SUMMARY = "summary.json"
-FILES = ("trials.csv", "samples.csv", "recordings.csv", "events.csv", "writes.csv", STUDY, SUMMARY)
+TOLD = f"{TOLD_SAMPLES}.csv"
+FILES = ("trials.csv", "samples.csv", TOLD, "recordings.csv", "events.csv", "writes.csv", STUDY, SUMMARY)
 
 
 def write(contents: Contents, folder: Path) -> None:

@@ -26,13 +26,16 @@ def panels(count: int, height_in: float) -> tuple[Figure, list[Axes]]:
 
 
 def label_axis(axes: Axes, name: str, unit: str) -> None:
-    text = "".join(filter(str.isprintable, f"{name} ({unit[:_MAX_UNIT_CHARACTERS]})" if unit else name))
-    axes.set_ylabel(text, fontsize=9, parse_math=False)
+    axes.set_ylabel(with_unit(name, unit), fontsize=9, parse_math=False)
+
+
+def with_unit(name: str, unit: str) -> str:
+    return "".join(filter(str.isprintable, f"{name} ({unit[:_MAX_UNIT_CHARACTERS]})" if unit else name))
 
 
 def as_data_url(figure: Figure, x_label: str) -> str:
     """Adds the legend and the label of the x axis, and renders the figure."""
-    figure.axes[-1].set_xlabel(x_label, fontsize=9)
+    figure.axes[-1].set_xlabel(x_label, fontsize=9, parse_math=False)
     figure.align_ylabels()
     entries: dict[str, Artist] = {}
     for axes in figure.axes:

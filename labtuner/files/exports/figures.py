@@ -9,8 +9,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from labtuner.files.exports.drawing import BLUE, GREY, ORANGE, PURPLE, RED, as_data_url, label_axis, panels
-from labtuner.records import Trace, Trial
+from labtuner.files.exports.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    as_data_url,
+    label_axis,
+    panels,
+    with_unit,
+)
+from labtuner.records import Trace, TradeOff, Trial
 from labtuner.study import Study
 from labtuner.study.plotted_signals import backed_off_limits, limits_of
 
@@ -20,6 +30,7 @@ _MARKERS = {
     "infeasible": ("^", ORANGE, "white"),
     "tripped": ("x", RED, RED),
     "ended early": ("v", ORANGE, ORANGE),
+    "waiting": ("D", PURPLE, "white"),
     "excluded": ("s", GREY, "white"),
 }
 # These two are judgements of what stays legible on a printed page.
@@ -46,10 +57,7 @@ def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) 
     if recommended in objectives:
         spot = recommended, objectives[recommended]
         axes.plot(*spot, "o", markersize=13, color="black", fillstyle="none", label="recommended")
-    values = np.array(list(objectives.values()))
-    if len(values) and values.min() > 0 and values.max() > _LOG_AXIS_RATIO * values.min():
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
+    _fit_scale(axes, list(objectives.values()))
     label_axis(axes, "objective", study.objective.unit)
     return as_data_url(figure, "trial")
 
@@ -61,6 +69,28 @@ def margins(study: Study, trials: Sequence[Trial], constraint: str) -> str:
     _mark_trials(axes, trials, lambda trial: trial.score.margins.get(constraint) if trial.score else None)
     label_axis(axes, "margin", study.constraint_unit(constraint))
     return as_data_url(figure, "trial")
+
+
+def trade_off(study: Study | None, cost: TradeOff) -> str:
+    """The best objective that the model expects against where the limit lies. The study gives the units."""
+    figure, (axes,) = panels(1, 2.9)
+    expected, doubt = np.array(cost.objectives), 2 * np.array(cost.objective_sds)
+    axes.plot(cost.limits, expected, color=BLUE, linewidth=1.3, label="best expected")
+    band = expected - doubt, expected + doubt
+    axes.fill_between(cost.limits, *band, color=BLUE, alpha=0.15, linewidth=0, label="± 2 standard errors")
+    axes.axvline(cost.limit, color=RED, linestyle="--", linewidth=1, label="stated limit")
+    for label, imported, marker, face in (
+        ("run here", False, "o", "black"),
+        ("imported", True, "s", "white"),
+    ):
+        if points := [(each.value, each.objective) for each in cost.trials if each.imported == imported]:
+            (line,) = axes.plot(*np.array(points).T, marker, color="black", label=label)
+            line.set(markerfacecolor=face, markersize=4.5)
+    _fit_scale(axes, [*band[0], *band[1], *(each.objective for each in cost.trials)])
+    label_axis(axes, "objective", study.objective.unit if study else "")
+    unit = study.constraint_unit(cost.constraint) if study and cost.constraint in study.constraints else ""
+    side = "upper" if cost.side == "high" else "lower"
+    return as_data_url(figure, with_unit(f"{side} limit of {cost.constraint}", unit))
 
 
 def traces(
@@ -78,15 +108,19 @@ def traces(
         for position, (label, replicates) in enumerate(runs.items(), 1):
             last = position == len(runs)
             for trace in replicates[:_MAX_REPLICATES_DRAWN]:
-                axes.plot(
+                (drawn,) = axes.plot(
                     trace.time_s,
                     trace.columns.get(name, np.full(len(trace), np.nan)),
                     color=BLUE if last else GREY,
                     linestyle="-" if last else "-.",
                     linewidth=1.3,
                     drawstyle="default" if name in study.outputs else "steps-post",
-                    label=label,
+                    label=f"{label}, samples" if name in study.sampled else label,
                 )
+                if name in study.sampled:
+                    drawn.set(
+                        linestyle="none", marker="o", markersize=5, fillstyle="full" if last else "none"
+                    )
             for each in (each for each in setpoints if last and each in replicates[0].columns):
                 line = replicates[0].time_s, replicates[0].columns[each]
                 axes.step(*line, where="post", color="black", linewidth=0.8, label=f"set-point {each}")
@@ -100,6 +134,12 @@ def traces(
                 axes.axhline(trip, color="black", linestyle=":", linewidth=1, label="trip limit")
         label_axis(axes, name, study.signals[name].unit)
     return as_data_url(figure, "time (s)")
+
+
+def _fit_scale(axes: Axes, objectives: Sequence[float]) -> None:
+    if objectives and min(objectives) > 0 and max(objectives) > _LOG_AXIS_RATIO * min(objectives):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
 
 
 def _draw_plan(axes: Axes, study: Study, name: str, trial: Trial) -> None:

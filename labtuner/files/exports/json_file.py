@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from labtuner.files.exports.columns import TRIAL_DETAILS
-from labtuner.files.exports.contents import GENERATOR, Contents
+from labtuner.files.exports.columns import TOLD_SAMPLES, TRIAL_DETAILS
+from labtuner.files.exports.contents import GENERATOR, Contents, feasibility
 from labtuner.files.exports.destination import first_bytes
 from labtuner.records import Score, Trace, Trial
 from labtuner.study import Study
@@ -33,6 +33,11 @@ def write(contents: Contents, path: Path) -> None:
         file.write(strict_json(document).removesuffix("}") + ', "trials": [')
         for index, (trial, traces) in enumerate(contents.traces()):
             entry = _trial(study, trial, traces)
+            if study.sampled:
+                entry[TOLD_SAMPLES] = {
+                    name: {"time_s": sorted(each), "values": [each[time_s] for time_s in sorted(each)]}
+                    for name, each in contents.log.told(trial.number).samples.items()
+                }
             if model := contents.log.model(trial.number):
                 entry["model"] = asdict(model)
             file.write(("\n" if index == 0 else ",\n") + strict_json(entry))
@@ -64,11 +69,13 @@ def _trial(study: Study, trial: Trial, traces: list[Trace]) -> dict[str, Any]:
         "trial": trial.number,
         "status": trial.status,
         "objective": score.objective,
-        "feasible": score.feasible if trial.score else None,
+        "feasible": feasibility(trial),
         "margins": score.margins,
         "chances": score.chances,
         "objectives": score.objectives,
         "tuning": study.space.shown(trial.tuning),
+        "context": trial.context,
+        "results": trial.results,
         **{name: getattr(trial, name) for name in TRIAL_DETAILS},
         "prediction": {key: getattr(trial.prediction, key) for key in _PREDICTION_FIELDS}
         if trial.prediction

@@ -1,24 +1,21 @@
 """A MATLAB file of version 5: each table is a struct of columns, ready for `struct2table`."""
 
 import math
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.io import savemat
 
+from labtuner.files.exports.arrays import columns_of
 from labtuner.files.exports.contents import GENERATOR, Contents
 from labtuner.files.exports.destination import first_bytes
-from labtuner.files.exports.tables import Table, Value, tables
+from labtuner.files.exports.tables import Table, tables
 
 # The first 116 bytes of a MAT-file are free text.
 _DESCRIPTION = f"MATLAB 5.0 MAT-file, written by {GENERATOR}".encode().ljust(116)
 # MATLAB's limit on the length of a name (namelengthmax).
 _LONGEST_FIELD = 63
-# Rows become arrays a block at a time, which keeps memory small. The size is a judgement.
-_ROWS_AT_ONCE = 50_000
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -36,21 +33,13 @@ def is_unedited_export(path: Path) -> bool:
 
 
 def _struct(table: Table) -> dict[str, Any]:
-    pieces: list[list[NDArray[Any]]] = [[] for _ in table.header]
-    rows = iter(table.rows)
-    while block := list(islice(rows, _ROWS_AT_ONCE)):
-        for piece, values in zip(pieces, zip(*block, strict=True), strict=True):
-            piece.append(_column(values))
-    columns = [np.concatenate(piece or [np.empty(0)]).reshape(-1, 1) for piece in pieces]
-    return _fields(dict(zip(table.header, columns, strict=True)))
-
-
-def _column(values: tuple[Value, ...]) -> NDArray[Any]:
     """Text becomes a cell array and booleans a logical one. The rest is double, with NaN where empty."""
-    kinds = set(map(type, values))
-    if str in kinds:
-        return np.array(["" if value is None else str(value) for value in values], object)
-    return np.array(values, bool if kinds == {bool} else float)
+    return _fields(
+        {
+            name: (values.astype(float) if values.dtype.kind == "i" else values).reshape(-1, 1)
+            for name, values in columns_of(table).items()
+        }
+    )
 
 
 def _as_matlab(value: Any) -> Any:

@@ -1,14 +1,12 @@
 """One HTML page to hand over and to print. It loads nothing and runs nothing, and escapes every value."""
 
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 from labtuner.files.exports import figures, loop_figures
 from labtuner.files.exports.contents import GENERATOR, Contents
 from labtuner.files.exports.destination import first_bytes
+from labtuner.files.exports.pages import render
 from labtuner.loops.records import LoopReport
 from labtuner.loops.result import model as loop_model
 from labtuner.loops.result.table import compared_tunings, table_rows
@@ -30,17 +28,7 @@ _COLUMNS_OF_NUMBERS = 7
 
 
 def write(contents: Contents, path: Path) -> None:
-    environment = Environment(
-        loader=FunctionLoader(lambda name: files("labtuner.files.exports").joinpath(name).read_text("utf-8")),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(number=_number, date_and_time=_date_and_time)
-    path.write_text(
-        environment.get_template("report.html").render(_template_variables(contents)), encoding="utf-8"
-    )
+    path.write_text(render("report.html", _template_variables(contents)), encoding="utf-8")
 
 
 def is_unedited_export(path: Path) -> bool:
@@ -127,14 +115,3 @@ def _change(contents: Contents) -> str:
         return ""
     gain = contents.study.objective.sign * (before - recommended.objective) / abs(before)
     return f"{abs(gain):.1%} {'better' if gain > 0 else 'worse'}"
-
-
-def _number(value: float | str | None, digits: int = 5) -> str:
-    if value is None:
-        return "–"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-
-def _date_and_time(time: str) -> str:
-    """Shortens an ISO 8601 time to 2025-03-31 14:05:00."""
-    return time[:19].replace("T", " ")
