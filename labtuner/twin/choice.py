@@ -49,7 +49,7 @@ def choose_twin(
     earlier, memo = memo if isinstance(memo, dict) else {}, {}
 
     def black_box() -> TwinSimulation:
-        study, trials, recordings = evidence.study, evidence.trials, evidence.recordings
+        study, trials, recordings = evidence.study, evidence.all_run, evidence.recordings
         twin = TwinSimulation(study, controller, trials, recordings, random, earlier.get("black box"))
         memo["black box"] = twin.memo
         return twin

@@ -232,6 +232,8 @@ class TwinBelief:
         sd = np.linalg.norm([cost.doubt, cost.scatter, self._rate * spread * novelty], axis=0)
         size = objective_size(study)
         worst = costs.max() + SLIGHT * size if len(costs) else DIVERGED / 1e10
+        # Doubt about a result that is learnt from the traces is a reason to try: nothing else lessens it.
+        feared = -sd if study.objective.formula.names & self.runs.lab.learnt else sd
         usual = self._errors[COST].at_trials().scatter.max(initial=0.0)
         sds = {name: np.hypot(each.doubt, each.scatter) for name, each in estimates.items()}
         tests = [
@@ -245,6 +247,6 @@ class TwinBelief:
             cost.doubt,
             margins,
             {name: safe_margin(seen, name, each) for name, each in margins.items()},
-            informative=(cost.scored + sd <= worst + SAFE_SDS * usual) & (sd <= (size or np.inf)),
+            informative=(cost.scored + feared <= worst + SAFE_SDS * usual) & (sd <= (size or np.inf)),
             test=tests,
         )

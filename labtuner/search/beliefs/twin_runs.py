@@ -22,6 +22,7 @@ from labtuner.search.scope import can_be_batched
 from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.protocol import SimulatedRuns, Twin
+from labtuner.twin.results.columns import LabColumns
 
 # The default time for a proposal. A user's controller gets more, as nothing is known of its speed.
 _BUILT_IN_S, _OWN_S = 4.0, 30.0
@@ -88,6 +89,7 @@ class TwinRuns:
         self.clock = ProposalTime(study, self.controller) if is_costly(self.controller) else None
         self._earlier_run_s = run_s if isinstance(run_s, float) and run_s > 0 else math.inf
         self._timed: list[tuple[int, float]] = []
+        self.lab = LabColumns(evidence)
 
     @property
     def run_s(self) -> float:
@@ -162,7 +164,8 @@ class TwinRuns:
             {n: np.concatenate([part[n] for part in each]) + spoilt[:, None, None] for n in each[0]}
             for each in ([part.true for part in parts], [part.measured for part in parts])
         )
-        return SimulatedRuns(true, measured)
+        random = np.random.default_rng([seed, 0, 1])
+        return self.lab.added_to(SimulatedRuns(true, measured), twin.time_s, random, again, conditions)
 
 
 def _even(runs: float, least: int, most: int) -> int:

@@ -22,6 +22,7 @@ from labtuner.controllers.mpc.learnt.estimator import Estimator
 from labtuner.controllers.mpc.learnt.model import Model
 from labtuner.controllers.mpc.learnt.optimiser import CostAndLimits, Optimiser
 from labtuner.records import Array, Trace, Tuning
+from labtuner.search.candidates.plan_for_results import ResultsAim
 from labtuner.search.risk import centre_and_scatter
 from labtuner.search.step_limit import MARGIN_KEPT
 from labtuner.study.expression import TIME
@@ -55,7 +56,16 @@ _MOST_BACKOFF, _MOST_OF_BAND = 0.2, 0.4
 class Planner:
     """Plans near `anchor`, a trace that has run; without one, near the safe inputs."""
 
-    def __init__(self, mpc: LearntMpc, twin: TwinSimulation, anchor: Trace | None, tuning: Tuning) -> None:
+    def __init__(
+        self,
+        mpc: LearntMpc,
+        twin: TwinSimulation,
+        anchor: Trace | None,
+        tuning: Tuning,
+        results: ResultsAim | None = None,
+    ) -> None:
+        """`results` takes the place of the controller's aim, where that `follows_plan`."""
+        self._results = results
         self._mpc, self._twin, self._tuning, study, aim = mpc, twin, tuning, mpc.study, mpc.aim
         self._bias, sensor_sd = np.array([twin.sensors[name] for name in aim.outputs]).T
         model = twin.model
@@ -105,7 +115,10 @@ class Planner:
             problem = replace(
                 problem, aim_weights=self._aim_weights(plan), targets=plan, level_weights=damping * levels
             )
-            plan = self._improved(plan, problem)[0]
+            if self._results:
+                plan = self._shortened(plan, self._results.improved(optimiser, plan, problem))
+            else:
+                plan = self._improved(plan, problem)[0]
         return self._as_controlled(plan, excitation, authority, backoffs)
 
     def _as_controlled(
@@ -265,5 +278,8 @@ class Planner:
         )
         if not np.isfinite(better.sum() + costates.sum()):
             return plan, np.zeros_like(costates)
-        step = np.abs(better - plan)[:, : optimiser.model.states].max()
-        return plan + (better - plan) * _LONGEST_STEP / max(step, _LONGEST_STEP), costates
+        return self._shortened(plan, better), costates
+
+    def _shortened(self, plan: Array, better: Array) -> Array:
+        step = np.abs(better - plan)[:, : self._optimiser.model.states].max()
+        return np.asarray(plan + (better - plan) * _LONGEST_STEP / max(step, _LONGEST_STEP))

@@ -8,7 +8,9 @@ from labtuner.controllers.mpc.learnt.controller import LearntMpc
 from labtuner.controllers.mpc.learnt.probe import doublets
 from labtuner.errors import RigError
 from labtuner.records import Array, LearntModel, Trial, Tuning
+from labtuner.scoring.scores import slight_excess
 from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
+from labtuner.search.candidates.plan_for_results import ResultsAim
 from labtuner.search.candidates.planner import Planner
 from labtuner.search.first_trials import starting_tuning
 from labtuner.search.forecast import Candidate
@@ -61,7 +63,10 @@ def planned_candidates(
         new = belief.forecast(candidates[:1])
         # The old plan teaches the twin little, so mere doubt is no reason for it: the doubt would stay.
         harmful = not new.informative[0] or any(each.mean[0] < 0 for each in new.margins.values())
-        if harmful or (_is_sound(new) and new.cost[0] >= belief.at_trials.cost[incumbent.row]):
+        # Nor is a plan for a few members of a result's model expected to be better. It is run to find out.
+        explores = study.objective.formula.names & belief.runs.lab.learnt
+        no_better = _is_sound(new) and new.cost[0] >= belief.at_trials.cost[incumbent.row]
+        if harmful or (no_better and not explores):
             candidates += _tuned(study, known.tuning, known.model, random)
     return candidates, belief.forecast(candidates)
 
@@ -70,11 +75,17 @@ def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.ran
     """Near the best trial. It is drawn in at most twice: a trial that hardly moves teaches little."""
     study, twin, mpc = belief.study, belief.twin, LearntMpc(belief.study)
     assert isinstance(twin, TwinSimulation)
-    planner = Planner(mpc, twin, best.traces[-1] if best else None, tuning)
+    results = None
+    if mpc.aim.follows_plan:
+        evidence = belief.seen.evidence
+        results = ResultsAim(evidence, mpc.aim, belief.runs.lab, random)
+        if kept := [each for each in evidence.waiting if _kept_limits(study, each)]:
+            best = results.most_promising([*filter(None, [best]), *kept]) or best
+    planner = Planner(mpc, twin, best.traces[-1] if best else None, tuning, results)
     # A smaller step than the noise of the best sensor would teach next to nothing.
     blur = min(twin.sensors[name][1] / np.ptp(study.signals[name].range) for name in twin.layout.sources)
     radius = max(trust_radius(belief.seen.evidence), blur)
-    used = sum(trial.origin not in ("imported", "validation") for trial in belief.seen.evidence.trials) + 1
+    used = sum(trial.origin not in ("imported", "validation") for trial in belief.seen.evidence.all_run) + 1
     fading = max(1 - used / study.search.budget, 0)
     # Drawn in the order of the names, so that the order in the study does not matter.
     steps = doublets(mpc.aim.moves, len(study.inputs), random)[:, np.argsort(np.argsort(study.inputs))]
@@ -100,6 +111,12 @@ def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.ran
     if not _is_sound(forecast):
         share, needed = 0.25, (backoffs + needed) / 2
     return planner.reference(share * radius, share * steps, authority, needed).record(study, {})
+
+
+def _kept_limits(study: Study, trial: Trial) -> bool:
+    """As far as is known, and but for a slight excess."""
+    margins = trial.score.side_margins if trial.score else {}
+    return all(min(each) >= -slight_excess(study, limit) for limit, each in margins.items())
 
 
 def _is_sound(forecast: TwinForecast) -> bool:

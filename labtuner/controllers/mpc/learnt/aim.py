@@ -1,6 +1,7 @@
 """What `learnt_mpc` aims for and which limits it keeps, as formulae of single samples."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import casadi
 import numpy as np
@@ -11,7 +12,7 @@ from labtuner.controllers.options import Options
 from labtuner.errors import InputError, StudyError
 from labtuner.records import Array
 from labtuner.study import Study
-from labtuner.study.expression import TIME, parse
+from labtuner.study.expression import TIME, Expression, parse
 
 MOST_MOVES = 200
 """In a longer experiment the MPC moves only every few samples, which bounds its work and its model's size."""
@@ -33,28 +34,47 @@ class Aim:
         self.outputs = sensors(study)
         # What is asked of a reference sensor is asked of the signal that it is a reference for.
         self.aliases = {n: str(s.reference_for) for n, s in study.signals.items() if s.reference_for}
-        key, self._sign, self.formula = _aim_of_a_run(study, options)
+        key, self.sign, formula = _aim_of_a_run(study, options)
+        self.formula, lab = _in_signals(study, formula), {*study.results, *study.context}
         try:
             self._outer, self._measures = split(self.formula)
         except InputError as error:
             raise StudyError(key, str(error)) from None
         self.terms = {name: each.term for name, each in self._measures.items() if each.kind in _PLANNED_FOR}
-        if not any(term.names & {*study.outputs, *study.inputs} for term in self.terms.values()):
+        moved, reads_lab = {*study.outputs, *study.inputs}, bool(self.formula.names & lab)
+        if not (self.formula.names & {*study.results} or any(t.names & moved for t in self.terms.values())):
             problem = (
                 "gives learnt_mpc nothing to plan for; write the cost of one sample, or final(...) of it"
             )
             raise StudyError(key, problem)
-        self.judged_at_end = "final" in self.formula.measures
-        self.tracks_setpoint = any(term.names & {*study.setpoints} for term in self.terms.values())
+        self.judged_at_end = "final" in self.formula.measures or bool(self.formula.names & {*study.results})
+        setpoints = {*study.setpoints}
+        self.tracks_setpoint = not reads_lab and any(term.names & setpoints for term in self.terms.values())
         limits = [limit for name in study.constraints for limit in read_limits(study, name)]
-        self.limits = [limit for limit in limits if not limit.formula.uses_measures]
+        self.limits = [
+            each for each in limits if not (each.formula.uses_measures or each.formula.names & lab)
+        ]
+        self.run_limits = [
+            replace(each, formula=_in_signals(study, study.constraints[each.constraint].formula))
+            for each in limits
+            if each not in self.limits
+        ]
+        """The others, which only a plan of the whole run can keep."""
+        self.follows_plan = reads_lab or (
+            not self.tracks_setpoint and any(each.formula.names & lab for each in limits)
+        )
+        """Whether the plan rests on results or context. The controller knows neither, so it has no aim."""
+        if self.follows_plan:
+            self.terms = {}
 
     def weights(self, columns: Mapping[str, Array]) -> Array:
         """[terms, moves + 1]: the cost's derivative by each term at each sample, near these columns."""
+        if not self.terms:
+            return np.zeros((0, self.moves + 1))
         values = {TIME: self.time_s, **columns}
         values |= {name: each.formula.evaluate(values) for name, each in self._measures.items()}
         symbols = {name: casadi.SX.sym(name) for name in sorted(self._outer.names)}
-        cost = self._sign * self._outer.symbolic(symbols)
+        cost = self.sign * self._outer.symbolic(symbols)
         by_term = casadi.gradient(cost, casadi.vertcat(*(symbols[name] for name in self.terms)))
         slopes = casadi.Function("slopes", [*symbols.values()], [by_term])
         shares = [
@@ -78,6 +98,14 @@ def _aim_of_a_run(study: Study, options: Options) -> StatedAim:
     if "final" in study.objective.formula.measures:
         return StatedAim.of_objective(study)
     return aim._replace(formula=parse(f"integral({aim.formula.text})"))
+
+
+def _in_signals(study: Study, formula: Expression) -> Expression:
+    """With what each result `equals` in its place, where that reads only signals."""
+    stated = {name: parse(each.equals) for name, each in study.results.items() if each.equals}
+    return formula.substituted(
+        {n: each for n, each in stated.items() if each.names <= {TIME, *study.signals}}
+    )
 
 
 def _shares(measure: str, time_s: Array, samples: Array) -> Array:

@@ -52,6 +52,8 @@ class CostAndLimits:
     """[x]: the slope of the cost that comes after the horizon."""
     output_bounds: Array | None = None
     """[2, ..., outputs]: the lowest and highest. They yield to the limits."""
+    slopes: Array | float = 0.0
+    """[..., v]: of a cost that is no sum over the stages."""
 
 
 class Optimiser:
@@ -76,6 +78,13 @@ class Optimiser:
         """Each output and input [...] in plant units, from variables [..., v]."""
         values = variables[..., self._places] * self.model.scale + self.model.centre
         return {name: values[..., at] for name, at in self._signals.items()}
+
+    def by_variable(self, slopes: Mapping[str, Array]) -> Array:
+        """[moves + 1, v], from slopes [moves + 1] by some signals in plant units."""
+        found = np.zeros((self.aim.moves + 1, len(self.spans)))
+        for name, slope in slopes.items():
+            found[:, self._places[self._signals[name]]] += slope * self.model.scale[self._signals[name]]
+        return found
 
     def derivatives(self, formula: Expression, values: Mapping[str, Array], shape: tuple[int, ...]) -> Array:
         """[3, *shape]: a formula's value, repeated, and its first and second derivative by each of v."""
@@ -105,7 +114,7 @@ class Optimiser:
         reached[..., : model.outputs] += loads[:, None] * fading[:, None]
         values = {TIME: self.aim.time_s[problem.moves], **problem.known, **self.columns(guess)}
 
-        gradients = problem.level_weights * (guess - problem.targets)
+        gradients = problem.level_weights * (guess - problem.targets) + problem.slopes
         curvatures = problem.level_weights + np.zeros(guess.shape)
         for term, weights in zip(self.aim.terms.values(), problem.aim_weights, strict=True):
             _, slope, curvature = self.derivatives(term, values, guess.shape) * weights[:, None]

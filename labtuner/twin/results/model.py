@@ -1,0 +1,165 @@
+"""A Bayesian model of one result, as a function of a whole run. It is a set of equally likely members."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from labtuner.records import Array, Trace, Trial
+from labtuner.scoring.sampled import without_gaps
+from labtuner.strategy import Evidence
+from labtuner.study import Study
+from labtuner.twin.conditions import AGE, CONTEXT, ELSEWHERE, conditions_of
+from labtuner.twin.results.posterior import Data, Members, draw_members
+from labtuner.twin.results.rate_laws import Variables, log_shapes
+
+# These bound the time for a fit, and the memory for the shapes of many runs.
+_MOST_BATCHES, _RUNS_AT_ONCE = 40, 128
+# The smooth rest reads each variable's mean over so many parts of a run, through so many random waves.
+_PARTS, _WAVES = 5, 48
+# Its length scale: the root mean square distance of two runs, as a share of the ranges.
+_LENGTH = 0.2
+# Beside the size of the results: that of a constant, of the smooth rest, and of another plant's own rest.
+_CONSTANT_SIZE, _REST_SIZE, _ELSEWHERE_SIZE = 0.1, 0.1, 0.1
+# The usual effect on the logarithm of a rate: of a context's range or another plant, and of a unit of age.
+_USUAL_EFFECT, _USUAL_EFFECT_OF_AGE = 0.1, 0.02
+# Results that are all near the bottom of their range say little of how large they can be.
+_LEAST_SIZE = 0.05
+_DIFFERENCE = 1e-4
+
+
+class _SmoothRest:
+    """Features of what the laws leave: a Gaussian process, in random Fourier features (Rahimi and Recht)."""
+
+    def __init__(self, variables: Variables, contexts: int, random: np.random.Generator) -> None:
+        parts = np.arange(variables.stretches) * _PARTS // variables.stretches == np.arange(_PARTS)[:, None]
+        means = np.pad(parts / np.maximum(parts.sum(axis=1, keepdims=True), 1), [(0, 0), (0, 1)])
+        count = len(variables.counts)
+        by_part = random.standard_normal((_WAVES, count, _PARTS)) / (_LENGTH * np.sqrt(count * _PARTS))
+        self._by_variable = (by_part @ means).reshape(_WAVES, -1)
+        self._by_context = random.standard_normal((_WAVES, contexts))
+
+    def blocks(self, variables: Array, conditions: Array) -> list[tuple[float, Array]]:
+        """As in `Data`, for variables [runs, variables, moments]."""
+        phases = self._phases(variables, conditions)
+        waves = np.hstack([np.cos(phases), np.sin(phases)]) / np.sqrt(_WAVES)
+        return [
+            (_CONSTANT_SIZE, np.ones((len(waves), 1))),
+            (_REST_SIZE, waves),
+            (_ELSEWHERE_SIZE, waves * conditions[:, ELSEWHERE, None]),
+        ]
+
+    def slopes(self, variables: Array, weights: Array) -> Array:
+        """[variables, moments], of one run where the conditions are 0."""
+        (phases,) = self._phases(variables[None], np.zeros((1, self._by_context.shape[1] + 2)))
+        of_cosines, of_sines = weights[1 : 1 + 2 * _WAVES].reshape(2, -1) / np.sqrt(_WAVES)
+        by_phase = of_sines * np.cos(phases) - of_cosines * np.sin(phases)
+        return np.asarray(by_phase @ self._by_variable).reshape(variables.shape)
+
+    def _phases(self, variables: Array, conditions: Array) -> Array:
+        flat = variables.reshape(len(variables), self._by_variable.shape[1])
+        return np.asarray(flat @ self._by_variable.T + conditions[:, CONTEXT] @ self._by_context.T)
+
+
+@dataclass(frozen=True)
+class ResultModel:
+    """Its values are in the result's own unit, and within its range."""
+
+    variables: Variables
+    rest: _SmoothRest
+    members: Members
+    low: float
+    span: float
+    offset: float
+    """A share of the range, from which the members' parts are counted."""
+    batches: int
+    """How many results it was learnt from."""
+
+    def of_members(self, rows: Any) -> "ResultModel":
+        return replace(self, members=self.members[rows])
+
+    @property
+    def scatter(self) -> float:
+        """The standard deviation of what neither the trace nor the stated noise explains."""
+        return float(self.span * np.median(self.members.scatter))
+
+    def values(self, time_s: Array, columns: Mapping[str, Array], conditions: Array | None = None) -> Array:
+        """[..., members], for columns [..., samples] and conditions that broadcast to [..., conditions]."""
+        variables = self.variables.of(time_s, columns)
+        batch, width = variables.shape[:-2], self.members.effects.shape[1]
+        variables = variables.reshape(-1, *variables.shape[-2:])
+        given = np.broadcast_to(0.0 if conditions is None else conditions, (*batch, width)).reshape(-1, width)
+        shares = [
+            self._shares(variables[at : at + _RUNS_AT_ONCE], given[at : at + _RUNS_AT_ONCE])
+            for at in range(0, len(variables), _RUNS_AT_ONCE)
+        ]
+        return self.low + self.span * np.clip(np.concatenate(shares), 0, 1).reshape(*batch, -1)
+
+    def slopes(self, time_s: Array, columns: Mapping[str, Array], weights: Array) -> dict[str, Array]:
+        """By each signal [samples] of one run: the slope of the members' values times `weights` [members]."""
+        members, variables = self.members, self.variables.of(time_s, columns)
+        shares = self._shares(variables[None], np.zeros((1, members.effects.shape[1])))[0]
+        weights = self.span * weights * ((shares > 0) & (shares < 1))
+        above, below = (log_shapes(variables + each) for each in (_DIFFERENCE, -_DIFFERENCE))
+        by_shape = (above - below) / (2 * _DIFFERENCE) * self.variables.counts[..., None]
+        of_laws = by_shape.transpose(0, 2, 1)[np.arange(len(variables)), members.shapes]
+        slopes = np.einsum("m,mlp,mlvp->vp", weights, self._terms(variables[None])[:, :, 0], of_laws)
+        return self.variables.by_signal(
+            time_s, slopes + self.rest.slopes(variables, weights @ members.weights)
+        )
+
+    def _terms(self, variables: Array) -> Array:
+        """[members, laws, runs, moments]: what each moment adds to each law."""
+        members = self.members
+        logs = (log_shapes(variables) * self.variables.counts[..., None]).transpose(1, 3, 0, 2).copy()
+        rates = np.exp(sum(each[members.shapes[..., at]] for at, each in enumerate(logs)))
+        weights = members.coefficients[..., None] * self.variables.measures(members.at_end)
+        return np.asarray(rates * weights[:, :, None])
+
+    @np.errstate(invalid="ignore")
+    def _shares(self, variables: Array, conditions: Array) -> Array:
+        """[runs, members]"""
+        factors = np.exp(np.clip(_by_usual_effect(conditions) @ self.members.effects.T, -5, 5))
+        rest = np.hstack([each for _, each in self.rest.blocks(variables, conditions)])
+        laws = self._terms(variables).sum(axis=(1, 3)).T
+        return np.asarray(self.offset + factors * laws + rest @ self.members.weights.T)
+
+
+def learn_result(evidence: Evidence, name: str, signals: Sequence[str]) -> ResultModel:
+    """From each whole run that has this result. It reads the `signals` that the latest whole run holds."""
+    study, stated = evidence.study, evidence.study.results[name]
+    whole = [(trial, trace) for trial in evidence.all_run if (trace := whole_trace(study, trial))]
+    names = [each for each in signals if not whole or each in whole[-1][1].columns]
+    whole = [(trial, trace) for trial, trace in whole if trace.columns.keys() >= {*names}]
+    told = [each for each in whole if name in each[0].results][-_MOST_BATCHES:]
+    random, variables = np.random.default_rng([study.search.seed, len(told)]), Variables(study, names)
+    typical = np.array(
+        [variables.of(trace.time_s, trace.columns) for _, trace in told or whole[-_MOST_BATCHES:]]
+        or [np.full(variables.counts.shape, 0.5)]
+    )
+    low, span = stated.range[0], float(np.ptp(stated.range))
+    shares = (np.array([trial.results[name] for trial, _ in told]) - low) / span
+    conditions = conditions_of(evidence, [trial for trial, _ in told])
+    rest = _SmoothRest(variables, len(study.context), random)
+    # With nothing told, the result is taken to be anywhere about the middle of its range.
+    offset, size = (0.0, max(float(np.sqrt(np.mean(shares**2))), _LEAST_SIZE)) if told else (0.5, 0.2)
+    blocks = rest.blocks(typical[: len(told)], conditions)
+    data = Data(shares, (stated.noise or 0.0) / span, size, blocks, _by_usual_effect(conditions), typical)
+    return ResultModel(variables, rest, draw_members(variables, data, random), low, span, offset, len(told))
+
+
+def whole_trace(study: Study, trial: Trial) -> Trace | None:
+    """Its last, with gaps bridged and without empty columns. None if there is none, or it was cut short."""
+    if not trial.traces or len(trace := trial.traces[-1]) < 2:
+        return None
+    if np.ptp(trace.time_s) < study.experiment.duration_s - study.experiment.sample_time_s / 2:
+        return None
+    known = {name: values for name, values in trace.columns.items() if np.isfinite(values).any()}
+    return Trace(trace.time_s, {name: without_gaps(trace.time_s, values) for name, values in known.items()})
+
+
+def _by_usual_effect(conditions: Array) -> Array:
+    usual = np.full(conditions.shape[1], _USUAL_EFFECT)
+    usual[AGE] = _USUAL_EFFECT_OF_AGE
+    return np.asarray(conditions * usual)
