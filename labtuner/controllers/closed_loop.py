@@ -31,15 +31,17 @@ def simulate(
 
     Row k holds the outputs at k and the input applied from k to k + 1; the last repeats the input before it.
     `settled` gives the inputs at which a reset left the loop, for a PID's integral to start from.
+    A sampled signal has its whole course in the columns. The controller gets NaN, as samples are told later.
     """
     experiment, batch = study.experiment, controller.batch(tunings)
     columns: dict[str, Array] = {}
     inputs: dict[str, Array] = {}
+    unseen = {name: np.full(len(tunings), np.nan) for name in study.sampled}
     for step in range(experiment.steps + 1):
         setpoints = study.setpoints_at(step * experiment.sample_time_s)
         measured = {**plant.measure(), **{name: np.full(len(tunings), at) for name, at in setpoints.items()}}
         if step < experiment.steps:
-            inputs = batch.step({**measured, **settled} if settled and step == 0 else measured)
+            inputs = batch.step({**measured, **unseen, **(settled if settled and step == 0 else {})})
         for name, values in (measured | inputs).items():
             if step == 0:
                 columns[name] = np.empty((len(tunings), experiment.steps + 1))

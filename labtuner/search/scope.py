@@ -22,7 +22,8 @@ def why_not_guided(study: Study) -> str:
     if not can_be_batched(study) and not study.inputs:
         return "no signal has input = true, so what the controller drives is not known"
     outputs = [name for name in study.outputs if study.signals[name].reference_for is None]
-    if not outputs:
+    tied = study.controller.kind == "graybox_mpc" and any(each.equals for each in study.results.values())
+    if not outputs and not tied:
         return "the study has no measured signal for a twin to learn"
     if len(outputs) > MOST_OUTPUTS or len(study.inputs) > MOST_INPUTS:
         return f"a twin learns at most {MOST_OUTPUTS} measured signals and {MOST_INPUTS} inputs"

@@ -132,7 +132,7 @@ class _PooledBatch:
         pool, names = self._pool, [name for name in measured if name in self._seen]
         table = np.column_stack([measured[name] for name in names])
         # A rig trips before a controller is given such a reading, so here it is not the controller's fault.
-        lost = ~np.isfinite(table).all(axis=1)
+        lost = ~(np.isfinite(table) | np.isin(names, pool.study.sampled)).all(axis=1)
         table[lost] = [np.mean(pool.study.signals[name].range) for name in names]
         rows = [dict(zip(names, values, strict=True)) for values in table.tolist()]
         left_s = pool.deadline_s - time.monotonic()

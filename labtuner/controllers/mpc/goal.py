@@ -18,7 +18,11 @@ _DEFAULT_HORIZON, _DEFAULT_BLOCKS = 10, 12
 LONGEST_HORIZON = 200
 # With it, passing a limit by 3% of the signal's range costs about as much as the expression's whole spread.
 _DEFAULT_LIMIT_WEIGHT = 1000
-_PLANNED = frozenset({"final", "integral", "mean", "iae", "ise", "itae"})
+PLANNED = frozenset({"final", "integral", "mean", "iae", "ise", "itae"})
+_NOTHING_TO_PLAN = (
+    "the model does not foresee the results in the objective, so the MPC has nothing to plan for; give it "
+    'its own maximize or minimize, or for graybox_mpc say what a result equals, as in equals = "final(C * V)"'
+)
 
 
 class Scale:
@@ -46,9 +50,11 @@ class Goal:
         predicted: Sequence[str],
         follows_objective: bool = False,
         visited: Mapping[str, Array] | None = None,
+        limited_at_end: bool = False,
     ) -> None:
         """With `follows_objective` and no horizon, it plans to the run's end where the objective needs that.
 
+        So it does where the run is `limited_at_end`, as by a constraint on a result.
         `visited` gives values [points] that the predicted names take together, where a model can tell.
         """
         formulae.require_own_inputs(study)
@@ -66,6 +72,7 @@ class Goal:
         """Whether each plan reaches the experiment's end, in blocked moves."""
         if follows_objective and not self.whole_run and not options.has("horizon"):
             self._follow_objective()
+            self.whole_run |= limited_at_end
         self.clock_runs = True
         """While this is false the run's end comes no nearer, as during a reset."""
         moves = _DEFAULT_BLOCKS if self.whole_run else _DEFAULT_HORIZON
@@ -99,16 +106,19 @@ class Goal:
     def _read_aim(self, options: Options) -> tuple[float, Expression]:
         study, moved = self.study, [*self.predicted, *self.study.inputs]
         if (aim := formulae.read_aim(study, options, [*moved, *study.setpoints])) is None:
-            if self._can_plan(study.objective.formula):
-                return study.objective.sign, study.objective.formula
+            objective = study.objective.formula
+            if self._can_plan(objective) and not objective.names.isdisjoint(moved):
+                return study.objective.sign, objective
+            if study.results and (objective.names.isdisjoint(moved) or objective.names & {*study.results}):
+                raise StudyError("controller", _NOTHING_TO_PLAN)
             raise StudyError("controller", 'give either maximize or minimize, as in minimize = "(SP - PV)^2"')
         key, sign, formula = aim
         if formula.per_sample and (formula.uses_measures or TIME in formula.names):
             raise StudyError(
                 key, 'give the cost of one sample, without t, or of the whole run, as in "final(P)"'
             )
-        if unknown := sorted(formula.measures - _PLANNED):
-            raise StudyError(key, f"an MPC cannot plan {unknown[0]}(...); it can {sorted(_PLANNED)}")
+        if unknown := sorted(formula.measures - PLANNED):
+            raise StudyError(key, f"an MPC cannot plan {unknown[0]}(...); it can {sorted(PLANNED)}")
         if formula.names.isdisjoint(moved):
             raise StudyError(key, "it must depend on an output or an input")
         return sign, formula
@@ -119,11 +129,13 @@ class Goal:
         except InputError:
             return False
         return (
-            not formula.per_sample and formula.names <= {TIME, *self._known} and formula.measures <= _PLANNED
+            not formula.per_sample and formula.names <= {TIME, *self._known} and formula.measures <= PLANNED
         )
 
     def _can_keep(self, name: str) -> bool:
         stated = self.study.constraints[name].formula
+        if not stated.names or stated.names & {*self.study.results}:
+            return False
         if not stated.uses_measures:
             return stated.names <= self._known
         sides = [limit.formula for limit in formulae.read_limits(self.study, name)]

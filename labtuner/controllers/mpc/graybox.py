@@ -16,6 +16,7 @@ from labtuner.controllers.mpc.formulation import formulate
 from labtuner.controllers.mpc.goal import Goal
 from labtuner.controllers.mpc.kalman import KalmanFilter, KalmanModel, StiffMove
 from labtuner.controllers.mpc.machine_code import MOST_INSTRUCTIONS, can_compile, operations
+from labtuner.controllers.mpc.model_terms import check_results, in_terms_of
 from labtuner.controllers.mpc.planner import Mpc, Planner
 from labtuner.controllers.mpc.problem import Prediction, Problem
 from labtuner.controllers.mpc.rounds import Round
@@ -59,17 +60,26 @@ class GrayboxMpc(Mpc):
         # An input of the model that the MPC does not drive is a measured disturbance.
         self.disturbances = [name for name in equations.inputs if name not in study.inputs]
         self._check_names(study, file)
+        check_results(study, equations)
         self.input_ranges = {name: study.signals[name].range for name in study.inputs}
         self._constants = [options.number(name, value) for name, value in equations.constants.items()]
         self.tuned = [setting for setting in self._constants if setting.low < setting.high]
         self.surveyed = surveyed = survey(study, equations, self._likely_constants(study))
         visited = dict(zip(equations.readable, surveyed.readings, strict=True))
-        predicted = [*equations.readable, *self.disturbances]
+        planned = in_terms_of(study, equations)
+        self._read_constants = sorted(
+            planned.scored_names & {*equations.constants} - {*visited, *study.signals}
+        )
+        constants = dict(zip(equations.constants, surveyed.points[2], strict=True))
+        visited |= {name: constants[name] for name in self._read_constants}
+        predicted = [*equations.readable, *self.disturbances, *self._read_constants]
         defaults = options.text("defaults") or "adapted"
         if defaults not in ("adapted", "fixed"):
             raise StudyError("controller.defaults", f'should be "adapted" or "fixed", not "{defaults}"')
         adapts = defaults == "adapted"
-        self.goal = Goal(study, options, predicted, follows_objective=adapts, visited=visited)
+        tied = {name for name, each in study.results.items() if each.equals}
+        limits_result = any(each.formula.names & tied for each in study.constraints.values())
+        self.goal = Goal(planned, options, predicted, adapts, visited, limits_result)
         # An economic aim presses against the limits. Where one tracks, a back-off would only add an offset.
         tracks = not self.goal.aim.names.isdisjoint(study.setpoints)
         self.finds_backoff = adapts and bool(self.goal.limits) and not (self.goal.states_backoff or tracks)
@@ -95,7 +105,7 @@ class GrayboxMpc(Mpc):
             name: min(_MOST_SPANS * moved / size, 1.0) if adapts and moved and name not in spans else 1.0
             for (name, size), moved in zip(sizes.items(), surveyed.spans, strict=True)
         }
-        self.sensor_sizes = np.array([[spans[name]] for name in self.sensors])
+        self.sensor_sizes = np.array([spans[name] for name in self.sensors]).reshape(-1, 1)
         self.initial_sd = [
             _noise_level(options, "initial_spread", n, _INITIAL_SPREAD * at) for n, at in shares.items()
         ]
@@ -138,6 +148,7 @@ class GrayboxMpc(Mpc):
         errors, samples = SX.sym("errors", len(self.sensors) * self.finds_backoff), SX.sym("samples")
         p = casadi.vertcat(tuned, disturbances, errors)
         inputs, constants = self._arguments(casadi.vertcat(u, disturbances), tuned)
+        read = [constants[list(equations.constants).index(name)] for name in self._read_constants]
         readings, move, rates, widening = equations.readings(x, constants), None, None, None
         if self.slow:
             readings = continued_below_zero(readings, x, self.surveyed)
@@ -156,7 +167,7 @@ class GrayboxMpc(Mpc):
             self.goal,
             Prediction(
                 move,
-                casadi.Function("readings", [x, p], [casadi.vertcat(readings, disturbances)]),
+                casadi.Function("readings", [x, p], [casadi.vertcat(readings, disturbances, *read)]),
                 _ROUNDS,
                 widening,
                 rates,
@@ -172,7 +183,7 @@ class GrayboxMpc(Mpc):
         x, (u, tuned) = SX.sym("x", len(equations.states)), self._arguments.sx_in()
         inputs, constants = self._arguments(u, tuned)
         readings = equations.readings(x, constants)
-        sensed = casadi.vertcat(*(readings[equations.readable.index(name)] for name in self.sensors))
+        sensed = casadi.vertcat(SX(0, 1), *(readings[equations.readable.index(n)] for n in self.sensors))
         sense = casadi.Function("sense", [x, tuned], [sensed])
         if self.slow:
             stiff = StiffMove(equations, self.sample_time_s, self._arguments, self.surveyed.sizes)
@@ -231,7 +242,7 @@ class GrayboxMpc(Mpc):
             raise StudyError(
                 "controller.model", f"{file}: the input '{name}' is not in [signals]; add it there"
             )
-        if not self.sensors:
+        if not self.sensors and not any(each.equals for each in study.results.values()):
             problem = (
                 f"none of its states and outputs is measured; name one as in [signals]: {sensors(study)}"
             )
@@ -266,11 +277,21 @@ class _GrayboxBatch:
         self._sent: list[Array] = []
         """The inputs of the last samples, newest first."""
         self._disturbances = np.zeros((0, len(tunings)))
-        self.failed = self._planner.failed
+        self.failed, study = self._planner.failed, mpc.goal.study
+        self._sampled = np.isin(mpc.sensors, study.sampled)[:, None]
+        self._held = {
+            name: np.full(len(tunings), np.mean(study.signals[name].range))
+            for name in mpc.disturbances
+            if name in study.sampled
+        }
+        """The latest value of each disturbance that is sampled."""
 
     def step(self, measured: Mapping[str, Array]) -> dict[str, Array]:
         mpc, count = self._mpc, len(self.failed)
-        sensed = np.array([measured[name] for name in mpc.sensors], float)
+        measured = {**dict.fromkeys(mpc.goal.study.sampled, np.full(count, np.nan)), **measured}
+        self._held = {n: np.where(np.isnan(measured[n]), at, measured[n]) for n, at in self._held.items()}
+        measured |= self._held
+        sensed = np.array([measured[name] for name in mpc.sensors], float).reshape(-1, count)
         self._planner.follow(measured)
         if self._sent:
             self._sent = [self._planner.applied, *self._sent[:-1]]
@@ -280,7 +301,7 @@ class _GrayboxBatch:
         else:
             self._sent = [self._planner.applied] * (self._delays.max() + 1)
         disturbances = np.array([measured[name] for name in mpc.disturbances], float).reshape(-1, count)
-        state, self._disturbances = self._filter.correct(sensed), disturbances
+        state, self._disturbances = self._filter.correct(sensed, self._sampled), disturbances
         # Planning begins where the inputs that are still on their way will have taken the plant.
         for age in reversed(range(self._delays.max())):
             moved = mpc.kalman_model.move(state, np.vstack([self._sent[age], disturbances]), self._tuned)

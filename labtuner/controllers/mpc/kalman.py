@@ -14,6 +14,8 @@ from labtuner.records import Array
 
 # As a share of each state's size, far below any sensor's noise.
 _TOLERANCE = 1e-7
+# A reading with this much noise moves nothing, and its variance is still finite.
+_IGNORED_SD = 1e100
 
 
 class KalmanModel:
@@ -135,9 +137,14 @@ class KalmanFilter:
         """What the sensors [sensors, B] should read next."""
         return self._model.sense(self._estimate[: self._states], self._constants)
 
-    def correct(self, measured: Array) -> Array:
-        """Take in a measurement and return the state; NaN where it is missing or the filter diverged."""
-        corrected = self._model.correct(self._estimate, measured, self._constants, self._sensor_sd)
+    def correct(self, measured: Array, sampled: Any = False) -> Array:
+        """Take in a measurement and return the state; NaN where it is missing or the filter diverged.
+
+        A sensor that is `sampled` [sensors, 1] has gaps by design, in which the model goes on without it.
+        """
+        gaps = sampled & np.isnan(measured)
+        measured, sensor_sd = np.where(gaps, 0.0, measured), np.where(gaps, _IGNORED_SD, self._sensor_sd)
+        corrected = self._model.correct(self._estimate, measured, self._constants, sensor_sd)
         # Noise may take an amount below 0, where its equations mean nothing.
         corrected[: self._states] = np.maximum(corrected[: self._states], self._floors)
         good = np.isfinite(corrected).all(axis=0)
