@@ -60,9 +60,10 @@ def import_(
     rig: RigOption = None,
     assignments: SetOption = None,
 ) -> None:
-    """Add earlier trials or recorded traces to a log."""
+    """Add the lab's results, earlier trials or recorded traces to a log."""
     from labtuner.files.imports import import_files
-    from labtuner.log import LogWriter
+    from labtuner.log import Log, LogWriter
+    from labtuner.log.ownership import is_owned
     from labtuner.study.loading import load_study, parse_assignments
 
     options = reading_options(
@@ -73,7 +74,7 @@ def import_(
             raise InputError("--rig and --set go with --study; labtuner resume --set changes a log's study")
         if not log.exists():
             raise InputError(f"{log}: there is no such log; to make it, name its study with --study")
-        writer = LogWriter.open(log)
+        writer = Log.open(log) if is_owned(log) else LogWriter.open(log)
     elif log.exists():
         raise InputError(f"{log} exists, and a log is never overwritten; leave out --study to add to it")
     else:
@@ -81,7 +82,7 @@ def import_(
     try:
         imported = import_files(writer, files, options)
     except BaseException:
-        writer.close() if study is None else writer.discard()
+        writer.discard() if study is not None and isinstance(writer, LogWriter) else writer.close()
         raise
     writer.close()
     typer.echo("\n".join([*imported.notes, imported.text]))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from labtuner.errors import InputError
+from labtuner.lab.imported_scores import worked_out
 from labtuner.lab.typed import checked, checked_context
 from labtuner.log import Log
 from labtuner.log.told import Told
@@ -28,8 +29,8 @@ def tell(log: Log, number: int, values: Mapping[str, Any]) -> Trial:
         log.set_told(
             number, Told(old.results | new.results, old.context | new.context, old.samples | samples)
         )
-        if (new.results or new.samples or {*new.context} & log.study.scored_names) and _can_score(log, trial):
-            log.set_score(number, *scored(log, number, "" if trial.trip == NOT_FINITE else trial.trip))
+        if new.results or new.samples or {*new.context} & log.study.scored_names:
+            log.set_score(number, *_scored_again(log, trial))
         before = dict(_listed(log.study, old))
         for name, value in _listed(log.study, new):
             if name not in before:
@@ -71,9 +72,15 @@ def in_words(study: Study, values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {_with_unit(study, name, value)}" for name, value in values.items())
 
 
-def _can_score(log: Log, trial: Trial) -> bool:
-    """An imported trial may have a stated score, and not the trace that it came from."""
-    return bool(trial.traces) or not log.study.scored_names & {*log.study.signals} - {*log.study.sampled}
+def _scored_again(log: Log, trial: Trial) -> tuple[Status, Score, str]:
+    if trial.origin != "imported" or trial.score is None or trial.status == "waiting":
+        return scored(log, trial.number, "" if trial.trip == NOT_FINITE else trial.trip)
+    told, traces, tripped = log.told(trial.number), log.traces(trial.number), trial.status == "tripped"
+    return (
+        trial.status,
+        worked_out(log.study, trial.score, traces, told.results | told.context, tripped),
+        trial.trip,
+    )
 
 
 def _require_samples_in_trace(study: Study, trial: Trial, new: Told) -> None:

@@ -228,6 +228,12 @@ class Log:
         traces = [self._trace(run) for run in self._database.query(runs, [number])]
         return self.told(number).with_samples(self.study, traces) if self.study.sampled else traces
 
+    def is_recorded(self, number: int) -> bool:
+        """Whether a trial has a trace of its own. Told samples alone also make one for `traces`."""
+        return bool(
+            self._database.query("SELECT 1 FROM runs WHERE trial = ? AND status != 'abandoned'", [number])
+        )
+
     def model(self, number: int) -> LearntModel | None:
         """The model on which `learnt_mpc` ran this trial. None for its first, and for other controllers."""
         plain = self._fact(f"model {number}")

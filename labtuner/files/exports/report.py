@@ -7,6 +7,7 @@ from labtuner.files.exports import figures, loop_figures
 from labtuner.files.exports.contents import GENERATOR, Contents
 from labtuner.files.exports.destination import first_bytes
 from labtuner.files.exports.pages import render
+from labtuner.lab.entries import awaited, in_words
 from labtuner.loops.records import LoopReport
 from labtuner.loops.result import model as loop_model
 from labtuner.loops.result.table import compared_tunings, table_rows
@@ -23,6 +24,7 @@ _PLANT_SENTENCES = {
     "restore_failed": "THE ORIGINAL SETTINGS COULD NOT BE PUT BACK. Check the rig, and see the events.",
     "applied": "{applied}",
 }
+_NO_LINK = "labtuner has no link to the rig. Each tuning was set by hand, and the results were told."
 # A judgement of what fits a printed page. The other formats hold everything.
 _COLUMNS_OF_NUMBERS = 7
 
@@ -40,15 +42,19 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
     log, study, summary = contents.log, contents.study, contents.summary
     by_number: dict[int | None, Trial] = {trial.number: trial for trial in contents.trials}
     finished = [trial for trial in contents.trials if trial.finished]
+    run = [trial for trial in contents.trials if trial.has_run]
     before = by_number.get(summary.original_trial)
     after = by_number.get(summary.recommended.trial if summary.recommended else None)
     free = [dimension.name for dimension in study.space.free]
+    told = [*study.context, *study.results]
     return {
         **vars(contents),
         **_loop_variables(contents),
         "generator": GENERATOR,
         "rig": log.rig,
-        "plant": _PLANT_SENTENCES[summary.plant].format(applied=applied_sentence(study, log.applied)),
+        "plant": _NO_LINK
+        if study.rig.is_manual
+        else _PLANT_SENTENCES[summary.plant].format(applied=applied_sentence(study, log.applied)),
         "finished": finished,
         "voids": [event for event in contents.events if event.kind == "void"],
         "before": before,
@@ -60,10 +66,18 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "validation_plan": after and plan_validation(log, after.number),
         "units": (summary.loop.units if summary.loop else {}),
         "applied": log.applied if summary.plant == "applied" and not study.hosted else None,
-        "convergence": finished
+        "convergence": run
         and not study.designs_experiments
-        and figures.convergence(study, finished, after.number if after else None),
-        "margin_figures": {n: figures.margins(study, finished, n) for n in study.constraints if finished},
+        and figures.convergence(study, run, after.number if after else None),
+        "margin_figures": {n: figures.margins(study, run, n) for n in study.constraints if run},
+        "trade_offs": [(each, figures.trade_off(study, each)) for each in summary.trade_offs],
+        "context_at_hand": in_words(study, summary.context),
+        "awaited": {number: awaited(log, number) for number in summary.awaiting},
+        "exclusions": {event.trial: event.text for event in contents.events if event.kind == "excluded"},
+        "told_columns": [
+            told[at : at + _COLUMNS_OF_NUMBERS] for at in range(0, len(told), _COLUMNS_OF_NUMBERS)
+        ],
+        "told_samples": [(t.number, *each) for t in run for each in log.told(t.number).samples.items()],
         "listed_constraints": list(study.constraints)[:_COLUMNS_OF_NUMBERS],
         "listed_parameters": free if len(free) + len(study.constraints) <= _COLUMNS_OF_NUMBERS else [],
     }
@@ -77,6 +91,8 @@ def _trace_figures(contents: Contents, before: Trial | None, after: Trial | None
         if trial and (traces := log.traces(trial.number))
     }
     groups = list(signal_groups(study).items()) if compared else []
+    if study.rig.is_manual:
+        groups = [(name, []) for name, _ in groups if name in study.sampled]
     pages = [dict(groups[at : at + PLOTS_AT_FIRST]) for at in range(0, len(groups), PLOTS_AT_FIRST)]
     # Experiments that labtuner designs have steps of their own, so they cannot share axes.
     together = (

@@ -77,20 +77,22 @@ def on_common_times(table: Table, series: Mapping[str, tuple[Array, Array]]) -> 
     """Returns one trace from each signal's rising times and its values.
 
     It has the times of the signal that was logged most often, and those at which another changed in between.
-    Measurements are interpolated. Inputs and set-points hold their last value.
+    Measurements are interpolated. Inputs and set-points hold their last value. Samples keep their gaps.
     """
     measured = table.study.outputs
     base = series[max(series, key=lambda name: (len(series[name][0]), name in measured))][0]
     near_s = _SAME_SCAN * float(np.median(np.diff(base))) if len(base) > 1 else 0.0
     snapped = {name: _snapped(times, base, near_s) for name, (times, _) in series.items()}
     changes = [snapped[name][np.r_[False, np.diff(values) != 0]] for name, (_, values) in series.items()]
-    time_s = np.unique(np.concatenate([base, *changes]))
+    sampled = [name for name in table.study.sampled if name in series]
+    time_s = np.unique(np.concatenate([base, *changes, *(snapped[name] for name in sampled)]))
     columns = {}
     for name, (_, values) in series.items():
         last = np.searchsorted(snapped[name], time_s, "right") - 1
         columns[name] = np.where(last < 0, np.nan, values[last])
         if name in measured:
-            between = np.interp(time_s, snapped[name], values, left=np.nan, right=np.nan)
+            joined = np.interp(time_s, snapped[name], values, left=np.nan, right=np.nan)
+            between = np.nan if name in sampled else joined
             columns[name] = np.where(snapped[name][last] == time_s, columns[name], between)
     if any(not np.array_equal(times, time_s) for times in snapped.values()):
         table.notes.append(

@@ -30,6 +30,10 @@ _YEAR_LAST = re.compile(
 _LONGEST_VALUE = 60
 
 
+class Percentage(float):
+    """A workbook's cell that holds 0.015 and shows 1.5%."""
+
+
 def as_text(cell: Cell) -> str:
     """Returns a cell as text, in which a workbook's 7.0 is "7". Text stays as it is."""
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")

@@ -50,7 +50,7 @@ class DataRows:
         study, self._at = matcher.study, {name: each.index for name, each in header.layout.headings.items()}
         self._labels = {normalised(label) for each in study.space.dimensions for label in each.labels}
         # A typing error in a table of trials must not pass for a remark, so only recordings may have remarks.
-        self._is_recording = not self._at.keys() & study.space.names
+        self._is_recording = not (self._at.keys() & study.space.names or matcher.is_from_the_lab(self._at))
         self._signals = [at for name, at in self._at.items() if name in study.signals or name == VALUE]
         self._width = max(index for index, text in enumerate(header.texts) if text) + 1
         self._width = max(self._width, max(self._at.values(), default=0) + 1)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -102,7 +102,8 @@ class HeadingMatcher:
         self.standard = standard_headings(study)
         """The heading of each standard column, such as `note`, for this study."""
         fixed = ("trial", "status", "objective", "feasible", "replicate", "step", TIME)
-        self.names = [*study.space.names, *study.signals, *fixed, *self.standard.values()]
+        self.names = [*study.space.names, *study.quantities, *fixed, *self.standard.values()]
+        self.told_names = [*study.results, *study.context, *study.sampled]
         self._known: dict[str, list[tuple[int, str]]] = {}
         for name in self.names:
             self._known.setdefault(heading_key(name), []).append((_ALIKE, name))
@@ -121,8 +122,20 @@ class HeadingMatcher:
         return HeadingMatcher(self.study, {})
 
     def data_columns(self, layout: ColumnLayout) -> int:
-        """How many of the columns are parameters or signals."""
-        return len(layout.headings.keys() & {*self.study.space.names, *self.study.signals})
+        """How many of the columns are parameters, signals, results or context."""
+        return len(layout.headings.keys() & {*self.study.space.names, *self.study.quantities})
+
+    def lists_samples(self, names: Collection[str]) -> bool:
+        """Whether a table with these columns gives trials their samples, each at its own time."""
+        signals = self.study.signals.keys() & names
+        has_owner = "trial" in names or any(name in names for name in self.study.space.names)
+        return bool(signals) and signals <= {*self.study.sampled} and has_owner and "step" not in names
+
+    def is_from_the_lab(self, names: Collection[str]) -> bool:
+        """Whether a table with these columns holds results, context or samples, and no trace."""
+        timed = any(name in names for name in (TIME, DATE, "step"))
+        has_values = any(name in names for name in (*self.study.results, *self.study.context))
+        return self.lists_samples(names) or (has_values and not (timed and self.study.signals.keys() & names))
 
     def margin_heading(self, constraint: str) -> str:
         return self.standard[margin_column(constraint)]
@@ -132,7 +145,7 @@ class HeadingMatcher:
         study = self.study
         units = {self.margin_heading(each): study.constraint_unit(each) for each in study.constraints}
         units |= {each.name: each.unit for each in study.space.dimensions}
-        units |= {each: signal.unit for each, signal in study.signals.items()}
+        units |= {each: signal.unit for each, signal in study.quantities.items()}
         return (units | {"objective": study.objective.unit}).get(name, "")
 
     def layout_of(self, header: Sequence[str], is_data: bool = False) -> ColumnLayout:

@@ -7,12 +7,16 @@ import unicodedata
 DECIMAL_MARKS = {".": "point", ",": "comma"}
 # A judgement: no time or parameter is this large, and smaller numbers can be squared without overflow.
 LARGEST_VALUE = 1e100
+# Numbers within this relative difference count as the same.
+# A spreadsheet that saves a file again keeps 15 digits at best, and often 9.
+RELATIVE_TOLERANCE = 1e-8
 
-# What spreadsheets and historians put where there is no value.
+# What spreadsheets, historians and labs put where there is no value.
 _MISSING_VALUES = {
     *("", "-", "--", "---", "?", "???", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"),
     *("#div/0!", "#value!", "#num!", "#ref!", "#name?"),
     *("bad", "bad input", "bad data", "no data", "i/o timeout", "comm fail", "scan off", "shutdown"),
+    *("pending", "waiting", "tbd", "not measured", "—"),
 }
 
 
@@ -28,7 +32,11 @@ _TO_PLAIN = {".": str.maketrans("d", "e", ", '’"), ",": str.maketrans(",d", ".
 
 def is_missing(text: str) -> bool:
     """Whether the text is one of the usual ways to write that there is no value."""
-    return text.strip().lower() in _MISSING_VALUES
+    return text.strip().lower().replace("–", "-") in _MISSING_VALUES
+
+
+def nearly_equal(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=RELATIVE_TOLERANCE)
 
 
 def parse_number(text: str, mark: str, unit: str = "") -> float | None:

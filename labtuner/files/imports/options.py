@@ -23,7 +23,7 @@ class Options:
     period_s: float | None = None
     """The time between the rows of a file that has no times, or too coarse ones."""
     scales: Mapping[str, float] = field(default_factory=dict)
-    """By the study's name for a signal or parameter: the factor from the file's numbers to its unit."""
+    """By the study's name for a column: the factor from the file's numbers to the study's unit."""
 
     def __post_init__(self) -> None:
         if self.period_s is not None and not 0 < self.period_s < math.inf:

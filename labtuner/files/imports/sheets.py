@@ -19,7 +19,7 @@ import openpyxl
 from labtuner.errors import InputError
 from labtuner.files.exports.destination import first_bytes
 from labtuner.files.exports.workbook import SHEET_ROWS, STUDY_SHEET, SUMMARY_SHEET
-from labtuner.files.imports.cells import Cell, Row
+from labtuner.files.imports.cells import Cell, Percentage, Row
 from labtuner.files.imports.headings import HeadingMatcher
 from labtuner.files.imports.logger_formats import logger_rows
 from labtuner.files.imports.separators import SEPARATORS, SPACES, find_separator, split_line
@@ -93,7 +93,10 @@ def open_sheets(path: Path, encoding: str | None, matcher: HeadingMatcher) -> It
         is_workbook = first_bytes(path).startswith(_ZIP_SIGNATURE)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    return _workbook_sheets(path) if is_workbook else iter([_text_sheet(path, encoding, matcher)])
+    if not is_workbook:
+        return iter([_text_sheet(path, encoding, matcher)])
+    # Reading each cell's format is slow, so it is done only where a percentage may be told.
+    return _workbook_sheets(path, any("%" in matcher.unit(name) for name in matcher.told_names))
 
 
 def _text_sheet(path: Path, encoding: str | None, matcher: HeadingMatcher) -> Sheet:
@@ -113,7 +116,7 @@ def _text_sheet(path: Path, encoding: str | None, matcher: HeadingMatcher) -> Sh
     return Sheet(path, _text_rows(path, text, separator, spaced, above), separator=separator)
 
 
-def _workbook_sheets(path: Path) -> Iterator[Sheet]:
+def _workbook_sheets(path: Path, with_formats: bool) -> Iterator[Sheet]:
     """Yields the sheets of a workbook, with the study's first.
 
     In a workbook that labtuner exported, `samples 2` and so on are joined to `samples` as one sheet.
@@ -131,7 +134,7 @@ def _workbook_sheets(path: Path) -> Iterator[Sheet]:
                     stem = re.sub(r" \d+$", "", sheet.title)
                     parts.setdefault(stem if exported and stem in parts else sheet.title, []).append(sheet)
                 for title, sheets in parts.items():
-                    yield Sheet(path, _workbook_rows(path, sheets, cells_left), title)
+                    yield Sheet(path, _workbook_rows(path, sheets, cells_left, with_formats), title)
     except (*_WORKBOOK_ERRORS, RuntimeError) as error:
         raise _damaged(path, error) from None
 
@@ -192,19 +195,32 @@ def _require_modest_size(path: Path) -> None:
             )
 
 
-def _workbook_rows(path: Path, sheets: Sequence[Any], cells_left: list[int]) -> Iterator[Row]:
+def _workbook_rows(
+    path: Path, sheets: Sequence[Any], cells_left: list[int], with_formats: bool
+) -> Iterator[Row]:
     try:
         for continuation, sheet in enumerate(sheets):
             # Some programs state a wrong size, and openpyxl would believe it.
             sheet.reset_dimensions()
-            for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            for number, values in enumerate(sheet.iter_rows(values_only=not with_formats), 1):
                 cells_left[0] -= len(values) + 1
                 if cells_left[0] < 0 or number > SHEET_ROWS:
                     raise _too_many_cells(path)
                 if number > 1 or not continuation:
-                    yield continuation * SHEET_ROWS + number, [_cell(value) for value in values]
+                    yield (
+                        continuation * SHEET_ROWS + number,
+                        list(map(_formatted if with_formats else _cell, values)),
+                    )
     except (*_WORKBOOK_ERRORS, OverflowError) as error:
         raise _damaged(path, error) from None
+
+
+def _formatted(cell: Any) -> Cell:
+    value = _cell(cell.value)
+    # A percent sign in quotes or after a backslash is only a label, and multiplies nothing.
+    if isinstance(value, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        return Percentage(value)
+    return value
 
 
 def _cell(value: Any) -> Cell:

@@ -9,13 +9,16 @@ from labtuner.files.exports import columns, csv_folder
 from labtuner.files.exports.destination import SQLITE_SIGNATURE, first_bytes
 from labtuner.files.imports.cells import as_text
 from labtuner.files.imports.headings import TAG, TIME, HeadingMatcher
+from labtuner.files.imports.lab_cells import Entry
 from labtuner.files.imports.options import Options
 from labtuner.files.imports.other_campaign import read_log, require_comparable
+from labtuner.files.imports.own_trials import join_beside_log
 from labtuner.files.imports.sheets import open_sheets
 from labtuner.files.imports.source_data import SourceData
 from labtuner.files.imports.table import Table, listed
 from labtuner.files.imports.traces import TableTrace, has_traces, read_traces
 from labtuner.files.imports.trials import StatedTrial, as_recording, join_traces, read_table, unusable_trials
+from labtuner.log import Log
 from labtuner.study import Study, limits, parse_study
 from labtuner.system.text_files import read_text
 
@@ -31,6 +34,8 @@ _OTHER_FORMATS = {
 }
 # The headers of the exported tables that an import passes over.
 _NOT_DATA = (columns.EVENTS, columns.WRITES, ["item", "value"])
+# How the header of exported samples ends, for a study without signals.
+_NO_SIGNALS = ["step", TIME]
 # An exported study is always UTF-8, which takes up to four bytes for what was one byte in the user's file.
 _EXPORTED_STUDY_BYTES = 4 * limits.STUDY_BYTES
 
@@ -41,6 +46,7 @@ class _TableGroup:
 
     stated: list[StatedTrial] = field(default_factory=list)
     traces: list[TableTrace] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
     excluded: set[str] = field(default_factory=set)
 
 
@@ -51,15 +57,16 @@ class SourceReader:
         self._study, self._log, self._options = study, log, options
         self._matcher = HeadingMatcher(study, options.columns)
         self.notes: list[str] = []
-        scalable = [*study.signals, *study.space.names]
+        scalable = [*study.quantities, *study.space.names]
         for name in options.scales.keys() - scalable:
             raise InputError(f"--scale {name}: the study has no such signal; {suggestion(name, scalable)}")
 
-    def read(self, paths: Sequence[Path]) -> list[SourceData]:
+    def read(self, paths: Sequence[Path], beside: Log | None = None) -> list[SourceData]:
         """Returns the data of each source, or raises InputError.
 
         A file that holds both trials and traces is a source by itself. The other files of one folder are read
-        together, so that a table of traces can refer to the trials in another file.
+        together, so that a table of traces can refer to the trials in another file. Tables may also refer to
+        the trials of the log `beside`.
         """
         sources: list[SourceData] = []
         groups: dict[Path, list[_TableGroup]] = {}
@@ -69,17 +76,17 @@ class SourceReader:
                 sources.append(read_log(path, self._study, self._options.as_recordings, self.notes))
             elif start.partition(b"\r\n")[0].decode("latin-1").split(",") not in _NOT_DATA:
                 group = self._read_tables(path)
-                alone = (group.stated or group.excluded) and group.traces
+                alone = (group.stated or group.excluded) and (group.traces or group.entries)
                 groups.setdefault(path if alone else path.resolve().parent, []).append(group)
         for column in sorted(self._matcher.unused_mappings):
             advice = suggestion(column, sorted(self._matcher.headings_seen))
             raise InputError(f"--map: no file has a column '{column}'; {advice}")
         for together in groups.values():
-            sources += self._join(together)
+            sources += self._join(together, beside)
         return sources
 
-    def _join(self, groups: list[_TableGroup]) -> list[SourceData]:
-        """Joins the files of one folder, if their traces refer to trials.
+    def _join(self, groups: list[_TableGroup], log: Log | None) -> list[SourceData]:
+        """Joins the files of one folder, if their traces or results refer to trials.
 
         Otherwise each file stays a source of its own, so that a copy of a file is recognised as a repeat.
         """
@@ -91,10 +98,12 @@ class SourceReader:
                     recordings=[as_recording(found) for found in traces if found.trial not in excluded]
                 )
             ]
-        if not any(found.trial for found in traces):
-            return [join_traces(group.stated, group.traces) for group in groups]
-        stated = [each for group in groups for each in group.stated]
-        return [join_traces(stated, traces)]
+        entries = [entry for group in groups for entry in group.entries]
+        if entries or any(found.trial for found in traces):
+            groups = [_TableGroup([each for group in groups for each in group.stated], traces, entries)]
+        if log and self._matcher.told_names:
+            return [join_beside_log(log, each.stated, each.traces, each.entries) for each in groups]
+        return [join_traces(group.stated, group.traces) for group in groups]
 
     def _checked_first_bytes(self, path: Path) -> bytes:
         try:
@@ -121,6 +130,9 @@ class SourceReader:
                 other = self._comparable_study("\n".join(as_text(cells[0]) for _, cells in table.body), path)
             elif table.first_row in _NOT_DATA or self._add_table(table, group):
                 understood = True
+            elif table.first_row[-2:] == _NO_SIGNALS or (other and TIME in table):
+                # An export's samples are of no use to a study that has none of their signals.
+                understood = True
             elif table.header:
                 unrecognised.append(table)
         for each in group.stated:
@@ -133,10 +145,12 @@ class SourceReader:
         return group
 
     def _add_table(self, table: Table, group: _TableGroup) -> bool:
-        """Returns whether the table names a parameter or a signal."""
+        """Returns whether the table names a parameter, a signal, a result or the context."""
         has_tuning = any(name in table for name in self._study.space.names)
-        if not (has_tuning or any(name in table for name in (*self._study.signals, TAG))):
+        if not (has_tuning or any(name in table for name in (*self._study.quantities, TAG))):
             return False
+        if self._options.as_recordings and not has_tuning and self._matcher.is_from_the_lab(table.headings):
+            return True
         table.read()
         if not len(table):
             return TAG not in table
@@ -146,9 +160,10 @@ class SourceReader:
             group.traces += read_traces(table) if has_traces(table) else []
             group.excluded |= unusable_trials(table)
         else:
-            stated, traces = read_table(table)
+            stated, traces, entries = read_table(table)
             group.stated += stated
             group.traces += traces
+            group.entries += entries
         return True
 
     def _comparable_study(self, toml: str, source: Path) -> Study | None:
@@ -162,13 +177,25 @@ class SourceReader:
     def _not_understood(self, path: Path, tables: Sequence[Table]) -> InputError:
         if not tables:
             return InputError(f"{path}: the file is empty")
-        table, signals = tables[0], list(self._study.signals)
-        advice = table.map_advice([*self._study.outputs[:1], *self._study.inputs[:1]] or signals[:1])
+        study, table = self._study, tables[0]
+        signals, told = list(study.signals), [*study.results, *study.context]
+        likely = (
+            told if told and ("trial" in table or not signals) else [*study.outputs[:1], *study.inputs[:1]]
+        )
+        advice = table.map_advice(likely[:2] or signals[:1])
+        kinds = [
+            f"{kind} ({listed(names)})"
+            for kind, names in (
+                ("a parameter", study.space.names),
+                ("a signal", signals),
+                ("a result or context", told),
+            )
+            if names
+        ]
         return table.error(
             None,
-            f"none of the {'tags' if TAG in table else 'columns'} ({table.columns_listed}) is a parameter "
-            f"({listed(self._study.space.names)}) or a signal ({listed(signals)}) of the study; "
-            f"name them, as in {advice}",
+            f"none of the {'tags' if TAG in table else 'columns'} ({table.columns_listed}) is "
+            f"{' or '.join(kinds)} of the study; name them, as in {advice}",
         )
 
 

@@ -178,7 +178,7 @@ class Table:
     def booleans(self, name: str) -> list[bool | None]:
         return self.choices(name, _BOOLEANS)
 
-    def numbers(self, name: str) -> Array:
+    def numbers(self, name: str, words_are_gaps: bool = True) -> Array:
         """Returns the column [rows] as the file has it, with NaN for a missing value or a missing column."""
         if name not in self:
             return np.full(len(self), np.nan)
@@ -190,7 +190,8 @@ class Table:
                 return np.array(cells, float)
         values = [parse_number(cell, mark, unit) if isinstance(cell, str) else cell for cell in cells]
         # Historians have a word of their own for each reason why there is no value.
-        if (name in self.study.signals or name == VALUE) and values.count(None) <= len(values) / 2:
+        is_signal = name in self.study.signals or name == VALUE
+        if is_signal and words_are_gaps and values.count(None) <= len(values) / 2:
             values = [
                 np.nan if v is None and not re.search(r"\d", str(c)) else v
                 for v, c in zip(values, cells, strict=True)
@@ -202,6 +203,8 @@ class Table:
                 problem = (
                     f"has another decimal mark than the {DECIMAL_MARKS[mark]} {self.decimal_mark[1]}; use one"
                 )
+            elif text.startswith(("<", ">", "≤", "≥")):
+                problem = "is a bound, not a number; write the number that should stand for it, or nothing"
             else:
                 problem = "is not a number; write it like -12.5"
             raise self.error(row, f"'{text[:_QUOTED_CHARACTERS]}' {problem}", name)
@@ -258,14 +261,16 @@ class Table:
             return self.study.space[name].low, self.study.space[name].high
         if name == VALUE:
             return tuple(end for each in self.tags.values() if each for end in self._bounds(each))
-        return self.study.signals[name].range if name in self.study.signals else ()
+        return self.study.quantities[name].range if name in self.study.quantities else ()
 
     def _numeric_columns(self) -> list[str]:
         study = self.study
         parameters = [each.name for each in study.space.dimensions if not each.labels]
         margins = map(self.matcher.margin_heading, study.constraints)
         return [
-            name for name in (*parameters, *study.signals, "objective", *margins, VALUE, TIME) if name in self
+            name
+            for name in (*parameters, *study.quantities, "objective", *margins, VALUE, TIME)
+            if name in self
         ]
 
     def _cells(self, name: str) -> Iterator[Cell]:

@@ -10,6 +10,7 @@ from labtuner.files.imports import alignment, times
 from labtuner.files.imports.gaps import marked_bad, scaled_without_fault_codes
 from labtuner.files.imports.headings import DATE, QUALITY, TAG, TIME, VALUE
 from labtuner.files.imports.table import Table
+from labtuner.log.told import Told
 from labtuner.records import Array, Trace
 from labtuner.study import Study
 
@@ -52,7 +53,7 @@ def read_traces(table: Table, tunings: Array | None = None) -> list[TableTrace]:
     time_s = times.row_times_s(table)
     if TAG in table:
         source = ", ".join(filter(None, (table.sheet.path.name, table.sheet.title)))
-        return [TableTrace(table, 0, "", source, _from_tag_rows(table, time_s))]
+        return [TableTrace(table, 0, "", source, _without_held_samples(table, _from_tag_rows(table, time_s)))]
     in_our_form = all(name in table for name in ("step", TIME)) and table.headings[TIME].text == TIME
     steps = table.numbers("step") if in_our_form else np.full(len(table), np.nan)
     # What labtuner exported is taken as it is, with the fault code that may have tripped a trial.
@@ -80,6 +81,7 @@ def read_traces(table: Table, tunings: Array | None = None) -> list[TableTrace]:
             trace = Trace(time_s[rows], {name: values[rows] for name, values in columns.items()})
         else:
             trace = _from_rows(table, time_s, alignment.in_order(table, time_s, rows), columns, blank)
+            trace = _without_held_samples(table, trace)
         source = sources[members[0]] or ", ".join(
             filter(None, (table.sheet.path.name, table.sheet.title, trial and f"trial {trial}"))
         )
@@ -94,6 +96,17 @@ def _signal(table: Table, name: str, as_it_is: bool) -> Array:
     return values * table.scale(name) if as_it_is else scaled_without_fault_codes(table, name, values)
 
 
+def _without_held_samples(table: Table, trace: Trace) -> Trace:
+    """A logger repeats an analyser's last value until the next. Most rows are then like the one before."""
+    columns = dict(trace.columns)
+    for name in (name for name in table.study.sampled if name in columns):
+        held = np.r_[False, np.diff(columns[name]) == 0]
+        if 2 * held.sum() >= np.isfinite(columns[name]).sum() > 0:
+            columns[name] = np.where(held, np.nan, columns[name])
+            table.notes.append(f"{table.sheet.name}: {name} is held between samples; only new values count.")
+    return Trace(trace.time_s, columns)
+
+
 def _from_rows(
     table: Table,
     time_s: Array,
@@ -103,7 +116,10 @@ def _from_rows(
 ) -> Trace:
     """The trace of `rows`, which are in order. `time_s`, `columns` and `blank` are of the whole table."""
     # A historian that logs on change leaves a tag's cell empty in the rows that other tags made.
-    if any(blank[name][rows].mean() >= 0.5 for name in columns.keys() - set(table.study.outputs)):
+    on_change = any(blank[name][rows].mean() >= 0.5 for name in columns.keys() - set(table.study.outputs))
+    # A sample that was taken between two readings has a row to itself.
+    recorded = [blank[name][rows] for name in columns if name not in table.study.sampled]
+    if on_change or (0 < len(recorded) < len(columns) and np.all(recorded, axis=0).any()):
         own = {name: rows[~blank[name][rows]] for name in columns}
         return alignment.on_common_times(
             table, {name: _series(table, time_s, own[name], columns[name][own[name]]) for name in columns}
@@ -149,7 +165,8 @@ def as_experiment(study: Study, trace: Trace, cut_short: bool = False) -> Trace 
     experiment = study.experiment
     step_s, steps = experiment.sample_time_s, experiment.steps
     scheduled = [name for name in experiment.setpoints if name in experiment.setpoints_at(0)]
-    for name in study.signals:
+    with_gaps = study.signals if study.rig.is_manual else study.sampled
+    for name in (name for name in study.signals if name not in with_gaps):
         if name not in trace.columns and name not in scheduled:
             return f"it has no column for {name}"
         if name in trace.columns and not cut_short and not np.isfinite(trace.columns[name]).all():
@@ -167,7 +184,7 @@ def as_experiment(study: Study, trace: Trace, cut_short: bool = False) -> Trace 
         last = min(steps, int(trace.time_s[-1] / step_s + 0.5))
         trace = _resampled(study, trace, np.arange(last + 1) * step_s)
 
-    columns = dict(trace.columns)
+    columns = {n: np.full(len(trace), np.nan) for n in with_gaps if n not in scheduled} | trace.columns
     planned = [experiment.setpoints_at(step * step_s) for step in range(len(trace) if scheduled else 0)]
     for name in scheduled:
         plan, (low, high) = np.array([each[name] for each in planned]), study.signals[name].range
@@ -191,12 +208,13 @@ def as_experiments(study: Study, traces: Sequence[Trace], tripped: bool) -> list
 
 
 def _resampled(study: Study, trace: Trace, time_s: Array) -> Trace:
-    """Measurements are interpolated. Inputs and set-points hold their last value."""
+    """Measurements are interpolated, inputs and set-points held, and samples put at the nearest step."""
     held = np.maximum(np.searchsorted(trace.time_s, time_s + _SAME_TIME_S, "right") - 1, 0)
-    return Trace(
-        time_s,
-        {
-            name: np.interp(time_s, trace.time_s, values) if name in study.outputs else values[held]
-            for name, values in trace.columns.items()
-        },
-    )
+    columns, told = {}, Told()
+    for name, values in trace.columns.items():
+        if name not in study.sampled:
+            columns[name] = np.interp(time_s, trace.time_s, values) if name in study.outputs else values[held]
+        elif (known := np.isfinite(values)).any():
+            told.samples[name] = dict(zip(trace.time_s[known], values[known], strict=True))
+    (whole,) = told.with_samples(study, [Trace(time_s, columns)])
+    return Trace(time_s, {name: whole.columns[name] for name in (*columns, *told.samples)})
