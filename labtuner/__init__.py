@@ -16,7 +16,20 @@ from labtuner.errors import InputError, LabtunerError, LinkError, RigError, Stud
 from labtuner.system.caches import provide_for_libraries
 
 if TYPE_CHECKING:
-    from labtuner.api import apply, export, restore, resume, run, show, validate
+    from labtuner.api import (
+        apply,
+        ask,
+        exclude,
+        export,
+        load_controller,
+        restore,
+        resume,
+        run,
+        show,
+        tables,
+        tell,
+        validate,
+    )
     from labtuner.summary import Summary
 
 __all__ = [
@@ -27,11 +40,16 @@ __all__ = [
     "StudyError",
     "Summary",
     "apply",
+    "ask",
+    "exclude",
     "export",
+    "load_controller",
     "restore",
     "resume",
     "run",
     "show",
+    "tables",
+    "tell",
     "validate",
 ]
 

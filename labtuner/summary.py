@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 
 from labtuner import plugins
+from labtuner.lab.entries import in_words
+from labtuner.lab.waiting import what_is_awaited
 from labtuner.log import Log
 from labtuner.loops.records import LoopReport
 from labtuner.loops.result.leaps import why_no_new_tuning
@@ -48,7 +50,7 @@ class Summary:
     log: str
     state: State
     trials: int
-    """How many have finished, imports and validation runs among them."""
+    """How many have run: imports, validation runs and those that lack a result among them."""
     budget: int
     budget_used: int
     feasible: int
@@ -72,7 +74,7 @@ class Summary:
     validation: Validation | None
     """Of the recommended trial, else of the trial that was last validated."""
     headline: str = ""
-    """The recommendation in a sentence, or why there is none."""
+    """The recommendation or why there is none, any drift, and the results that are awaited."""
     reason: str = ""
     """Why the recommended trial won."""
     comparison: Comparison | None = None
@@ -123,7 +125,8 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
     # The advice is read once, since a running campaign may replace it at any moment.
     up_to_date = advice is not None or log.advice_is_current()
     study, advice, original = log.study, advice or log.advice(), log.own_settings
-    finished = [trial for trial in log.trials() if trial.finished]
+    run = [trial for trial in log.trials() if trial.has_run]
+    finished = [trial for trial in run if trial.finished]
     counted = [trial for trial in finished if not trial.excluded]
     best = _recommended_by(log, advice)
     # Someone may have included the trial again between the two readings.
@@ -144,6 +147,8 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
     headline = _headline(log, advice, recommended, len(finished), up_to_date)
     if loop and on_the_model and (up_to_date or loop.recommended):
         headline = loop_headline(loop) + _BEHIND * (not up_to_date and not log.state.active)
+    drift = advice.drift if advice else None
+    headline = " ".join(filter(None, [headline, drift.text if drift else "", what_is_awaited(log)]))
     validated = [trial.repeats for trial in finished if trial.repeats is not None]
     if best and (best.repeats or best.number) in validated:
         validated.append(best.repeats or best.number)
@@ -151,14 +156,14 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         name=study.name,
         log=str(log.path),
         state=log.state,
-        trials=len(finished),
+        trials=len(run),
         budget=study.search.budget,
         budget_used=log.budget_used(),
         feasible=sum(bool(trial.score and trial.score.feasible) for trial in finished),
         tripped=sum(trial.status == "tripped" and not trial.ended_early for trial in finished),
         ended_early=sum(trial.ended_early for trial in finished),
-        late_samples=sum(trial.late_samples for trial in finished),
-        failed_solves=sum(trial.failed_solves for trial in finished),
+        late_samples=sum(trial.late_samples for trial in run),
+        failed_solves=sum(trial.failed_solves for trial in run),
         strategy=advice.strategy if advice else study.search.strategy,
         plant=log.plant,
         original=None if original is None else study.space.shown(original),
@@ -178,7 +183,7 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         or (_fault(log, advice) if advice and up_to_date else ""),
         awaiting=log.awaiting(),
         context=log.context,
-        drift=advice.drift if advice else None,
+        drift=drift,
         trade_offs=advice.trade_offs if advice else [],
     )
 
@@ -202,12 +207,42 @@ def _headline(
 ) -> str:
     behind = finished > 0 and not up_to_date
     if recommended is not None:
-        objective = f"{recommended.objective:.5g} {log.study.objective.unit}".strip()
         caveat = _BEHIND if behind and not log.state.active else ""
-        return f"Trial {recommended.trial} is recommended, with an objective of {objective}.{caveat}"
+        return _recommending(log, recommended, bool(advice and advice.drift), up_to_date) + caveat
+    if not finished and log.awaiting():
+        return "No tuning is recommended yet."
     if not finished or advice is None or not advice.assessed or advice.recommendation is not None:
         remedy = (
             " It does so when you resume, validate or apply." if finished and not log.state.active else ""
         )
         return f"No tuning is recommended yet: the model has not weighed these trials.{remedy}"
     return "No tuning is recommended: none of those run is likely to keep the limits."
+
+
+def _recommending(log: Log, best: Recommended, drifts: bool, up_to_date: bool) -> str:
+    """What a trial once gave is no promise on another plant, on another day or in another context."""
+    study, context = log.study, log.context
+    measured = f"{best.objective:.5g} {study.objective.unit}".strip()
+    if best.prediction.feasible_probability is None:
+        return (
+            f"Trial {best.trial} is recommended as a first try. It was imported, with an objective of "
+            f"{measured}: no trial has been run on this plant, so nothing is known of how it does here."
+        )
+    if not drifts and not study.context:
+        return f"Trial {best.trial} is recommended, with an objective of {measured}."
+    occasions = ["today" * drifts, f"the context {in_words(study, context)}" * bool(context)]
+    occasion = " and ".join(filter(None, occasions))
+    forecasts = (
+        f"For {occasion}, the model forecasts" if up_to_date and occasion else "The model last forecast"
+    )
+    then = log.trial(best.trial, traces=False).context
+    return (
+        f"Trial {best.trial} is recommended. {forecasts} {forecast_in_words(study, best.prediction)}. "
+        f"It gave {measured} when it ran{f', with {in_words(study, then)}' * bool(then)}."
+    )
+
+
+def forecast_in_words(study: Study, prediction: Prediction) -> str:
+    """As in "an objective of 0.142 ± 0.003 mol", with one standard deviation."""
+    value = f"{prediction.objective:.5g} ± {prediction.objective_sd:.2g} {study.objective.unit}"
+    return f"an objective of {value.strip()}"

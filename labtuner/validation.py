@@ -13,7 +13,8 @@ import numpy as np
 
 from labtuner.log import Log
 from labtuner.records import Array, Trace
-from labtuner.scoring.scores import limit_names, step_margins
+from labtuner.scoring.sampled import without_gaps
+from labtuner.scoring.scores import blank_trace, limit_names, step_margins
 from labtuner.scoring.sensor_noise import noise_sd, true_columns
 from labtuner.study import Study
 
@@ -64,10 +65,20 @@ class Validation:
 def validation_of(log: Log, number: int) -> Validation | None:
     """The result of all validation runs of this trial so far; None if there are none."""
     repeats = [t for t in log.trials() if t.repeats == number and t.finished and not t.excluded]
-    traces = [trace for t in repeats if t.status == "completed" for trace in log.traces(t.number)]
+    traces = [trace for t in repeats if t.status == "completed" for trace in runs_of(log, t.number)]
     objectives = [value for t in repeats if t.score for value in t.score.objectives]
     tripped = sum(t.status == "tripped" for t in repeats)
-    return validate(log.study, number, traces, objectives, tripped, log.traces(number)) if repeats else None
+    return validate(log.study, number, traces, objectives, tripped, runs_of(log, number)) if repeats else None
+
+
+def runs_of(log: Log, number: int) -> list[Trace]:
+    """A trial's traces for `validate`, with each of its results and its context as a constant column."""
+    told, traces = log.told(number), log.traces(number)
+    values = told.results | told.context
+    return [
+        Trace(trace.time_s, trace.columns | {name: np.full(len(trace), v) for name, v in values.items()})
+        for trace in traces or [blank_trace(log.study)] * bool(values)
+    ]
 
 
 def validate(
@@ -163,12 +174,14 @@ def _runs_needed(violations: int, runs: int, risk: float) -> int:
 
 def _margins(study: Study, name: str, trace: Trace, smoothed: bool = False) -> Array:
     """The distance to the nearer limit at each step."""
-    margins = step_margins(study, trace.time_s, true_columns(study, trace) if smoothed else trace.columns)
+    signals = Trace(trace.time_s, {each: v for each, v in trace.columns.items() if each in study.signals})
+    columns = trace.columns | (true_columns(study, signals) if smoothed else {})
+    margins = step_margins(study, trace.time_s, columns)
     return np.asarray(np.min([margins[side] for side in limit_names(study, name)], axis=0))
 
 
 def _margin_noise(study: Study, name: str, traces: Sequence[Trace]) -> float:
-    """The standard deviation that the sensors' noise gives the constrained quantity."""
+    """The standard deviation that the noise of the sensors and of the lab gives the constrained quantity."""
     formula = study.constraints[name].formula
     signals = sorted(formula.names & set(study.signals))
     if not traces:
@@ -176,10 +189,15 @@ def _margin_noise(study: Study, name: str, traces: Sequence[Trace]) -> float:
     sds = {
         signal: float(np.median([noise_sd(study, trace, signal) for trace in traces])) for signal in signals
     }
+    sds |= {each: study.results[each].noise or 0.0 for each in sorted(formula.names & set(study.results))}
     if formula.text in sds or not any(sds.values()):
         return max(sds.values(), default=0.0)
     trace, draws = traces[-1], np.random.default_rng(0)
-    perturbed = {
-        s: trace.columns[s] + sd * draws.standard_normal((_NOISE_DRAWS, len(trace))) for s, sd in sds.items()
-    }
-    return float(np.nanmax(formula.evaluate({"t": trace.time_s, **perturbed}).std(axis=0)))
+    columns = {each: trace.columns.get(each, np.full(len(trace), np.nan)) for each in formula.names - {"t"}}
+    columns |= {each: without_gaps(trace.time_s, columns[each]) for each in formula.names & {*study.sampled}}
+    for each, sd in sds.items():
+        # An analysis errs once for the whole trial, and a sensor anew at each sample.
+        shape = (_NOISE_DRAWS, 1 if each in study.results else len(trace))
+        columns[each] = columns[each] + sd * draws.standard_normal(shape)
+    spreads = formula.evaluate({"t": trace.time_s, **columns}).std(axis=0)
+    return float(max(spreads[np.isfinite(spreads)], default=0.0))

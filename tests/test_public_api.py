@@ -14,11 +14,14 @@ from labtuner.study import example_names
 
 COMMANDS = {
     "gui": "study --log --start --set",
-    "run": "study --log --rig --yes --set",
-    "resume": "log --yes --set",
+    "run": "study --log --rig --yes --set --context",
+    "resume": "log --yes --set --context",
+    "ask": "log --study --context --json",
+    "tell": "log --trial values",
+    "exclude": "log --trial --why --undo",
     "serve": "study --on --rig --registers --secret-key --set",
     "check": "study --rig --set --test-watchdog --yes",
-    "show": "log --json --robustness",
+    "show": "log --json --robustness --context",
     "export": "log --to --overwrite",
     "validate": "log --runs --trial --yes",
     "apply": "log --trial --yes",
@@ -36,19 +39,29 @@ COMMANDS = {
 
 # Each is written as a call that gives every argument, with the default where it has one.
 FUNCTIONS = {
-    "run": "study, log=None, *, rig=None, overrides=None, yes=False, quiet=False",
-    "resume": "log, *, overrides=None, yes=False, quiet=False",
+    "run": "study, log=None, *, rig=None, overrides=None, yes=False, quiet=False, context=None",
+    "resume": "log, *, overrides=None, yes=False, quiet=False, context=None",
     "validate": "log, runs=10, *, trial=None, yes=False, quiet=False",
     "apply": "log, *, trial=None, yes=False, quiet=False",
     "restore": "log, *, yes=False, quiet=False",
-    "show": "log",
+    "show": "log, *, context=None",
+    "ask": "log, *, study=None, context=None",
+    "tell": "log, trial, values",
+    "exclude": "log, trial, why='', undo=False",
+    "tables": "log",
+    "load_controller": "log, trial=None",
     "export": "log, to, *, overwrite=False",
 }
 
 RECORDS = {
     "summary.Summary": "name log state trials budget budget_used feasible tripped late_samples failed_solves "
     "strategy plant original original_trial original_objective recommended verdict twin_errors validation "
-    "headline reason comparison void_experiments loop twin ended_early fault",
+    "headline reason comparison void_experiments loop twin ended_early fault "
+    "awaiting context for_context drift trade_offs",
+    "campaign.asking.Asked": "trial tuning context prediction",
+    "records.ForContext": "context tuning prediction remark",
+    "records.Drift": "per_trial low high text",
+    "records.TradeOff": "constraint side limit limits objectives objective_sds trials text",
     "summary.Comparison": "verdict gain noise text",
     "summary.Recommended": "trial tuning objective margins prediction",
     "validation.Validation": "trial runs tripped confidence objective interval text constraints",
@@ -57,17 +70,19 @@ RECORDS = {
     "records.Trace": "time_s columns",
     "records.Score": "objective feasible margins chances objectives side_margins",
     "records.Trial": "number tuning status origin score traces prediction trip late_samples failed_solves "
-    "excluded note started_at finished_at repeats plan model requested",
+    "excluded note started_at finished_at repeats plan model requested results context",
     "records.ReadBack": "requested taken",
     "records.Prediction": "objective objective_sd feasible_probability trace confidence",
     "records.Proposal": "tuning prediction plan model",
     "records.Recommendation": "trial prediction passed_over remark",
-    "records.Advice": "strategy proposal recommendation assessed notes twin_errors memo loop finished twin",
-    "strategy.Evidence": "study trials number present recordings rejected memo read_backs recommendation",
+    "records.Advice": "strategy proposal recommendation assessed notes twin_errors memo loop finished twin "
+    "drift trade_offs",
+    "strategy.Evidence": "study trials number present recordings rejected memo read_backs recommendation "
+    "waiting context",
     "rig.RigInfo": "description simulated watchdog watchdog_unverified",
     "rig.Run": "id seed plan model",
     "rig.Write": "name value reason",
-    "rig.Progress": "phase samples writes trip readings wait",
+    "rig.Progress": "phase samples writes trip readings wait results",
     "rig.Reading": "name value raw round_trip_s problem remedies",
 }
 
@@ -82,18 +97,20 @@ PROTOCOLS = {
 
 STUDY_KEYS = {
     "model.Study": "format name rig experiment signals controller parameters objective constraints "
-    "search safety loop",
+    "search safety loop results context",
     "rig_section.RigSection": "driver url speed timeout_s tags heartbeat options plant constants noise "
     "process_noise initial initial_spread unit_id numbering byte_order block_size base_address secret_key "
     "server_key allowed_clients certificate username password_env read_back_s mode automatic",
     "rig_section.Tag": "address table type scale offset byte_order node bit",
-    "sections.Experiment": "sample_time_s steps replicates setpoints reset",
+    "sections.Experiment": "sample_time_s steps replicates setpoints reset prompt",
     "sections.Reset": "set until hold_s timeout_s tuning",
-    "sections.Signal": "unit range trip input safe noise stale_s reference_for",
+    "sections.Signal": "unit range trip input safe noise stale_s reference_for sampled",
+    "sections.Result": "unit range noise equals",
+    "sections.Context": "unit range",
     "sections.Parameter": "low high scale type choices size present fixed unit",
     "sections.Objective": "maximize minimize unit",
     "sections.Constraint": "signal expression low high risk scope unit",
-    "sections.Search": "strategy budget seed initial beta end_early proposal_s workers scheduler",
+    "sections.Search": "strategy budget seed initial beta end_early proposal_s workers scheduler pending",
     "sections.Safety": "trips_to_pause watchdog_s retry_s voids_to_pause begin_timeout_s step_timeout_s",
     "loop_section.LoopSection": "block step band robustness output_noise derivative bump form gain_unit "
     "integral_unit derivative_unit filter_ratio filter_s proportional_on derivative_on dead_band period_s "

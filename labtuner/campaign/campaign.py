@@ -2,22 +2,28 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 from labtuner.campaign import questions
+from labtuner.campaign.by_hand import ByHand
 from labtuner.campaign.consent import Consent
 from labtuner.campaign.decisions import is_over
 from labtuner.campaign.next_trial import OperatorRequests
+from labtuner.campaign.no_link import HAS_NO_LINK
 from labtuner.campaign.operate.request import require_allowed, starting_setpoints, why_not_operable
 from labtuner.campaign.operation import Operation
 from labtuner.campaign.operator import Operator
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.search_loop import SearchLoop
-from labtuner.campaign.status import Halt
+from labtuner.campaign.status import Halt, Wait
 from labtuner.campaign.study_code import record_code, warn_of_changes
-from labtuner.campaign.supervisor import Supervisor
+from labtuner.campaign.supervisor import Supervisor, announce_code
 from labtuner.errors import InputError, LabtunerError, StudyError
 from labtuner.experiment.operating_loop import Setpoints, runs_one_batch
 from labtuner.experiment.tags_rig import TagsRig
+from labtuner.lab.entries import missing_context
+from labtuner.lab.typed import checked_context
+from labtuner.lab.waiting import context_wanted, results_wanted, why_waiting
 from labtuner.log import LogWriter
 from labtuner.loops.result.leaps import latest_leap, why_no_new_tuning
 from labtuner.records import State, Trial, Tuning
@@ -34,7 +40,8 @@ class Campaign(Supervisor):
     at a time.
     Each takes the rig if it needs it and gives it back restored, so a paused campaign holds nothing: call
     `run` again to go on. They raise LabtunerError for a failure, after restoring the plant.
-    `stop`, `give_up`, `pause`, `queue`, `approve`, `reject`, `review` and `set_setpoint` suit any thread.
+    `stop`, `give_up`, `pause`, `queue`, `approve`, `reject`, `review`, `proceed`, `nobody_to_ask` and
+    `set_setpoint` suit any thread.
     """
 
     def __init__(self, log: LogWriter, operator: Operator, rig: Rig | None = None) -> None:
@@ -45,35 +52,70 @@ class Campaign(Supervisor):
         self._requests, self._consent = OperatorRequests(), Consent(log, operator, self._status)
 
     def run(self) -> State:
-        """Run trials until the budget is spent or the search ends itself. Returns the state at the end."""
+        """Run trials until the budget is spent, the search ends itself, or something has to be told first.
+
+        Returns the state at the end. If it has to wait from the start, it does not touch the rig.
+        """
 
         def outcome() -> str:
             advice = self.log.advice()
             return (advice and advice.finished) or "The budget is spent."
 
-        with self._work(State.FINISHED, outcome) as original:
-            advice = self.log.advice() if self.log.advice_is_current() else None
-            study, used = self.log.study, self.log.budget_used()
-            if not is_over(study, used, advice) or not self._requests.tunings.empty():
-                trials = max(study.search.budget - used, 1)
-                self._loop(original, trials, needs_search=True).spend_budget()
+        log, is_blocked = self.log, bool(self.waiting_for())
+        with self._work(State.FINISHED, outcome, needs_rig=log.unrestored or not is_blocked) as original:
+            is_done = self.is_over()
+            if not is_blocked and not is_done:
+                trials = max(log.study.search.budget - log.budget_used(), 1)
+                is_done = self._loop(original, trials, needs_search=True).spend_budget()
             elif original.changed:
                 self._put_back(original)
             original.let_go()
-            self._assess()
+            if (is_done and not log.awaiting()) or self._is_worth_assessing():
+                if is_blocked and not log.advice_is_current():
+                    announce_code(log.study, self._operator)
+                self._assess()
+            if not is_done or log.awaiting():
+                raise Wait(why_waiting(log, is_done) or "All has just been told, so the campaign can go on.")
         return self.state
+
+    def is_over(self) -> bool:
+        """Whether no more trials are to be run. Their results may still be lacking."""
+        advice = self.log.advice() if self.log.advice_is_current() else None
+        return is_over(self.log.study, self.log.budget_used(), advice) and self._requests.tunings.empty()
+
+    def waiting_for(self) -> str:
+        """What has to be told before `run` can go on or finish, and how, in sentences. Else nothing."""
+        return why_waiting(self.log, self.is_over())
+
+    def hand_out(self) -> int:
+        """For a manual rig: log one more trial, and return its number. See `asking.ask`."""
+        number = None
+        with self._work(State.FINISHED, "The search proposes nothing more.") as original:
+            self.log.record_versions()
+            number = ByHand(self.log, original, self.search, self._status, self._requests).hand_out_next()
+            self._wait_for_results()
+        if number is None:
+            advice = self.log.advice()
+            raise LabtunerError(f"no trial was logged. {(advice and advice.finished) or self.outcome}")
+        return number
 
     def run_tuning(self, tuning: Tuning) -> None:
         """Run one tuning of the operator's own, and no more."""
         self._require_writable(tuning)
+        self._require_context()
         with self._work(None, "The tuning was run.") as original:
             purpose = f"It runs your own tuning once: {questions.listed(self.log.study, tuning)}.\n"
             self._loop(original, 1, purpose=purpose).repeat(tuning, 1, "operator")
             original.let_go()
             self._assess()
+            self._wait_for_results()
 
     def validate(self, runs: int, number: int | None = None) -> int:
-        """Run a trial's tuning again, by default the recommended one. Returns that trial's number."""
+        """Run a trial's tuning again, by default the recommended one. Returns that trial's number.
+
+        The runs do not depend on each other's results, so all are made before any is waited for.
+        """
+        self._require_context()
         if not 1 <= runs <= limits.BUDGET:
             raise InputError(f"the number of runs must be 1 to {limits.BUDGET}, not {runs}")
         trial = self._chosen(number)
@@ -88,6 +130,7 @@ class Campaign(Supervisor):
                 now = f"Trial {after.number}" if after else "No tuning"
                 text = f"{now} is now recommended in place of trial {before.number}, after these runs."
                 self._status.event("warning", "validation", text, trial.number)
+            self._wait_for_results()
         return trial.repeats or trial.number
 
     def apply(self, number: int | None = None) -> None:
@@ -97,7 +140,15 @@ class Campaign(Supervisor):
         trial = self._chosen(number)
         study = self.log.study
         outcome = questions.after_applying(study, self.log.path, trial.number)
-        if study.hosted and study.rig.driver == "tags":
+        warning = questions.doubt_about(trial)
+        writes_nothing = study.rig.is_manual or (study.hosted and study.rig.driver == "tags")
+        # Otherwise the question carries it.
+        if warning and (writes_nothing or study.rig.driver == "sim"):
+            self._status.event("warning", "apply", warning, trial.number)
+        if study.rig.is_manual:
+            outcome = f"Nothing was written, since {HAS_NO_LINK}. Set trial {trial.number}'s tuning by hand: "
+            outcome += f"{questions.listed(study, trial.tuning)}."
+        if writes_nothing:
             self.halted = False
             if self.log.unrestored:
                 self.restore()
@@ -107,8 +158,7 @@ class Campaign(Supervisor):
             return
         stays = "labtuner runs a hosted controller only during experiments." if study.hosted else ""
         purpose = f"This is the tuning of trial {trial.number}. {stays or 'It STAYS in the rig.'}"
-        if trial.score is None or not trial.score.feasible:
-            purpose += " WARNING: as measured, that trial did not keep the limits."
+        purpose = f"{purpose} {warning}".strip()
         with self._work(None, outcome) as original:
             # What a crash left behind is put back first.
             new = {**original.owed, **trial.tuning} if original.changed else trial.tuning
@@ -163,6 +213,8 @@ class Campaign(Supervisor):
 
     def restore(self) -> None:
         """Put the logged original settings back: after a crash, a failed restore or `apply`."""
+        if self.log.study.rig.is_manual:
+            raise InputError(f"{self.log.path}: there is nothing to restore, since {HAS_NO_LINK}")
         if self.log.original is None:
             raise InputError(
                 f"{self.log.path}: nothing was ever written to the rig, so there is nothing to restore"
@@ -220,11 +272,43 @@ class Campaign(Supervisor):
     def reject(self) -> None:
         self._requests.decisions.put(False)
 
+    def proceed(self, context: Mapping[str, Any] | None = None) -> None:
+        """The operator has done the step that is waited for. A `context` becomes the one at hand.
+
+        If that differs, the trial is proposed anew. After an InputError the campaign is still waiting.
+        """
+        self._requests.steps.put(checked_context(self.log.study, context or {}))
+
+    def nobody_to_ask(self) -> None:
+        """In answer to an `OperatorStep`: restore the plant, and end in the state WAITING."""
+        self._requests.steps.put(None)
+
+    def _is_worth_assessing(self) -> bool:
+        """Before a wait. First trials are drawn without a model, and loading one takes long."""
+        advice = self.log.advice()
+        has_data = any(trial.finished for trial in self.log.trials())
+        return (
+            has_data
+            and not missing_context(self.log)
+            and (self.is_over() or bool(advice and advice.assessed))
+        )
+
+    def _wait_for_results(self) -> None:
+        if reason := results_wanted(self.log):
+            raise Wait(reason)
+
+    def _require_context(self) -> None:
+        if reason := context_wanted(self.log):
+            raise InputError(f"nothing was run. {reason}, on labtuner resume")
+
     def _loop(
         self, original: OriginalSettings, trials: int, needs_search: bool = False, purpose: str = ""
-    ) -> SearchLoop:
+    ) -> SearchLoop | ByHand:
         """Ask, take the rig, and return the loop that will run about so many trials on it."""
         study, leftovers = self.log.study, original.changed
+        if study.rig.is_manual:
+            self.log.record_versions()
+            return ByHand(self.log, original, self.search, self._status, self._requests)
         if not leftovers and latest_leap(self.log) and (why := why_no_new_tuning(self.log)):
             raise Halt(State.STOPPED, why)
         if needs_search and not leftovers:
@@ -267,7 +351,7 @@ class Campaign(Supervisor):
                 )
         else:
             trial = self.log.trial(number, traces=False)
-            if not trial.finished:
+            if not trial.has_run:
                 raise InputError(f"trial {number} did not finish; choose one that did")
         self._require_writable(trial.tuning)
         return trial

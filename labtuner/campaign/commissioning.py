@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from labtuner.campaign.no_link import HAS_NO_LINK
 from labtuner.campaign.plausibility import with_obstacles
 from labtuner.campaign.preflight import preflight
 from labtuner.errors import LinkError, RigError, StudyError, UnansweredError
@@ -35,6 +36,8 @@ def check_rig(study: Study) -> CheckResult:
     if mistake := unmeetable_reset(study):
         raise StudyError(mistake.key, mistake.problem, study.source)
     rig, info = preflight(study), None
+    if study.rig.is_manual:
+        return CheckResult(None, problem=f"{HAS_NO_LINK}; use labtuner ask and labtuner tell", reached=False)
     try:
         info = rig.connect()
         readings = with_obstacles(study, rig.inspect())

@@ -1,6 +1,7 @@
 """One trial on the rig: write the tuning, run each replicate into the log, restore the plant, score it."""
 
 import time
+from dataclasses import replace
 
 from labtuner.campaign.decisions import early_end_of
 from labtuner.campaign.operator import Readings, Samples
@@ -9,16 +10,18 @@ from labtuner.campaign.status import Status
 from labtuner.campaign.tuning_writer import TuningWriter
 from labtuner.campaign.waits import ExperimentWaits
 from labtuner.errors import RigError
+from labtuner.experiment.operating_loop import runs_one_batch
 from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.lab import entries
 from labtuner.log import LogWriter
 from labtuner.records import Sample, State, Trial
 from labtuner.rig import Progress, Write
 from labtuner.scoring.early_end import EarlyEnd
+from labtuner.scoring.starting_point import StartingPoint, has_starting_point
 
 # Samples that come faster than this are gathered, since each commit waits for the disk.
 _SHORTEST_POLL_S = 0.05
-# So many of a resumed campaign's trials are read, to learn how far the PLC's output can go.
+# So many trials are read, to learn how far the PLC's output can go, and where a batch starts.
 _TRIALS_REMEMBERED = 20
 
 
@@ -31,8 +34,10 @@ class Experiments:
         simulated = bool(original.info and original.info.simulated)
         self._waits = ExperimentWaits(self._study)
         self._runner = TrialRunner(self._study, original.rig, simulated)
+        plans_for_the_end = runs_one_batch(getattr(original.rig, "controller", None))
+        self._checks_start = not simulated and has_starting_point(self._study, plans_for_the_end)
         if not simulated and not self._study.hosted:
-            earlier = [trial for trial in log.trials() if trial.finished and trial.origin != "imported"]
+            earlier = [trial for trial in log.trials() if trial.has_run and trial.origin != "imported"]
             for trial in earlier[-_TRIALS_REMEMBERED:]:
                 for trace in log.traces(trial.number):
                     self._runner.remember(trace)
@@ -43,6 +48,7 @@ class Experiments:
 
         Returns the finished trial, with the plant restored. After an error the caller restores it.
         A proposal that the PLC has changed comes back unfinished, and the search must be asked again.
+        Where the plant has to be prepared for each replicate, it runs one, and the trial stays "pending".
         """
         status = self._status
         status.trial = number
@@ -50,18 +56,23 @@ class Experiments:
         status.enter(State.RUNNING, f"{title}: writing the tuning")
         trial = self._log.trial(number)
         replicates = range(len(trial.traces) + 1, self._study.experiment.replicates + 1)
-        trip = trial.trip
+        trip, results = trial.trip, dict[str, float]()
         if replicates and not trip:
             if problem := self._writer.why_not_allowed(trial.tuning):
                 raise RigError(f"refused to write the tuning of trial {number}: {problem}")
             self._original.require_untouched()
-            early_end = self._early_end(trial)
+            early_end, start = self._early_end(trial), self._starting_point(trial)
+            now = replicates[:1] if self._study.experiment.prompt or self._checks_start else replicates
             record = _RunRecord(self._log, status, number, list(self._study.signals))
             record.begin(replicates[0])
             if not self._writer.write(trial):
                 return self._log.trial(number, traces=False)
-            trip = self._follow(trial, replicates, early_end, record, title)
-        status.queue.add(lambda: self._score(number, trip))
+            trip, results = self._follow(trial, now, early_end, start, record, title)
+            if not trip and now != replicates:
+                self._original.restore()
+                status.flush()
+                return self._log.trial(number, traces=False)
+        status.queue.add(lambda: self._score(number, trip, results))
         status.done += 1
         self._original.restore()
         status.flush()
@@ -72,7 +83,19 @@ class Experiments:
             status.event("warning", "ended_early", f"Trial {number} {trial.trip}.", number)
         elif trial.trip:
             status.event("alarm", "trip", f"Trial {number} tripped: {trial.trip}.", number)
+        if doubt := entries.outside_their_ranges(self._study, results):
+            status.event("warning", "result", f"Trial {number}: the rig reported {doubt}.", number)
         return trial
+
+    def _starting_point(self, trial: Trial) -> StartingPoint | None:
+        if not self._checks_start:
+            return None
+        own = [t for t in self._log.trials() if t.has_run and not t.excluded and t.origin != "imported"]
+        earlier = []
+        for each in own[-_TRIALS_REMEMBERED:]:
+            earlier.append(replace(each, traces=self._log.traces(each.number)))
+            self._status.keep_rig_alive()
+        return StartingPoint(self._study, [*earlier, trial], trial.context)
 
     def _early_end(self, trial: Trial) -> EarlyEnd | None:
         earlier = self._log.trials()
@@ -81,25 +104,31 @@ class Experiments:
         return early_end_of(self._study, trial.origin, self._log.advice(), earlier)
 
     def _follow(
-        self, trial: Trial, replicates: range, early_end: EarlyEnd | None, record: "_RunRecord", title: str
-    ) -> str:
-        """Log and show the samples as they come. Returns the reason for a trip, or nothing."""
+        self,
+        trial: Trial,
+        replicates: range,
+        early_end: EarlyEnd | None,
+        start: StartingPoint | None,
+        record: "_RunRecord",
+        title: str,
+    ) -> tuple[str, dict[str, float]]:
+        """Log and show the samples as they come. Returns any reason for a trip, and the rig's results."""
         status, total, trip = self._status, self._study.experiment.replicates, ""
-        number = trial.number
+        number, results = trial.number, {}
         polled_at = time.monotonic()
         self._waits.begin()
         try:
             for replicate, progress in self._runner.run(
-                number, replicates, trial.plan, trial.model, early_end
+                number, replicates, trial.plan, trial.model, early_end, start
             ):
                 record.add(replicate, progress)
-                trip = progress.trip
+                trip, results = progress.trip, progress.results
                 if progress.samples:
                     status.notify(Samples(number, replicate, progress.samples))
                 elif progress.readings and status.wants_readings:
                     status.notify(Readings(progress.readings))
                 wait = self._waits.after(progress)
-                if trip or (progress.phase == "completed" and replicate == total):
+                if trip or (progress.phase == "completed" and replicate == replicates[-1]):
                     break
                 status.heed_stop()
                 which = f", run {replicate} of {total}" if total > 1 else ""
@@ -111,10 +140,12 @@ class Experiments:
                 polled_at = time.monotonic()
         finally:
             record.store()
-        return trip
+        return trip, results
 
-    def _score(self, number: int, trip: str) -> None:
-        self._log.finish_trial(number, *entries.scored(self._log, number, trip))
+    def _score(self, number: int, trip: str, results: dict[str, float]) -> None:
+        with self._log.transaction():
+            entries.take_from_rig(self._log, number, results)
+            self._log.finish_trial(number, *entries.scored(self._log, number, trip))
 
 
 class _RunRecord:

@@ -10,6 +10,7 @@ from labtuner.errors import LinkError, VoidError
 from labtuner.log import LogWriter
 from labtuner.records import State, Trial
 from labtuner.scoring.reasons import suggests_manual
+from labtuner.scoring.starting_point import OddStartError
 
 # A link that comes back each time, and fails again before a trial ends, will not mend by itself.
 _MOST_LINK_FAULTS = 5
@@ -36,7 +37,8 @@ class FaultHandler:
     def attempt(self, trial: Callable[[], object]) -> None:
         """Call `trial` once the plant is fit. Ends with it restored and the link up, or raises Halt."""
         try:
-            self._wait_for_plant()
+            if not self._study.experiment.prompt:
+                self._wait_for_plant()
             trial()
         except VoidError as void:
             self._after_void(void)
@@ -44,9 +46,14 @@ class FaultHandler:
             self._after_link_fault(fault)
         self._status.flush()
 
+    def after_operators_step(self) -> None:
+        """A plant that the operator prepares need not be fit before that."""
+        if self._study.experiment.prompt:
+            self._wait_for_plant()
+
     def finished(self, trial: Trial) -> None:
         """Pauses after too many trips, unless that was the last trial."""
-        if not trial.finished:
+        if not trial.has_run:
             return  # The PLC changed its tuning, so it was not run.
         self._voids = self._link_faults = 0
         if trial.status == "tripped":
@@ -74,6 +81,12 @@ class FaultHandler:
         if void.operator_values:
             # Running it again would move the set-point, and the operator may have had a good reason.
             self._pause("voids", f"Paused, because {void}. That value stays; resume when the plant is free.")
+        if isinstance(void, OddStartError) and not self._study.experiment.prompt:
+            remedies = (
+                "To be asked before each batch, state experiment.prompt. For a plant that runs continuously, "
+                "state an experiment.reset."
+            )
+            self._pause("voids", f"Paused before trial {number}, because {void}. {remedies}")
         if self._voids >= self._study.safety.voids_to_pause:
             many = "a void experiment" if self._voids == 1 else f"{self._voids} void experiments in a row"
             self._pause("voids", f"Paused after {many}: {_ended(void)}{self._bump_offer(void)}")

@@ -14,7 +14,7 @@ from labtuner.campaign.status import Status
 from labtuner.campaign.tuning_writer import TuningWriter
 from labtuner.log import LogWriter
 from labtuner.loops.records import Plan
-from labtuner.records import Advice, Origin, Proposal, State, Tuning
+from labtuner.records import Advice, Origin, Proposal, State, Trial, Tuning
 from labtuner.system.clock import TURN_S
 
 
@@ -26,6 +26,17 @@ class OperatorRequests:
     tunings: SimpleQueue[Tuning] = field(default_factory=SimpleQueue)
     decisions: SimpleQueue[Tuning | bool] = field(default_factory=SimpleQueue)
     """On the proposal under review: yes, no, or another tuning."""
+    steps: SimpleQueue[dict[str, float] | None] = field(default_factory=SimpleQueue)
+    """On the operator's step: any context, once it is done; None where there is nobody to do it."""
+
+
+def needs_experiment(log: LogWriter, trial: Trial) -> bool:
+    """An unfinished trial may lack only its score, after a crash."""
+    return not trial.trip and len(log.traces(trial.number)) < log.study.experiment.replicates
+
+
+def is_for_another_context(log: LogWriter, unfinished: Trial) -> bool:
+    return unfinished.context != log.context and needs_experiment(log, unfinished)
 
 
 def current_advice(
@@ -73,7 +84,9 @@ class NextTrial:
             unfinished
             and self._fits(unfinished.plan)
             and not self._writer.why_not_runnable(unfinished.tuning)
+            and (unfinished.origin == "operator" or not is_for_another_context(self._log, unfinished))
         ):
+            self.take_context(unfinished.number)
             return unfinished.number
         number = unfinished.number if unfinished else self._log.next_number()
         chosen: tuple[Proposal, Origin] | None
@@ -96,6 +109,13 @@ class NextTrial:
             proposal = replace(proposal, model=self._log.model(repeats))
         self._log.begin_trial(number, proposal, origin, repeats)
         return number
+
+    def take_context(self, number: int) -> None:
+        """For an unfinished trial whose tuning was asked for, and so stays whatever the context."""
+        trial = self._log.trial(number)
+        if is_for_another_context(self._log, trial):
+            proposal = Proposal(trial.tuning, plan=trial.plan, model=trial.model)
+            self._log.begin_trial(number, proposal, trial.origin, trial.repeats)
 
     def _fits(self, plan: Plan | None) -> bool:
         """A loop's study may have changed between bumping OP and stepping the set-point."""
@@ -132,7 +152,10 @@ class NextTrial:
         if not self._requests.review:
             return proposal, origin
 
+        context = self._log.context
         decision = self._review(number, proposal, title)
+        if decision is True and self._log.context != context:
+            return None
         words = questions.listed(self._log.study, proposal.tuning)
         if decision is False:
             self._log.add_rejection(proposal.tuning)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from labtuner.records import Advice, LogEvent, Proposal, Sample, State, Trial
+from labtuner.records import Advice, LogEvent, Proposal, Sample, State, Trial, Tuning
 from labtuner.rig import RigInfo
 from labtuner.system.durations import in_words
 
@@ -62,8 +62,20 @@ class Review:
     proposal: Proposal
 
 
-Update = Activity | Samples | Operating | Readings | Review | Trial | Advice | LogEvent | RigInfo
-"""A Trial comes, without traces, when it begins and when it has finished. The log has it by then.
+@dataclass(frozen=True)
+class OperatorStep:
+    """The campaign waits, on safe inputs, for `proceed` or `nobody_to_ask`."""
+
+    trial: int
+    text: str
+    """The study's `experiment.prompt`."""
+    tuning: Tuning
+
+
+Update = (
+    Activity | Samples | Operating | Readings | Review | OperatorStep | Trial | Advice | LogEvent | RigInfo
+)
+"""A Trial comes, without traces, when it begins and when it has run. The log has it by then.
 The RigInfo comes on connecting, before any question.
 """
 

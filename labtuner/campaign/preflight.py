@@ -2,6 +2,7 @@
 
 from labtuner import plugins
 from labtuner.campaign.kind import kind_of
+from labtuner.campaign.no_link import NoLink
 from labtuner.controller import SeparateController, make_controller
 from labtuner.errors import StudyError
 from labtuner.experiment.tags_rig import TagsRig
@@ -39,12 +40,12 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
             raise StudyError("rig.driver", _FIXED_EXPERIMENTS)
         if study.learns_model and study.rig.driver == "handshake":
             raise StudyError("rig.driver", _NO_MODELS)
-        rig = make_rig(study)
+        rig: Rig = NoLink() if study.rig.is_manual else make_rig(study)
         if study.learns_model and not getattr(rig, "takes_models", False):
             raise StudyError("rig.driver", _NO_MODELS)
         if study.designs_experiments and not getattr(rig, "follows_plans", False):
             raise StudyError("rig.driver", _FIXED_EXPERIMENTS)
-        if study.controller is not None and not only_to_restore:
+        if study.controller is not None and not study.rig.is_manual and not only_to_restore:
             controller = rig.controller if isinstance(rig, TagsRig) else None
             controller = controller or make_controller(study)
             if isinstance(controller, SeparateController):

@@ -80,6 +80,8 @@ def before_experiments(study: Study, info: RigInfo, present: Settings) -> str:
     lines += _protection(study, info, present)
     if mistake := unmeetable_reset(study, present):
         lines.append(f"WARNING: {mistake.key} {mistake.problem}.")
+    if study.experiment.prompt:
+        lines.append(f"Before each experiment it waits for you: {study.experiment.prompt}")
     lines.append("The present values are logged first, and put back after each trial.")
     lines.append(watchdog_sentence(info))
     return "\n".join(lines)
@@ -100,11 +102,22 @@ def before_operating(
         span = f"{signal.range[0]:g} to {signal.range[1]:g} {signal.unit}".strip()
         lines.append(f"  {name}: {span} at each sample, and {signal.safe:g} at the end or after a trip")
     lines.append(f"It runs the tuning of trial {trial.number} {length}: {listed(study, trial.tuning)}.")
-    if trial.score is None or not trial.score.feasible:
-        lines.append("WARNING: as measured, that trial did not keep the limits.")
+    lines += filter(None, [doubt_about(trial)])
     lines += [*_protection(study, info, present), watchdog_sentence(info)]
     lines.append("labtuner is no safety system: the plant's own interlocks must be in service.")
     return "\n".join(lines)
+
+
+def doubt_about(trial: Trial) -> str:
+    """The warning before a trial's tuning is put to use, or nothing."""
+    doubts = []
+    if trial.origin == "imported":
+        doubts.append("that trial was imported, and has not been run on this plant")
+    if trial.status == "waiting":
+        doubts.append("that trial still lacks a result, so it is not known whether it kept the limits")
+    elif trial.score is None or not trial.score.feasible:
+        doubts.append("as measured, that trial did not keep the limits")
+    return " ".join(f"WARNING: {each}." for each in doubts)
 
 
 def _protection(study: Study, info: RigInfo, present: Settings) -> list[str]:

@@ -109,6 +109,8 @@ class Retuning:
 
     def _latest_trace(self) -> Trace | None:
         run = [
-            each for each in self._log.trials() if each.status == "completed" and each.origin != "imported"
+            each
+            for each in self._log.trials()
+            if each.status in ("completed", "waiting") and each.origin != "imported"
         ]
         return next(iter(self._log.traces(run[-1].number)), None) if run else None

@@ -9,11 +9,13 @@ from labtuner.campaign.experiments import Experiments
 from labtuner.campaign.faults import FaultHandler
 from labtuner.campaign.kind import kind_of
 from labtuner.campaign.next_trial import NextTrial, OperatorRequests
+from labtuner.campaign.operator_step import Preparation
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.retuning import Retuning
 from labtuner.campaign.search_process import SearchProcess
 from labtuner.campaign.status import Status
 from labtuner.errors import LinkError, RigError
+from labtuner.lab.waiting import why_waiting
 from labtuner.log import LogWriter
 from labtuner.records import Origin, Tuning
 
@@ -35,14 +37,18 @@ class SearchLoop:
         self._experiments = Experiments(log, original, status, self._writer)
         self._faults, self._retuning = FaultHandler(log, original, status), Retuning(log, original, status)
         self._next = NextTrial(log, original, search, status, requests, self._writer, self._retuning)
+        self._preparation = Preparation(log, original, status, requests)
         self._durations_s: list[float] = []
 
-    def spend_budget(self) -> None:
-        """Returns early if the search finds that more trials are not worth their time."""
+    def spend_budget(self) -> bool:
+        """Returns False if something has to be told first, and True when no more trials are to be run."""
         while self._next.remains():
+            if why_waiting(self._log, is_over=False):
+                return False
             self._count(self._log.budget_used(), self._log.study.search.budget)
             self._status.heed_stop_and_pause()
             self._faults.attempt(self._propose_and_run)
+        return True
 
     def _propose_and_run(self) -> None:
         began, title = time.monotonic(), self._title()
@@ -53,9 +59,17 @@ class SearchLoop:
     def _run(self, number: int, title: str, began: float) -> None:
         """Write the tuning, make the experiments, restore the plant, and score and log the trial."""
         self._status.trial = number
-        self._retuning.prepare_for(self._log.trial(number, traces=False).tuning, title)
-        with self._retuning.heeding_the_write():
-            trial = self._experiments.run(number, title)
+        while True:
+            asked = time.monotonic()
+            if not self._preparation.take(number, title):
+                return
+            began += time.monotonic() - asked
+            self._faults.after_operators_step()
+            self._retuning.prepare_for(self._log.trial(number, traces=False).tuning, title)
+            with self._retuning.heeding_the_write():
+                trial = self._experiments.run(number, title)
+            if trial.status != "pending":
+                break
         self._retuning.heed(trial)
         self._durations_s.append(time.monotonic() - began)
         self._faults.finished(trial)
@@ -67,7 +81,8 @@ class SearchLoop:
             self._status.heed_stop_and_pause()
             number = self._next.log_repeat(tuning, origin, repeats)
             title = f"Validation run {done + 1} of {times}" if origin == "validation" else f"Trial {number}"
-            while not self._log.trial(number, traces=False).finished:
+            while not self._log.trial(number, traces=False).has_run:
+                self._next.take_context(number)
                 self._faults.attempt(partial(self._run, number, title, time.monotonic()))
 
     @contextmanager

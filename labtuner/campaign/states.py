@@ -3,16 +3,12 @@
 from labtuner.records import State
 
 _AT_REST = frozenset(state for state in State if not state.active)
-_WORK = frozenset({State.PROPOSING, State.RUNNING, State.RECONNECTING, State.RESTORING})
+_WORK = frozenset({State.PROPOSING, State.REVIEWING, State.RUNNING, State.RECONNECTING, State.RESTORING})
 
 # Work begins only by connecting, and the only way back to rest leads through restoring.
 TRANSITIONS: dict[State, frozenset[State]] = {
     **{state: frozenset({State.CONNECTING}) for state in _AT_REST},
-    State.CONNECTING: _WORK,
-    State.PROPOSING: _WORK | {State.REVIEWING},
-    State.REVIEWING: _WORK,
-    State.RUNNING: _WORK,
-    State.RECONNECTING: _WORK,
+    **dict.fromkeys({State.CONNECTING, *_WORK} - {State.RESTORING}, _WORK),
     # A restore may have to be tried again, and the recommendation is brought up to date after it.
     State.RESTORING: _AT_REST - {State.CRASHED} | {State.RECONNECTING, State.PROPOSING},
 }

@@ -31,6 +31,13 @@ class Halt(Exception):
         self.state = state
 
 
+class Wait(Halt):
+    """Ends it because something has to be told first. That is no failure, and nobody has broken it off."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(State.WAITING, reason)
+
+
 class Status:
     """Used by the campaign's thread. Only the wishes to stop, pause and give up come from others."""
 

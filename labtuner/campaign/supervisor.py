@@ -7,13 +7,16 @@ from threading import Lock
 from typing import Any, Self
 
 from labtuner.campaign.next_trial import current_advice
+from labtuner.campaign.no_link import NoLink
 from labtuner.campaign.operator import Operator
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.preflight import code_notice, preflight
 from labtuner.campaign.search_process import SearchProcess
-from labtuner.campaign.status import Halt, Status
+from labtuner.campaign.status import Halt, Status, Wait
 from labtuner.campaign.study_code import read_code
 from labtuner.errors import LabtunerError, RigError, StudyError
+from labtuner.lab import entries
+from labtuner.lab.typed import checked_context
 from labtuner.log import LogWriter
 from labtuner.records import LogEvent, State
 from labtuner.rig import Rig
@@ -51,14 +54,16 @@ class Supervisor:
         return cls(LogWriter.open(log), operator)
 
     def close(self) -> None:
-        """A new log is removed if the rig was never reached, so that its name is free for the next try."""
+        """A new log is removed if the rig was never reached, so that its name is free for the next try.
+
+        One that waits is kept, to be resumed.
+        """
         self.search.close()
         self._status.queue.close()
         empty = False
         with suppress(LabtunerError):
-            empty = (
-                self._new and self.log.original is None and not (self.log.trials() or self.log.recordings())
-            )
+            holds_data = self.log.original is not None or self.log.trials() or self.log.recordings()
+            empty = self._new and not holds_data and self.state != State.WAITING
         if empty:
             self.log.discard()
         else:
@@ -91,20 +96,26 @@ class Supervisor:
         """Bring the recommendation up to date with the log. Needs no rig, but may run the study's code."""
         with self._alone():
             if not self.log.advice_is_current():
-                _announce_code(self.log.study, self._operator)
+                announce_code(self.log.study, self._operator)
             with suppress(Halt):
                 current_advice(self.log, self.search, self._status, False, self._status.heed_stop)
             self.halted = self._status.stop_wanted
 
-    def revise(self, overrides: Mapping[str, Any]) -> None:
-        """Change the budget, the bounds, the search or the link, and keep the data.
+    def give_context(self, values: Mapping[str, Any]) -> None:
+        """Change these parts of the context at hand, for the trials to come. Suits any thread."""
+        if len(values):
+            entries.give_context(self.log, values)
+
+    def revise(self, overrides: Mapping[str, Any], context: Mapping[str, Any] | None = None) -> None:
+        """Change the budget, the bounds, the search, the link or the context, and keep the data.
 
         A stop that comes meanwhile is kept for the work that follows.
         """
         with self._alone(heeds_stop=False):
             old = self.log.study
             new = revised(old, overrides)
-            if self.log.unrestored and "sim" in {old.rig.driver} ^ {new.rig.driver}:
+            given = checked_context(new, {} if context is None else context)
+            if self.log.unrestored and {"sim", "manual"} & ({old.rig.driver} ^ {new.rig.driver}):
                 raise StudyError(
                     "rig.driver", "cannot change before the plant is restored; run labtuner restore"
                 )
@@ -113,6 +124,7 @@ class Supervisor:
                 self.log.revise(new)
                 changes = ", ".join(f"{key} = {value}" for key, value in overrides.items())
                 self._status.event("info", "study", f"The study was changed: {changes}.")
+            self.give_context(given)
 
     @contextmanager
     def _alone(self, heeds_stop: bool = True) -> Iterator[None]:
@@ -128,28 +140,35 @@ class Supervisor:
 
     @contextmanager
     def _work(
-        self, done: State | None, result: str | Callable[[], str], only_to_restore: bool = False
+        self,
+        done: State | None,
+        result: str | Callable[[], str],
+        only_to_restore: bool = False,
+        needs_rig: bool = True,
     ) -> Iterator[OriginalSettings]:
         """Whatever happens inside, the plant is restored and the state comes to rest.
 
         Work that is beside the search passes None, and leaves the campaign in the state that it had.
         """
-        with self._alone(), self._awake():
+        needs_rig = needs_rig and not self.log.study.rig.is_manual
+        with self._alone(), self._awake(needs_rig):
             status = self._status
             before = State.STOPPED if status.state == State.CRASHED else status.state
-            original = OriginalSettings(self._current_rig(only_to_restore), self.log, status)
+            rig = self._current_rig(only_to_restore) if needs_rig else NoLink()
+            original = OriginalSettings(rig, self.log, status)
+            letting_go = "Letting go of the rig" if needs_rig else "Finishing"
             end, failure, self.halted = done or before, None, False
-            status.enter(State.CONNECTING, "Connecting to the rig")
+            status.enter(State.CONNECTING, "Connecting to the rig" if needs_rig else "Reading the log")
             try:
                 yield original
                 outcome = result() if callable(result) else result
+            except Wait as wait:
+                end, outcome = wait.state, str(wait)
             except Halt as halt:
                 end, outcome, self.halted = halt.state if done else before, str(halt), True
             except BaseException as error:
                 end, outcome, failure = State.FAILED if done else before, str(error) or repr(error), error
-            status.enter(
-                State.RESTORING, "Restoring the plant" if original.changed else "Letting go of the rig"
-            )
+            status.enter(State.RESTORING, "Restoring the plant" if original.changed else letting_go)
             warning = original.release(failure)
             if warning:
                 status.event("alarm", "restore_failed", warning)
@@ -158,8 +177,8 @@ class Supervisor:
             status.event("alarm" if failure else "info", "failure" if failure else "end", outcome)
             if self.halted and status.trial is not None and not warning:
                 self._assess_after_halt()
-            status.enter(State.RESTORING, "Letting go of the rig")
-            status.enter(State.FAILED if warning and end == State.FINISHED else end, outcome)
+            status.enter(State.RESTORING, letting_go)
+            status.enter(State.FAILED if warning and end in (State.FINISHED, State.WAITING) else end, outcome)
             if warning:
                 cause = "" if outcome in warning or not (failure or self.halted) else f"{outcome}\n"
                 raise RigError(cause + warning) from failure
@@ -179,9 +198,10 @@ class Supervisor:
         return self._rig
 
     @contextmanager
-    def _awake(self) -> Iterator[None]:
+    def _awake(self, needs_rig: bool) -> Iterator[None]:
         """A plant does not wait for a computer that sleeps. The built-in simulator does."""
-        with nullcontext("") if self.log.study.rig.driver == "sim" else keeping_awake() as problem:
+        waits = self.log.study.rig.driver == "sim" or not needs_rig
+        with nullcontext("") if waits else keeping_awake() as problem:
             self._sleep_warning = problem
             yield
 
@@ -214,11 +234,11 @@ class Supervisor:
             status.event("warning", "search", f"The recommendation could not be brought up to date: {error}")
 
 
-def _announce_code(study: Study, operator: Operator) -> None:
+def announce_code(study: Study, operator: Operator) -> None:
     if notice := code_notice(study):
         operator.notify(LogEvent("warning", "code", notice))
 
 
 def _checked_rig(study: Study, operator: Operator, only_to_restore: bool = False) -> Rig:
-    _announce_code(study, operator)
+    announce_code(study, operator)
     return preflight(study, only_to_restore)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from labtuner.cli import campaigns, check, files, operate, repeat, serve, show, suggest, tags, window
+from labtuner.cli import campaigns, check, files, lab, operate, repeat, serve, show, suggest, tags, window
 from labtuner.errors import InputError, LabtunerError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -34,6 +34,9 @@ for _command in (
     window.gui,
     campaigns.run,
     campaigns.resume,
+    lab.ask,
+    lab.tell,
+    lab.exclude,
     check.check,
     tags.tags,
     show.show,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from labtuner.cli.options import LogArgument, RigOption, SetOption, StudyArgument, YesOption
+from labtuner.cli.options import ContextOption, LogArgument, RigOption, SetOption, StudyArgument, YesOption
 
 if TYPE_CHECKING:
     from labtuner.campaign.campaign import Campaign
@@ -23,27 +23,36 @@ def run(
     rig: RigOption = None,
     yes: YesOption = False,
     assignments: SetOption = None,
+    context: ContextOption = None,
 ) -> None:
     """Run a campaign in the terminal."""
+    from labtuner.cli.terminal.lab_entry import run_and_ask
     from labtuner.cli.terminal.session import campaign_in_terminal
+    from labtuner.lab import typed
     from labtuner.log.naming import fresh_log_path
     from labtuner.study.loading import load_study, parse_assignments
 
     loaded = load_study(study, parse_assignments(assignments or []), rig)
+    given = typed.checked_context(loaded, typed.assignments(context or []))
     with campaign_in_terminal(log or fresh_log_path(Path(), loaded), loaded, yes=yes) as campaign:
-        campaign.run()
+        campaign.give_context(given)
+        run_and_ask(campaign)
         _finish_search(campaign)
 
 
-def resume(log: LogArgument, yes: YesOption = False, assignments: SetOption = None) -> None:
+def resume(
+    log: LogArgument, yes: YesOption = False, assignments: SetOption = None, context: ContextOption = None
+) -> None:
     """Go on with a campaign. --set may change its budget, bounds, search or link."""
+    from labtuner.cli.terminal.lab_entry import run_and_ask
     from labtuner.cli.terminal.session import campaign_in_terminal
+    from labtuner.lab import typed
     from labtuner.study.loading import parse_assignments
 
-    overrides = parse_assignments(assignments or [])
+    overrides, given = parse_assignments(assignments or []), typed.assignments(context or [])
     with campaign_in_terminal(log, yes=yes) as campaign:
-        campaign.revise(overrides)
-        campaign.run()
+        campaign.revise(overrides, given)
+        run_and_ask(campaign)
         _finish_search(campaign)
 
 
@@ -85,7 +94,7 @@ def _finish_search(campaign: "Campaign") -> NoReturn:
     from labtuner.cli.terminal.summary import summary_text
     from labtuner.summary import summarise
 
-    began = campaign.log.original is not None or campaign.log.trials()
+    began = campaign.log.original is not None or campaign.log.trials() or campaign.state == "waiting"
     result = f"\n{summary_text(campaign.log)}" if began else ""
     _finish(campaign, result, failed=bool(summarise(campaign.log).fault))
 

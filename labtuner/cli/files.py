@@ -30,10 +30,13 @@ def export(
     ] = False,
 ) -> None:
     """Write a log as tables or as a report."""
+    from labtuner.campaign.showing import catch_up
+    from labtuner.cli.terminal.warnings import warn
     from labtuner.files import exports
     from labtuner.log import Log
 
     with Log.open(log) as opened:
+        catch_up(opened, warn)
         exports.export(opened, to, overwrite)
     typer.echo(f"Wrote {to}")
 

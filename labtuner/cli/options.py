@@ -17,3 +17,8 @@ RigOption = Annotated[
     str | None, typer.Option("--rig", metavar="URL", help="Use this rig: sim, zmq://127.0.0.1:5555, ...")
 ]
 YesOption = Annotated[bool, typer.Option("--yes", help="Agree to the question asked before the first write.")]
+ContextOption = Annotated[
+    list[str] | None,
+    typer.Option("--context", metavar="NAME=VALUE", help="Part of the context, such as assay=96.5."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]

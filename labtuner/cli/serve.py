@@ -43,6 +43,8 @@ def serve(
 
     overrides = parse_assignments(assignments or [])
     served = load_study(study, overrides, rig)
+    if served.rig.is_manual:
+        raise StudyError("rig.driver", "a manual rig has no link to serve; use labtuner ask", served.source)
     scheme, separator, _ = on.strip().lower().partition("://")
     if not separator:
         raise StudyError("--on", f"'{on}' is not a URL; write zmq://127.0.0.1:5555 or the like")

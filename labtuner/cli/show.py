@@ -4,37 +4,41 @@ from typing import Annotated
 
 import typer
 
-from labtuner.cli.options import LogArgument
+from labtuner.cli.options import ContextOption, JsonOption, LogArgument
 
 
 def show(
     log: LogArgument,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+    as_json: JsonOption = False,
     robustness: Annotated[
         float | None,
         typer.Option(metavar="PEAK", help="For a loop: the tuning for this peak, from the same data."),
     ] = None,
+    context: ContextOption = None,
 ) -> None:
-    """Show where a campaign stands, also while it runs."""
-    from labtuner.cli.terminal.summary import summary_text, trials_text
+    """Show where a campaign stands, also while it runs. With --context, the best tuning for that."""
+    from labtuner.campaign.showing import current_summary
+    from labtuner.cli.terminal.summary import summary_text
+    from labtuner.cli.terminal.trial_lines import trials_text
+    from labtuner.cli.terminal.warnings import warn
+    from labtuner.lab.typed import assignments
     from labtuner.log import Log
     from labtuner.log.json_records import to_json
     from labtuner.summary import summarise
 
     with Log.open(log) as opened:
-        advice = None
+        summary = as_it_is = current_summary(opened, assignments(context or []), warn)
         if robustness is not None:
             from labtuner.search.choose import advice_for_robustness
 
-            advice = advice_for_robustness(opened.evidence(), robustness)
-        summary = summarise(opened, advice)
+            summary = summarise(opened, advice_for_robustness(opened.evidence(), robustness))
         if as_json:
             typer.echo(to_json(summary))
         else:
             typer.echo(f"{trials_text(opened)}\n{summary_text(opened, summary)}")
             # Why the search has stopped does not depend on the peak that is asked about.
-            if fault := (summarise(opened) if advice else summary).fault:
-                typer.echo(fault)
+            if as_it_is.fault:
+                typer.echo(as_it_is.fault)
 
 
 def examples(

@@ -123,7 +123,7 @@ def learn_limits(
     trials: Iterable[Trial], read_backs: Sequence[ReadBack], present: Tuning | None
 ) -> SettingLimits:
     """From the trials, and the writes that no experiment followed. The PLC held `present` before each."""
-    run = [trial for trial in trials if trial.finished and trial.origin != "imported"]
+    run = [trial for trial in trials if trial.has_run and trial.origin != "imported"]
     written = [ReadBack(trial.requested, trial.tuning) for trial in run if trial.requested]
     for ignored, group in groupby(read_backs, lambda each: was_ignored(each, present)):
         alike = list(group)

@@ -6,12 +6,14 @@ from uuid import uuid4
 
 from labtuner.errors import RigError, VoidError
 from labtuner.experiment.seeds import run_seed
+from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.records import Plan
 from labtuner.records import LearntModel, Sample, Trace
 from labtuner.rig import Progress, Rig, Run
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
-from labtuner.scoring.reasons import DOUBTFUL_IN_RESET, is_leap
+from labtuner.scoring.reasons import DOUBTFUL_IN_RESET, is_late_reset, is_leap
+from labtuner.scoring.starting_point import StartingPoint
 from labtuner.study import Study
 
 POLL_S = 0.1
@@ -48,6 +50,7 @@ class TrialRunner:
         plan: Plan | None = None,
         model: LearntModel | None = None,
         early_end: EarlyEnd | None = None,
+        start: StartingPoint | None = None,
     ) -> Iterator[tuple[int, Progress]]:
         """Run these replicates of a trial whose tuning the rig holds, up to the first that trips.
 
@@ -56,13 +59,24 @@ class TrialRunner:
         Raises VoidError for an experiment that does not count. After a trip or an error the caller restores.
         """
         for replicate in replicates:
+            if start:
+                self._check_before_starting(start)
             self._rig.start(Run(uuid4().hex, run_seed(self._study, number, replicate), plan, model))
-            for progress in self._follow(number, early_end):
+            for progress in self._follow(number, early_end, start):
                 yield replicate, progress
                 if progress.phase == "tripped":
                     return
 
-    def _follow(self, number: int, early_end: EarlyEnd | None) -> Iterator[Progress]:
+    def _check_before_starting(self, start: StartingPoint) -> None:
+        """Where nothing will move the plant before the first sample, not one input need be written."""
+        study = self._study
+        stays = study.experiment.reset is None and not any(map(study.is_switch, study.setpoints))
+        if stays and isinstance(self._rig, TagsRig):
+            start.check(self._rig.read_signals())
+
+    def _follow(
+        self, number: int, early_end: EarlyEnd | None, start: StartingPoint | None
+    ) -> Iterator[Progress]:
         monitor, count = ExperimentMonitor(self._study, self._simulated, self._outputs_seen), 0
         expected = self._study.experiment.steps + 1
         samples: list[Sample] = []
@@ -81,6 +95,10 @@ class TrialRunner:
                 progress, lost = self._if_lost(progress, early_end.lost_at(Trace.of(samples)))
             count += len(progress.samples)
             try:
+                if start and progress.samples and progress.samples[0].step == 0:
+                    start.check(progress.samples[0].values)
+                if self._study.experiment.prompt and not self._simulated and is_late_reset(progress.trip):
+                    raise VoidError(f"{progress.trip}; was the plant prepared?")
                 trip = self._first_trip(number, monitor, progress.samples)
                 if progress.phase == "tripped":
                     trip = progress.trip or trip or "the rig tripped"

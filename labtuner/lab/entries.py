@@ -1,6 +1,7 @@
 """Enters what the lab tells into a log, also beside a running campaign. A trial's score follows at once."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from labtuner.errors import InputError
@@ -41,6 +42,35 @@ def tell(log: Log, number: int, values: Mapping[str, Any]) -> Trial:
         return log.trial(number, traces=False)
 
 
+def exclude(log: Log, number: int, why: str = "", undo: bool = False) -> bool:
+    """Strike a trial out, or bring it back. Returns False if that is so already."""
+    with log.transaction():
+        trial = log.trial(number, traces=False)
+        if not trial.has_run and not undo:
+            raise InputError(f"trial {number} has not run to its end, so there is nothing to exclude yet")
+        changes = trial.excluded == undo
+        if changes or (why and not undo):
+            log.exclude(number, not undo, why)
+        return changes
+
+
+def take_from_rig(log: Log, number: int, results: Mapping[str, float]) -> None:
+    """Keep the results that a rig has reported. They are no typing slips, so their ranges do not apply."""
+    if known := {name: float(value) for name, value in results.items() if name in log.study.results}:
+        told = log.told(number)
+        log.set_told(number, replace(told, results=told.results | known))
+
+
+def outside_their_ranges(study: Study, results: Mapping[str, float]) -> str:
+    """A clause, or nothing."""
+    ranges = {name: study.results[name].range for name in results if name in study.results}
+    return "; ".join(
+        f"{in_words(study, {name: results[name]}, 6)}, outside its range of {low:g} to {high:g}"
+        for name, (low, high) in ranges.items()
+        if not low <= results[name] <= high
+    )
+
+
 def scored(log: Log, number: int, trip: str) -> tuple[Status, Score, str]:
     """As `trial_result`, from all that the log holds of a trial."""
     told = log.told(number)
@@ -67,9 +97,9 @@ def missing_context(log: Log) -> list[str]:
     return [name for name in log.study.context if name not in log.context]
 
 
-def in_words(study: Study, values: Mapping[str, float]) -> str:
+def in_words(study: Study, values: Mapping[str, float], digits: int = 15) -> str:
     """Results or context, as in "assay = 95 %"."""
-    return ", ".join(f"{name} = {_with_unit(study, name, value)}" for name, value in values.items())
+    return ", ".join(f"{name} = {_with_unit(study, name, value, digits)}" for name, value in values.items())
 
 
 def _scored_again(log: Log, trial: Trial) -> tuple[Status, Score, str]:
@@ -98,5 +128,5 @@ def _listed(study: Study, told: Told) -> Iterator[tuple[str, str]]:
             yield f"{name} at {time_s:.10g} s", _with_unit(study, name, value)
 
 
-def _with_unit(study: Study, name: str, value: float) -> str:
-    return f"{value:.15g} {study.quantities[name].unit}".strip()
+def _with_unit(study: Study, name: str, value: float, digits: int = 15) -> str:
+    return f"{value:.{digits}g} {study.quantities[name].unit}".strip()

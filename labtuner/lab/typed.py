@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from labtuner.errors import InputError, suggestion
@@ -25,6 +25,21 @@ def assignments(words: Iterable[str]) -> dict[str, str]:
             raise InputError(f"{name} is given twice; give it once")
         found[name] = value
     return found
+
+
+def assignments_in_line(line: str) -> dict[str, str]:
+    """From a typed line, such as "yield = 0,42 mol colour=3"."""
+    return assignments(re.split(r"[\s;]+(?=[^\s=;]+\s*=)", line.strip()))
+
+
+def whole_number(name: str, given: Any) -> int:
+    """Of any type, since a table's column of trial numbers may hold NumPy's floats."""
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        return int(given)
+    with suppress(InputError):
+        if (value := number(name, given)).is_integer():
+            return int(value)
+    raise InputError(f"{name}: {repr(given)[:60]} is not a whole number")
 
 
 def number(name: str, given: Any, unit: str = "") -> float:
@@ -60,7 +75,7 @@ def checked(study: Study, values: Mapping[str, Any]) -> Told:
 
 
 def checked_context(study: Study, values: Mapping[str, Any]) -> dict[str, float]:
-    for name in values:
+    for name in dict(values):
         if name not in study.context:
             known = suggestion(str(name), study.context) if study.context else "the study has no [context]"
             raise InputError(f"{str(name)[:80]}: is not part of the context; {known}")

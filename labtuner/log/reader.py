@@ -3,6 +3,7 @@
 import hashlib
 import json
 import sqlite3
+import tomllib
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -121,6 +122,11 @@ class Log:
                 study = parse_study(study.text, folder, study.source, {"controller.defaults": "fixed"})
             self._study = rows[0]["id"], study
         return self._study[1]
+
+    def has_held(self, study: Study) -> bool:
+        """Whether this is the log's study, as it is now or was before a change. Comments do not count."""
+        texts = self._database.query("SELECT toml FROM studies")
+        return tomllib.loads(study.text) in [tomllib.loads(row[0]) for row in texts]
 
     @property
     def created(self) -> str:

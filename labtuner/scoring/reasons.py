@@ -22,6 +22,10 @@ UNTESTED = "not tested: "
 """How the reason begins for a test of the block that could not be made."""
 
 
+def is_late_reset(reason: str) -> bool:
+    return reason.startswith("the reset condition (")
+
+
 def is_leap(reason: str) -> bool:
     return f" {LEAPT} " in reason
 

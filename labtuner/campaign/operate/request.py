@@ -9,6 +9,8 @@ from labtuner.study import Study
 
 def why_not_operable(study: Study) -> str:
     """The reason and its remedy, or nothing where labtuner can run the controller on the plant."""
+    if study.rig.is_manual:
+        return "a manual rig has no link; set the recommended tuning by hand"
     if study.controller is None or study.controller.runs_in == "plc":
         return "the PLC runs this controller itself; labtuner apply leaves the tuning there"
     if study.rig.driver not in ("sim", "tags"):

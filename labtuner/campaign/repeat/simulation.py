@@ -13,7 +13,7 @@ from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.loops.records import Plan
 from labtuner.records import Advice, LearntModel, Recommendation, Sample, Trace, Trial, Tuning
 from labtuner.scoring.early_end import EarlyEnd
-from labtuner.scoring.scores import trial_result
+from labtuner.scoring.scores import lacking, trial_result
 from labtuner.search import choose
 from labtuner.strategy import Evidence
 from labtuner.study import Study
@@ -40,6 +40,9 @@ class Simulation:
 def require_simulated(study: Study) -> None:
     """Raises StudyError unless the study's plant is a simulation in this process."""
     rig = study.rig
+    if rig.is_manual:
+        problem = "is 'manual', so a person runs each trial; only a simulated plant is repeated"
+        raise StudyError("rig.driver", problem, study.source)
     if rig.driver != "sim" and (rig.driver, (rig.url or "").strip().lower()) != ("tags", "tclab://emulator"):
         problem = f"is '{rig.driver}', but only a simulated plant is repeated; use --set rig.driver=sim"
         raise StudyError("rig.driver", problem, study.source)
@@ -105,6 +108,9 @@ class Simulator:
 def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] = choose.advise) -> Simulation:
     """Spend the whole budget. With no operator to ask, it does not pause after repeated trips."""
     blind = study.without_rig()
+    if study.context:
+        problem = "nobody gives one in a repeated campaign; remove it, or use labtuner run --context"
+        raise StudyError("context", problem, study.source)
     trials: list[Trial] = []
     advices: list[Advice] = []
     cpu_s = []
@@ -124,7 +130,18 @@ def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] =
             origin = origin_of(study, proposal.tuning, present)
             early_end = early_end_of(study, origin, advice, trials)
             trial = simulator.run(number, proposal.tuning, None, proposal.plan, proposal.model, early_end)
+            if not trial.finished:
+                raise _nobody_tells(study, trial)
             trials.append(replace(trial, origin=origin, prediction=proposal.prediction))
     notes = list(dict.fromkeys(note for advice in advices for note in advice.notes))
     recommendations = [advice.recommendation for advice in advices[1:]]
     return Simulation(advices[0].strategy, trials, recommendations, cpu_s, notes)
+
+
+def _nobody_tells(study: Study, trial: Trial) -> StudyError:
+    names = ", ".join(lacking(study, trial.traces, trial.results))
+    problem = (
+        f"the simulated plant does not report {names}, and nobody tells results in a repeated campaign; "
+        "give the plant's file a function results(x, p)"
+    )
+    return StudyError("results", problem, study.source)

@@ -6,17 +6,19 @@ from contextlib import contextmanager
 
 from rich.console import Console
 
-from labtuner.campaign.operator import Activity, Operating, Update
+from labtuner.campaign.operator import Activity, Operating, OperatorStep, Update
+from labtuner.cli.terminal import keyboard
 from labtuner.cli.terminal.progress_bar import ProgressBar
-from labtuner.cli.terminal.summary import trial_line
+from labtuner.cli.terminal.step_entry import StepEntry
+from labtuner.cli.terminal.trial_lines import trial_line
 from labtuner.errors import InputError
 from labtuner.records import LogEvent, State, Trial
 from labtuner.study import Study
 from labtuner.system.interrupts import interrupted_by_signals
 from labtuner.system.output import BackgroundOutput, printable
 
-# Events of these kinds reach the user as the closing message or the error, so they are not printed twice.
-_SAID_AT_THE_END = {"end", "failure", "restore_failed", "trips", "voids", "operator"}
+# The user has these events as the closing message, the error or their own answer, so they are not printed.
+_SAID_AT_THE_END = {"end", "failure", "restore_failed", "trips", "voids", "operator", "prepared"}
 _STYLE_BY_LEVEL = {"alarm": "bold red", "warning": "yellow"}
 _GIVE_UP_KEY = "Ctrl-Break" if sys.platform == "win32" else "Ctrl-\\"
 _HOW_TO_GIVE_UP = (
@@ -44,6 +46,7 @@ class Terminal:
         self._stop_was_asked = False
         self.when_operating: Callable[[], object] | None = None
         """Called once, when a controller has begun to operate."""
+        self.step_entry: StepEntry | None = None
         self.restoring_alarm = False
         """Whether the campaign is trying again and again to restore a plant that does not answer."""
 
@@ -61,8 +64,10 @@ class Terminal:
         match update:
             case Activity():
                 self._show_activity(update)
-            case Trial(finished=True) if self._study is not None:
+            case Trial(has_run=True) if self._study is not None:
                 self.tell(trial_line(self._study, update))
+            case OperatorStep() if self.step_entry:
+                self.step_entry.ask(update)
             case Operating() if self.when_operating:
                 call, self.when_operating = self.when_operating, None
                 call()
@@ -80,7 +85,7 @@ class Terminal:
         try:
             with interrupted_by_signals():
                 self._output.write(self._output.stderr, "Go ahead? [y/N] ")
-                answer = input() if sys.stdin else ""
+                answer = self._answer()
         except KeyboardInterrupt:
             answer = ""
         except EOFError:
@@ -90,6 +95,14 @@ class Terminal:
             ) from None
         self._output.set_status_line(self._bar)
         return answer.strip().lower() in ("y", "yes")
+
+    def _answer(self) -> str:
+        if self._study is None or not self._study.experiment.prompt:
+            return input() if sys.stdin else ""
+        # `input` would read a pipe ahead, and swallow the answers to the operator's steps.
+        if (line := keyboard.read_line()) is None:
+            raise EOFError
+        return line
 
     def acknowledge_stop(self) -> None:
         """Notes a Ctrl-C, and says so if it cannot end the work now. Safe in a signal handler."""
@@ -109,5 +122,8 @@ class Terminal:
         if self._stop_was_asked and activity.state == State.PROPOSING and self._state != State.PROPOSING:
             self.tell("Bringing the recommendation up to date. Another Ctrl-C skips this.")
         self._state = activity.state
+        if self.step_entry and activity.state != State.REVIEWING:
+            self.step_entry.call_off()
         if self._bar:
-            self._bar.activity = activity
+            # The bar would draw over what the operator types.
+            self._bar.activity = None if activity.state == State.REVIEWING else activity

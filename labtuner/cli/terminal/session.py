@@ -9,6 +9,7 @@ from os import PathLike
 from labtuner.campaign.campaign import Campaign
 from labtuner.cli.terminal.operator import Terminal
 from labtuner.cli.terminal.setpoint_entry import listen_for_setpoints
+from labtuner.cli.terminal.step_entry import StepEntry
 from labtuner.study import Study
 from labtuner.system.interrupts import refusing_suspension, stopping_on_signals
 from labtuner.system.output import background_output
@@ -52,7 +53,8 @@ def campaign_in_terminal(
         stack.enter_context(campaign)
         study = campaign.log.study
         terminal.when_operating = lambda: listen_for_setpoints(campaign, study, terminal.tell)
-        if study.rig.driver != "sim":
+        terminal.step_entry = StepEntry(campaign, terminal.tell)
+        if study.rig.driver not in ("sim", "manual"):
             stack.enter_context(refusing_suspension(lambda: terminal.tell(_NOT_SUSPENDED, "warning")))
         stack.enter_context(terminal.showing(study))
         yield campaign

@@ -1,13 +1,13 @@
 """Takes set-points from standard input while a controller operates, one NAME=VALUE to a line."""
 
 import os
-import signal
 from collections.abc import Callable
 from contextlib import suppress
 from threading import Thread
 
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.operate.request import adjustable, parse_setpoint
+from labtuner.cli.terminal.keyboard import never_suspend_this_thread
 from labtuner.errors import InputError
 from labtuner.study import Study
 
@@ -28,9 +28,7 @@ def listen_for_setpoints(campaign: Campaign, study: Study, tell: Callable[[str, 
 
 def _listen(campaign: Campaign, tell: Callable[[str, str], None]) -> None:
     rest = b""
-    if hasattr(signal, "pthread_sigmask"):
-        # A background job that reads its terminal is suspended, controller and all, unless this is blocked.
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTTIN})
+    never_suspend_this_thread()
     with suppress(OSError):
         # Not through sys.stdin, whose lock a waiting thread would still hold when Python exits.
         while received := os.read(0, _LONGEST_LINE):

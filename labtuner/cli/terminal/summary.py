@@ -1,53 +1,16 @@
-"""A log's trials and summary as plain text."""
+"""A log's summary as plain text."""
 
 from labtuner.campaign.questions import listed, to_enter_by_hand
+from labtuner.lab.entries import in_words, missing_context
+from labtuner.lab.waiting import how_to_tell
 from labtuner.log import Log
 from labtuner.loops.result.text import loop_lines
-from labtuner.records import LogEvent, State, Trial, TwinReport
+from labtuner.records import ForContext, State, TwinReport
 from labtuner.search.verdict.assurance import NOT_VALIDATED, belief, plan_validation
 from labtuner.study import Study, limits
-from labtuner.summary import Summary, applied_sentence, summarise
+from labtuner.summary import Summary, applied_sentence, forecast_in_words, summarise
 from labtuner.system.plurals import counted
 from labtuner.validation import validation_of
-
-
-def trial_line(study: Study, trial: Trial) -> str:
-    """Returns one line with the trial's objective, whether it was feasible, its margins and any remarks."""
-    parts: list[str] = ["ended early" if trial.ended_early else trial.status]
-    if study.tunes_loop and not study.has_own_aim:
-        # Such a trial is judged on the model, and its own score is not comparable with the others'.
-        parts.append(listed(study, trial.tuning))
-    elif trial.score and trial.score.objective is not None:
-        parts = [f"{trial.score.objective:10.5g} {study.objective.unit}".rstrip()]
-        parts.append("feasible  " if trial.score.feasible else "INFEASIBLE")
-    if trial.score:
-        margins = trial.score.margins.items()
-        parts += [
-            f"{name} margin {margin:.3g} {study.constraint_unit(name)}".rstrip() for name, margin in margins
-        ]
-    remarks = [
-        {"search": "", "present": "present tuning", "operator": "operator's"}.get(trial.origin, trial.origin),
-        "excluded" if trial.excluded else "",
-        counted(trial.late_samples, "late sample") if trial.late_samples else "",
-        counted(trial.failed_solves, "failed solve") if trial.failed_solves else "",
-    ]
-    if any(remarks):
-        parts.append(f"({', '.join(filter(None, remarks))})")
-    return f"Trial {trial.number:<3} " + "  ".join(parts)
-
-
-def trials_text(log: Log) -> str:
-    """Returns a line for each trial. Below it is a line for each of its experiments that was void."""
-    study, lines = log.study, []
-    voids: dict[int | None, list[LogEvent]] = {}
-    for event in log.events():
-        if event.kind == "void":
-            voids.setdefault(event.trial, []).append(event)
-    for trial in log.trials():
-        lines.append(trial_line(study, trial))
-        lines += [f"  {event.text}" for event in voids.pop(trial.number, [])]
-    lines += [event.text for events in voids.values() for event in events]
-    return "".join(f"{line}\n" for line in lines)
 
 
 def summary_text(log: Log, summary: Summary | None = None) -> str:
@@ -58,7 +21,8 @@ def summary_text(log: Log, summary: Summary | None = None) -> str:
     early = f", {summary.ended_early} ended early" if summary.ended_early else ""
     lines = [
         f"{summary.name}: {summary.state}",
-        f"Trials finished: {summary.trials} ({summary.budget_used} of a budget of {summary.budget}); "
+        f"Trials {'run' if summary.awaiting else 'finished'}: {summary.trials} "
+        f"({summary.budget_used} of a budget of {summary.budget}); "
         f"{feasible}{summary.tripped} tripped{early}; "
         f"{counted(summary.late_samples, 'late sample')}, {counted(summary.failed_solves, 'failed solve')}. "
         f"Strategy: {summary.strategy}.",
@@ -74,6 +38,12 @@ def summary_text(log: Log, summary: Summary | None = None) -> str:
         lines += [
             f"  {n} margin: {m:.3g} {study.constraint_unit(n)}".rstrip() for n, m in best.margins.items()
         ]
+    if summary.context:
+        lines.append(f"The context at hand: {in_words(study, summary.context)}.")
+    if summary.for_context:
+        lines += _for_context_lines(study, summary.for_context)
+    is_untried = best is not None and best.prediction.feasible_probability is None
+    lines += [] if is_untried else [each.text for each in summary.trade_offs]
     if summary.loop:
         lines += loop_lines(summary.loop)
     if summary.original_objective is not None and not study.tunes_loop:
@@ -93,14 +63,43 @@ def summary_text(log: Log, summary: Summary | None = None) -> str:
         lines.append(belief(best.prediction))
     if summary.validation:
         lines.append(validation_text(log, summary.validation.trial))
-    elif best and study.constraints and not summary.state.active:
+    elif best and study.constraints and not is_untried and not summary.state.active:
         lines += [NOT_VALIDATED, *_next_validation(log, best.trial)]
     if study.rig.driver != "sim" and not summary.state.active:
         lines += _plant_lines(log)
+    if summary.awaiting:
+        lines.append(f"To enter results: {how_to_tell(log, summary.awaiting[0])}")
     if summary.state not in (State.FINISHED, State.READY) and not (summary.state.active or summary.fault):
-        lines.append(f"To go on: labtuner resume {log.path}")
+        asks = study.rig.is_manual and summary.budget_used < summary.budget
+        context = "".join(f" --context {name}=VALUE" for name in missing_context(log))
+        lines.append(f"To go on: labtuner {'ask' if asks else 'resume'} {log.path}{context}")
     lines.append(f"Log: {log.path}")
     return "\n".join(lines)
+
+
+def asked_text(log: Log, number: int) -> str:
+    """Returns the lines that hand a trial out: its tuning, its context, and how to tell its results."""
+    study, trial = log.study, log.trial(number, traces=False)
+    lines = [f"Trial {number}: {listed(study, trial.tuning)}"]
+    lines += [f"For the context {in_words(study, trial.context)}."] if trial.context else []
+    lines += (
+        [f"The model forecasts {forecast_in_words(study, trial.prediction)}."] if trial.prediction else []
+    )
+    lines += filter(None, [study.experiment.prompt])
+    lines += [f"To enter results: {how_to_tell(log, number)}"] if trial.status == "waiting" else []
+    return "\n".join(lines)
+
+
+def _for_context_lines(study: Study, best: ForContext) -> list[str]:
+    tuning = ", ".join(
+        f"{n} = {v if isinstance(v, str) else format(v, '.7g')}" for n, v in best.tuning.items()
+    )
+    forecast = f"The model forecasts {forecast_in_words(study, best.prediction)}."
+    sentences = [forecast, belief(best.prediction) if study.constraints else "", best.remark]
+    return [
+        f"The best tuning for {in_words(study, best.context)}: {tuning}",
+        f"  {' '.join(filter(None, sentences))}",
+    ]
 
 
 def validation_text(log: Log, number: int) -> str:

@@ -10,7 +10,7 @@ from labtuner.records import Prediction, Trial
 from labtuner.system.durations import in_words
 from labtuner.system.percentages import chance_in_words
 from labtuner.system.plurals import counted
-from labtuner.validation import CONFIDENCE, upper_bound, validate, validation_of
+from labtuner.validation import CONFIDENCE, runs_of, upper_bound, validate, validation_of
 
 NOT_VALIDATED = "Nothing is proved yet: the tuning has not been validated."
 
@@ -55,7 +55,7 @@ def plan_validation(log: Log, number: int) -> ValidationPlan:
     """For the tuning of this trial, with the validation runs that it has had."""
     study, trial = log.study, log.trial(number, traces=False)
     number, replicates = trial.repeats or number, study.experiment.replicates
-    done = validation_of(log, number) or validate(study, number, [], [], earlier=log.traces(number))
+    done = validation_of(log, number) or validate(study, number, [], [], earlier=runs_of(log, number))
     open_bounds = [bound for bound in done.constraints if bound.verdict != "shown"]
     run_s, runs, violations = _run_s(log, number), 0, 0
     if not done.constraints:

@@ -96,6 +96,8 @@ def _why_not_run(log: Log, before: Trial | None) -> str:
         return "the study does not give one"
     if any(trial.origin == "present" and trial.excluded for trial in log.trials()):
         return "its trial was excluded"
+    if any(trial.origin == "present" and trial.status == "waiting" for trial in log.trials()):
+        return "its trial lacks a result"
     if problem := log.study.space.problem(log.present):
         return f"it has not been run ({problem})"
     return "it has not been run"

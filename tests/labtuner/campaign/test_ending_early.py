@@ -2,7 +2,7 @@
 
 from bench_plc import ORIGINAL
 
-from labtuner.cli.terminal.summary import trial_line
+from labtuner.cli.terminal.trial_lines import trial_line
 from labtuner.records import State
 from labtuner.scoring import early_end
 from labtuner.summary import summarise

@@ -1,6 +1,7 @@
 from small_log import small_log
 
-from labtuner.cli.terminal.summary import summary_text, trials_text
+from labtuner.cli.terminal.summary import summary_text
+from labtuner.cli.terminal.trial_lines import trials_text
 from labtuner.records import LogEvent
 
 
