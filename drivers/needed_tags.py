@@ -26,7 +26,9 @@ def needed_tags(study: Study, example: str) -> list[str]:
     if rig.mode in written:
         problem = f"the campaign writes '{rig.mode}'; name the tag that shows automatic or manual"
         raise StudyError("rig.mode", problem)
-    read = [*study.outputs, *study.internal_signals, *study.inputs]
+    # A sampled signal with no tag is told afterwards.
+    outputs = [name for name in study.outputs if name in rig.tags or name not in study.sampled]
+    read = [*outputs, *study.internal_signals, *study.inputs]
     needed = list(dict.fromkeys([*read, *written, *filter(None, [rig.mode])]))
     for name in needed:
         if name not in rig.tags:

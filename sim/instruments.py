@@ -34,6 +34,7 @@ class InstrumentedPlant:
         else:
             self.plant = Plant(study, initial)
         self.measured: dict[str, float] = {}
+        self._periods_s = {name: study.rig.analyser_s.get(name, math.inf) for name in study.sampled}
 
     def begin(self, seed: int, inputs: Mapping[str, float]) -> None:
         """Go to the initial state, with the dead times already filled with `inputs`."""
@@ -41,6 +42,7 @@ class InstrumentedPlant:
         self._time_s = 0.0
         self._valve = _Valve(self.options, inputs.get("OP", 0.0))
         self._load, self._transmitter = _Load(self.options, of_load), _Transmitter(self.options)
+        self._analysers = {name: _Analyser(period_s) for name, period_s in self._periods_s.items()}
         self.plant.begin(of_plant, inputs)
         self._measure()
 
@@ -65,6 +67,8 @@ class InstrumentedPlant:
             name: true[source] + self._noise.get(name, 0.0) * draw
             for (name, source), draw in zip(self._sensors.items(), draws, strict=True)
         }
+        for name, analyser in self._analysers.items():
+            self.measured[name] = analyser.report(self._time_s, self.measured.get(name, math.nan))
         if "PV" in self.measured:
             self.measured["PV"] = self._transmitter.report(self._time_s, self.measured["PV"])
 
@@ -102,6 +106,20 @@ class _Load:
         if wave := options.oscillation:
             load += wave.amplitude * math.sin(math.tau * (time_s + seconds / 2) / wave.period_s)
         return load
+
+
+class _Analyser:
+    """It has no value until a period has passed, and then shows each sample until the next."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = self._due_s = period_s
+        self._held = math.nan
+
+    def report(self, time_s: float, sensed: float) -> float:
+        if time_s + INSTANT_S >= self._due_s:
+            self._held = sensed
+            self._due_s = self._period_s * (math.floor((time_s + INSTANT_S) / self._period_s) + 1)
+        return self._held
 
 
 class _Transmitter:

@@ -9,11 +9,11 @@ from labtuner.errors import RigError, StudyError
 from labtuner.loops.blocks.blocks import Block
 from labtuner.loops.blocks.scan import RunningBlock
 from labtuner.records import Tuning
+from labtuner.scoring.fresh_samples import FreshSamples
 from labtuner.study import Study
 from labtuner.study.fields import ProblemAt, validated
 from labtuner.study.loop_defaults import WORKING_SETPOINT
 from labtuner.study.loop_section import LoopSection
-from labtuner.study.rig_section import RigSection
 
 from .dead_time import INSTANT_S
 from .instruments import DEFAULT_PV, InstrumentedPlant
@@ -49,7 +49,7 @@ class _Plc(SimulatedTags):
     """For each other value that the controller reads, the stored value that it is given."""
     _seen: list[str]
     """The measured signals that the controller reads."""
-    _rig: RigSection
+    _study: Study
 
     def write(self, values: Mapping[str, float]) -> None:
         for name in self._plant.plant.inputs:
@@ -67,11 +67,12 @@ class _Plc(SimulatedTags):
     def _start(self, seed: int) -> None:
         self._plant.begin(seed, self._stored)
         self._tuning: Tuning | None = None
-        self._was_manual = False
+        self._was_manual, self._fresh = False, FreshSamples(self._study)
         self._scans, self._now_s, self._plant_time_s = 0, 0.0, 0.0
 
     def _is_automatic(self, stored: Mapping[str, float]) -> bool:
-        return self._rig.mode is None or stored[self._rig.mode] in self._rig.automatic
+        rig = self._study.rig
+        return rig.mode is None or stored[rig.mode] in rig.automatic
 
     def _move_plant_to(self, time_s: float) -> None:
         if time_s > self._plant_time_s:
@@ -85,7 +86,8 @@ class _Plc(SimulatedTags):
             self._tuning, self._was_manual = None, True
             return
         tuning = {name: stored[name] for name in self._tuning_names}
-        seen = {name: self._plant.measured[name] for name in self._seen}
+        measured = self._fresh.take(self._plant.measured)
+        seen = {name: measured[name] for name in self._seen}
         # Given its own output, a PID carries on from there.
         carried = self._plant.plant.inputs if self._was_manual else ()
         seen.update({name: stored[self._given.get(name, name)] for name in (*self._given, *carried)})
@@ -112,7 +114,7 @@ class ControllerPlc(_Plc, PlantTags):
             self._controller.load()
         self._tuning_names, self._given = study.space.names, {name: name for name in study.setpoints}
         self._seen = [name for name in study.outputs if not study.signals[name].reference_for]
-        self._rig = study.rig
+        self._study = study
         super().__init__(study)
 
     def begin(self, seed: int) -> None:
@@ -129,7 +131,7 @@ class LoopPlc(_Plc):
     """Runs the block that [loop] declares. PV and OP change once in each scan, as a PLC's registers do."""
 
     def __init__(self, study: Study, declared: LoopSection) -> None:
-        self._rig = rig = study.rig
+        self._study, rig = study, study.rig
         self.description = f"simulated plant '{rig.plant}' under a simulated PID"
         names = _tuning_names(declared, [*rig.tags, *rig.initial])
         initial = {name: v for name, v in rig.initial.items() if name not in ("SP", "OP", rig.mode, *names)}

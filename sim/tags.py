@@ -61,7 +61,9 @@ class PlantTags(SimulatedTags):
 
     def __init__(self, study: Study) -> None:
         self.description = f"simulated plant '{study.rig.plant}'"
-        sensors = {name: study.signals[name].reference_for or name for name in study.outputs}
+        require_known("rig.analyser_s", study.rig.analyser_s, study.sampled, "a signal with sampled = true")
+        measured = [n for n in study.outputs if n not in study.sampled or n in study.rig.analyser_s]
+        sensors = {name: study.signals[name].reference_for or name for name in measured}
         initial = {name: value for name, value in study.rig.initial.items() if name != study.rig.mode}
         self._plant = InstrumentedPlant(study, sensors, initial)
         inputs, readable = self._plant.plant.inputs, self._plant.plant.readable

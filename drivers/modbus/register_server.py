@@ -165,6 +165,8 @@ class RegisterServer:
     def _store(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():
             register = self._registers[name]
+            if name in self._study.sampled and math.isnan(value) and not register.codec.is_float:
+                continue  # A whole number keeps the last sample.
             words = register.codec.merged(self._words(name), register.codec.encode_measured(value))
             self._memory.update(zip(_addresses(register), words, strict=True))
 

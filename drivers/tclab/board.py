@@ -1,5 +1,6 @@
 """The Temperature Control Lab board as tags: two heaters and two thermistors, on USB or emulated."""
 
+import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,7 +44,7 @@ def _checked_tags(study: Study, port: str) -> Tags:
         raise StudyError("controller", "the board has no controller of its own; add [controller]")
     if study.rig.mode:
         raise StudyError("rig.mode", "the board has no loop of its own that could be in manual; remove it")
-    for name in [*study.inputs, *study.outputs]:
+    for name in [*study.inputs, *(name for name in study.outputs if name not in study.sampled)]:
         known, kind = (_HEATERS, "heater") if name in study.inputs else (_SENSORS, "sensor")
         if name not in known:
             remedy = "add input = true" if name in _HEATERS else f"use {' or '.join(known)}"
@@ -74,11 +75,13 @@ class _TclabTags(ABC):
     def __init__(self, study: Study) -> None:
         reset = study.experiment.reset_values
         self._setpoints = {name: reset.get(name, study.signals[name].range[0]) for name in study.setpoints}
+        self._told_only = {name: math.nan for name in study.sampled if name not in _SENSORS}
 
     def read(self, names: Sequence[str]) -> dict[str, float]:
-        for name in set(names) - {*self._setpoints, *_SENSORS, *_HEATERS}:
+        kept = self._setpoints | self._told_only
+        for name in set(names) - {*kept, *_SENSORS, *_HEATERS}:
             raise RigError(f"the board has no value '{name}'; {suggestion(name, _SENSORS + _HEATERS)}")
-        return {name: self._setpoints[name] if name in self._setpoints else self._get(name) for name in names}
+        return {name: kept[name] if name in kept else self._get(name) for name in names}
 
     def write(self, values: Mapping[str, float]) -> None:
         for name in values.keys() - {*self._setpoints, *_HEATERS}:

@@ -41,6 +41,7 @@ class Backlog:
         self._writes: _NumberedQueue[Write] = _NumberedQueue()
         self._phase: Phase = "idle"
         self._trip = ""
+        self._results: dict[str, float] = {}
         self._latest = Progress("idle")
         self.has_unreported_ending = False
 
@@ -78,6 +79,7 @@ class Backlog:
                 progress.phase in ("completed", "tripped") and progress.phase != self._phase
             )
             self._phase, self._trip = progress.phase, progress.trip[:TEXT_CHARACTERS]
+            self._results = {name: float(value) for name, value in progress.results.items()}
 
     def confirm(self, asked: PollArguments) -> bool:
         """Drop what the client already has. Returns whether anything is waiting for it."""
@@ -104,6 +106,7 @@ class Backlog:
             wait=self._latest.wait,
             phase="running" if held_back else self._phase,
             trip="" if held_back else self._trip,
+            results=self._results if self._phase == "completed" and not held_back else {},
             samples=samples,
             writes=writes,
             next_sample=self._samples.first + len(samples),

@@ -152,7 +152,8 @@ class ZmqRig:
         if deadline is not None and news.phase in ("resetting", "running"):
             deadline.check(news.phase, news.next_sample)
             self._deadline = deadline
-        return Progress(news.phase, news.samples, news.writes, news.trip, news.readings, news.wait)
+        results = {name: value for name, value in news.results.items() if name in self._study.results}
+        return Progress(news.phase, news.samples, news.writes, news.trip, news.readings, news.wait, results)
 
     def stop(self) -> None:
         self._deadline = None

@@ -168,9 +168,10 @@ class PollResult(Message):
     writes: list[Write]
     next_sample: Count
     next_write: Count
-    # Older servers leave these two out.
+    # Older servers leave these three out.
     readings: dict[str, float] = Field(default_factory=dict)
     wait: Wait | None = None
+    results: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = Field(default_factory=dict)
 
 
 _Message = TypeVar("_Message", bound=Message)

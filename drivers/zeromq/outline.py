@@ -86,7 +86,11 @@ class Outline(BaseModel):
         unstated = None if study.experiment.resets_under_original else {"reset": {"tuning"}}
         outline = cls(
             parameters={each.name: Bounds.of(each) for each in study.space.dimensions},
-            signals={name: each.model_dump(include=_SIGNAL_KEYS) for name, each in study.signals.items()},
+            signals={
+                # Likewise for `sampled`.
+                name: each.model_dump(include=_SIGNAL_KEYS) | ({"sampled": True} if each.sampled else {})
+                for name, each in study.signals.items()
+            },
             experiment=study.experiment.model_dump(include=_EXPERIMENT_KEYS, exclude=unstated),
             controller=controller,
             loop=study.loop.model_dump(include=_LOOP_KEYS) if study.loop and study.loop.band else {},

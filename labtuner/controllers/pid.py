@@ -5,6 +5,7 @@ labtuner either runs it, or uses it to simulate a PLC's own PID. With set-point 
     u = Kp (b r - y) + Ki ∫ (r - y) dt + Kd s / (1 + Tf s) (c r - y),    Tf = Kd / (Kp N)
 
 In the ISA form Ki = Kp / Ti and Kd = Kp Td. Both the integral and the derivative use backward differences.
+A sampled measurement is held from one sample to the next, as a DCS holds an analyser's.
 """
 
 from collections.abc import Mapping, Sequence
@@ -40,7 +41,8 @@ class Pid(BatchOfOne):
     def __init__(self, study: Study) -> None:
         options = Options(study)
         self.sample_time_s = study.experiment.sample_time_s
-        self.measurement = _signal(options, "measurement", sensors(study), "measured signal", "PV")
+        self.measurement = _signal(options, "measurement", sensors(study), "measured signal", _usual(study))
+        self.holds_samples = self.measurement in study.sampled
         self.setpoint = _signal(options, "setpoint", study.setpoints, "signal in experiment.setpoints", "SP")
         self.output, (low, high), self.safe = _output(study, options)
         self.input_ranges = {self.output: (low, high)}
@@ -124,6 +126,13 @@ def _signal(options: Options, key: str, known: Sequence[str], what: str, usual: 
     return name
 
 
+def _usual(study: Study) -> str:
+    """PV, or else the one sensor without gaps, unless a sampled signal has a set-point's unit."""
+    units = {study.signals[name].unit for name in study.setpoints} - {""}
+    likely = [n for n in sensors(study) if n not in study.sampled or study.signals[n].unit in units]
+    return likely[0] if len(likely) == 1 and "PV" not in sensors(study) else "PV"
+
+
 def _output(study: Study, options: Options) -> tuple[str, tuple[float, float], float]:
     """The output's name, range and safe value. A PLC's own loop need not have a signal for it."""
     assert study.controller is not None
@@ -173,6 +182,7 @@ class _PidBatch:
         # The rows are the integral, the derivative and its last input. All are NaN until a good sample.
         self._memory = np.full((3, len(gain)), np.nan)
         self._last_inputs = np.full(len(gain), np.nan), np.full(len(gain), np.nan)
+        self._idle_output = values["initial"]
         self.failed = np.zeros(len(gain), bool)
 
     def carry_on_from(self, other: "_PidBatch") -> None:
@@ -194,11 +204,14 @@ class _PidBatch:
 
     def step(self, measured: Mapping[str, Array]) -> dict[str, Array]:
         pid, values = self._pid, self._values
-        setpoint, actual = self._last_inputs = measured[pid.setpoint], measured[pid.measurement]
+        setpoint, actual = measured[pid.setpoint], measured[pid.measurement]
+        if pid.holds_samples:
+            actual = np.where(np.isnan(actual), self._last_inputs[1], actual)
+        self._last_inputs = setpoint, actual
         low, high = values["low"], values["high"]
         with np.errstate(all="ignore"):
             if (starting := np.isnan(self._memory[0])).any():
-                resting = self._at_rest(actual, measured.get(pid.output, values["initial"]))
+                resting = self._at_rest(actual, measured.get(pid.output, self._idle_output))
                 self._memory = np.where(starting, resting, self._memory)
             integral, derivative, last_input = self._memory
             derivative_input = values["derivative_weight"] * setpoint - actual
@@ -218,6 +231,11 @@ class _PidBatch:
         self.failed = ~np.isfinite(memory).all(axis=0)
         self._memory = np.where(self.failed, self._memory, memory)
         self._memory[:, self.failed & starting] = np.nan
+        if pid.holds_samples:
+            # Until the first sample the output stays where it starts, which is no failure.
+            waiting = np.isnan(actual)
+            self._idle_output = measured.get(pid.output, self._idle_output)
+            output, self.failed = np.where(waiting, self._idle_output, output), self.failed & ~waiting
         return {pid.output: np.where(self.failed, pid.safe, output)}
 
     def _at_rest(self, actual: Array, output: Array) -> Array:

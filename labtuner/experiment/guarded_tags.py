@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from threading import RLock
 
 from labtuner.controllers.setting_limits import ROUNDING, same
-from labtuner.errors import LinkError, RigError, VoidError
+from labtuner.errors import LinkError, RigError, StudyError, VoidError
 from labtuner.experiment.input_echo import InputEcho
 from labtuner.experiment.operator_entries import OperatorEntries, moved_by_operator
 from labtuner.rig import Settings, Tags, TagsWithIgnoredSetpoints, Write
@@ -28,6 +28,13 @@ class GuardedTags:
         # A hosted controller's set-point needs no place in the device's tag list.
         untagged = [name for name in study.setpoints if study.rig.tags and name not in study.rig.tags]
         self._local = {name: study.signals[name].range[0] for name in untagged if study.hosted}
+        self.told_only = [name for name in study.sampled if _has_no_source(study, name)]
+        """The sampled signals that the rig never has a value for."""
+        self._local |= dict.fromkeys(self.told_only, math.nan)
+        for name in (name for name in self.told_only if study.signals[name].stale_s):
+            source = "rig.analyser_s" if study.rig.driver == "sim" else "[rig.tags]"
+            problem = f"no sample can come during an experiment; remove this, or add {name} to {source}"
+            raise StudyError(f"signals.{name}.stale_s", problem)
         self.driven = study.inputs if study.hosted else []
         """The signals that our own controller writes."""
         self.echoes = {name: InputEcho(study, name) for name in self.driven if not tags.simulated}
@@ -263,6 +270,13 @@ class GuardedTags:
             self.while_waiting()
             time.sleep(_READ_BACK_PAUSE_S)
         return taken
+
+
+def _has_no_source(study: Study, name: str) -> bool:
+    rig = study.rig
+    if rig.driver == "sim":
+        return name not in rig.analyser_s
+    return rig.driver == "tags" and bool(rig.tags) and name not in rig.tags
 
 
 def not_taken(study: Study, wanted: Mapping[str, float], taken: Mapping[str, float]) -> VoidError:

@@ -20,6 +20,7 @@ from labtuner.experiment.guarded_tags import GuardedTags
 from labtuner.experiment.hosted_controller import Answer, HostedController
 from labtuner.records import LearntModel, Sample, Tuning
 from labtuner.rig import SteppedTags
+from labtuner.scoring.fresh_samples import FreshSamples
 from labtuner.scoring.trips import beyond_trip_limits
 from labtuner.study import Study
 from labtuner.study.loop_defaults import FASTEST_SAMPLE_S
@@ -77,6 +78,7 @@ class Sampler:
         self._simulation = tags.device if isinstance(tags.device, SteppedTags) else None
         self._hidden = {name for name, signal in study.signals.items() if signal.reference_for}
         self._written_at_s: dict[str, float] = {}
+        self._fresh = FreshSamples(study)
 
     @contextmanager
     def device(self) -> Iterator[GuardedTags]:
@@ -182,6 +184,7 @@ class Sampler:
             reason = self._monitor.check(sample.time_s, sample.values)
             if sure or reason or last_try:
                 break
+        self._fresh.forget()
         return sample, reason
 
     def _sample(self, experiment: Experiment, step: int) -> tuple[Sample, bool]:
@@ -280,11 +283,11 @@ class Sampler:
     def _read(self) -> dict[str, float]:
         """The measured signals, once it is sure that set-points and tuning are still ours."""
         with self.device() as tags:
-            values = tags.read_signals()
+            values = self._fresh.peek(tags.read_signals())
             if any(each.is_moved(values[name]) for name, each in self._monitor.setpoints.items()):
                 # A second look rules out a bad frame. A PLC that has restarted has lost the tuning too.
                 tags.require_unchanged(self.tuning)
-                values = tags.read_signals()
+                values = self._fresh.peek(tags.read_signals())
             elif now_s() - self._tuning_checked_at_s > _TUNING_CHECK_S:
                 tags.require_unchanged(self.tuning)
                 self._tuning_checked_at_s = now_s()
@@ -332,7 +335,8 @@ class Sampler:
                 raise controller.overdue(step)
             if waited_s >= look_at_s and not self._simulation:
                 look_at_s, values = waited_s + period_s - turn_s / 2, self._read()
-                if beyond_trip_limits(self.study, values) or not all(map(math.isfinite, values.values())):
+                lost = any(not math.isfinite(v) for n, v in values.items() if n not in self.study.sampled)
+                if lost or beyond_trip_limits(self.study, values):
                     raise _LimitPassed(values)
             self._keep_alive()
         return step.result()

@@ -1,6 +1,8 @@
 """The experiment that a study states: a reset to the starting point, and then a schedule of set-points."""
 
+import math
 from collections.abc import Callable, Mapping
+from itertools import product
 
 from labtuner.controller import Controller
 from labtuner.controllers.batch import clock_stopped
@@ -32,6 +34,11 @@ class _Resetting(Experiment):
         self._steered = bool(held.keys() & study.experiment.setpoints.keys() and not held.keys() & driven)
         self._met_since_s: float | None = None
         self.reached = False
+        self._until = parse(reset.until or "1")
+        self._latest: dict[str, float] = {}
+        """By sampled signal: its latest sample in this reset."""
+        self.unsampled = {n: study.signals[n].range for n in study.sampled if n in self._until.names}
+        """The range of each signal of the condition that has had no sample yet."""
 
     def move(self) -> Move | None:
         move, self._move = self._move, None
@@ -41,9 +48,7 @@ class _Resetting(Experiment):
         self.skip_missed_samples(sample)
         # A stall does not count as time that was watched.
         reset, time_s = self._reset, sample.step * self.period_s
-        if reset.until is None or parse(reset.until).evaluate(
-            {TIME: time_s, **self._inputs, **sample.values}
-        ):
+        if self._is_met(time_s, sample.values):
             self._met_since_s = time_s if self._met_since_s is None else self._met_since_s
             self.reached = time_s - self._met_since_s >= reset.hold_s
         else:
@@ -51,6 +56,18 @@ class _Resetting(Experiment):
         if self.reached or time_s >= reset.timeout_s:
             return Next.END
         return Next.CONTROL if self._steered else Next.WATCH
+
+    def _is_met(self, time_s: float, values: Mapping[str, float]) -> bool:
+        """A sample counts until the next. Before the first, the condition must hold whatever that is."""
+        for name in [*self._latest, *self.unsampled]:
+            if math.isfinite(values[name]):
+                self._latest[name] = values[name]
+                self.unsampled.pop(name, None)
+        known = {TIME: time_s, **self._inputs, **values, **self._latest}
+        return all(
+            self._until.evaluate(known | dict(zip(self.unsampled, guess, strict=True)))
+            for guess in product(*((math.nan, *ends) for ends in self.unsampled.values()))
+        )
 
     def control(self, controller: Controller, measured: Mapping[str, float]) -> dict[str, float] | None:
         with clock_stopped(controller):
@@ -110,6 +127,11 @@ def run_reset(sampler: Sampler, monitor: ExperimentMonitor, seed: int) -> str:
         return _trip_in_reset(sampler, monitor, trip)
     if resetting.reached:
         return ""
+    if resetting.unsampled:
+        raise VoidError(
+            f"the reset condition ({reset.until}) needs a new sample of {' and '.join(resetting.unsampled)}, "
+            f"and none came within {reset.timeout_s:g} s; is an analyser connected, and at work?"
+        )
     if not study.hosted:
         monitor.finish_reset()
     sampler.require_tuning_that_tripped()

@@ -34,6 +34,7 @@ from labtuner.rig import (
     Wait,
 )
 from labtuner.scoring.experiment_monitor import why_not_ready
+from labtuner.scoring.fresh_samples import is_gap
 from labtuner.scoring.reasons import UNTESTED
 from labtuner.study import Study
 from labtuner.system.clock import now_s
@@ -109,7 +110,15 @@ class TagsRig:
         names = [*self._study.signals, *self._tags.setting_names]
         names += filter(None, [self._heartbeat.tag, self._tags.mode])
         with self._tags.lock:
-            return self._tags.device.inspect(self._tags.tagged(list(dict.fromkeys(names))))
+            readings = self._tags.device.inspect(self._tags.tagged(list(dict.fromkeys(names))))
+        untagged = [Reading(name, None, "to be told") for name in self._tags.told_only]
+        return [*map(self._allowing_gaps, readings), *untagged]
+
+    def _allowing_gaps(self, reading: Reading) -> Reading:
+        name, value = reading.name, reading.value
+        if name in self._study.sampled and value is not None and is_gap(self._study, name, value):
+            return Reading(name, None, reading.raw, reading.round_trip_s)
+        return reading
 
     def read_signals(self) -> dict[str, float]:
         """The measured signals, between experiments. Raises VoidError if the loop is in the wrong mode."""

@@ -164,6 +164,8 @@ def _stalled(gap_s: float) -> VoidError:
 
 def why_not_ready(study: Study, values: Mapping[str, float]) -> str:
     """Why no experiment can begin on a real plant whose signals read so, or nothing."""
+    # What an analyser still shows is of the batch before.
+    values = {name: value for name, value in values.items() if name not in study.sampled}
     if fault := TripMonitor(study).unusable(0.0, values) or first_fault(sensor_monitors(study), values):
         return f"{fault}; {_BLAME_SENSOR}"
     # A command to start a new batch may take the plant back inside its limits at once.

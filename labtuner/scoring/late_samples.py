@@ -28,6 +28,8 @@ def why_too_late(study: Study, trace: Trace) -> str:
     formulae = {"the objective": study.objective.formula}
     formulae |= {f"constraint {name}": each.formula for name, each in study.constraints.items()}
     for what, formula in formulae.items():
+        if not formula.names.isdisjoint([*study.results, *study.context, *study.sampled]):
+            continue  # Its value may not be known yet.
         taken = np.atleast_1d(formula.evaluate({TIME: trace.time_s, **trace.columns}))
         if _differs(taken, np.atleast_1d(formula.evaluate({TIME: due_s, **punctual}))):
             return (

@@ -219,6 +219,8 @@ def _control_error(study: Study, columns: dict[str, Array]) -> tuple[str, Array 
     setpoints = [name for name in study.experiment.setpoints if not study.is_switch(name)]
     measured = _the_one(options.get("measurement"), scored or study.outputs, "PV")
     setpoint = _the_one(options.get("setpoint"), setpoints, "SP")
+    if measured in study.sampled:
+        return "", None
     if not measured or not setpoint or study.signals[measured].unit != study.signals[setpoint].unit:
         return "", None
     followed = next(iter(study.internal_signals), setpoint)
@@ -271,14 +273,22 @@ def _ignores(measured: Array, error: Array) -> bool:
 def _error_shrinks(study: Study, columns: dict[str, Array], error: Array | None) -> bool:
     """Whether the plant goes where an output at its limit is meant to take it."""
     if error is None:
-        return any(_moves(columns[name], _NEGLIGIBLE * _span(study, name)) for name in study.outputs)
+        return bool(study.sampled) or any(
+            _moves(columns[name], _NEGLIGIBLE * _span(study, name)) for name in study.outputs
+        )
     first, *_, last = (abs(part.mean()) for part in np.array_split(error, _PARTS))
     return bool(last < (1 - _LARGE) * first)
 
 
 def _plant_ignored_inputs(study: Study, columns: dict[str, Array]) -> str:
     moved = [name for name in study.inputs if np.ptp(columns[name]) > _LARGE * _span(study, name)]
-    if not moved or not study.outputs or any(np.ptp(columns[name]) for name in study.outputs):
+    # The answer may lie in a signal that is not watched throughout.
+    if (
+        not moved
+        or not study.outputs
+        or study.sampled
+        or any(np.ptp(columns[name]) for name in study.outputs)
+    ):
         return ""
     return (
         f"{' and '.join(study.outputs)} never changed, though {moved[0]} did; is the sensor frozen, "

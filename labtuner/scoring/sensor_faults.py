@@ -14,6 +14,7 @@ import numpy as np
 
 from labtuner.records import Array
 from labtuner.study import Study
+from labtuner.study.rig_section import Tag
 
 # The ends of a 16-bit word, by which input cards report a broken wire, an overflow or an underflow.
 _RAILS = (32767, -32768)
@@ -134,12 +135,12 @@ class SensorMonitor:
 
     def _is_fault_code(self, value: float) -> bool:
         """A reading may also come upon such a number honestly, but then it does so gradually."""
-        raw = (value - self._tag.offset) / self._tag.scale if self._tag else value
-        if not (_matches(raw, _FAULT_CODES) or _matches(value, FAULT_READINGS)):
+        if not matches_fault_code(self._tag, value):
             return False
         if len(self._values) > 1:
             return self._last_step_is(_LEAP_TO_A_CODE)
-        on_a_rail = self._tag is not None and self._tag.type == "int16" and _matches(raw, _RAILS)
+        tag = self._tag
+        on_a_rail = tag is not None and tag.type == "int16" and _matches(_raw(tag, value), _RAILS)
         return on_a_rail or not self._signal.range[0] <= value <= self._signal.range[1]
 
     def _is_far_out(self, value: float) -> bool:
@@ -197,11 +198,14 @@ class SensorMonitor:
 
 
 def sensor_monitors(study: Study) -> dict[str, SensorMonitor]:
-    """By name, one for each signal that is read from the plant and not computed by us."""
+    """By name, one for each signal that is read from the plant and not computed by us.
+
+    A sampled signal has none: it may well leap from one sample to the next.
+    """
     return {
         name: SensorMonitor(study, name)
         for name in study.signals
-        if not (study.hosted and name in study.inputs)
+        if not (study.hosted and name in study.inputs) and name not in study.sampled
     }
 
 
@@ -209,6 +213,11 @@ def first_fault(monitors: Mapping[str, SensorMonitor], values: Mapping[str, floa
     """Give each monitor its reading. Returns the first fault in words, or nothing."""
     faults = [monitors[name].check(value) for name, value in values.items() if name in monitors]
     return next(filter(None, faults), "")
+
+
+def matches_fault_code(tag: Tag | None, value: float) -> bool:
+    """Whether the value is such a code, either as it reads or before the tag's scaling."""
+    return _matches(_raw(tag, value), _FAULT_CODES) or _matches(value, FAULT_READINGS)
 
 
 def longest_constant_stretch(values: Array) -> tuple[int, int]:
@@ -222,6 +231,10 @@ def _affects_the_result(study: Study, name: str) -> bool:
     """A signal that is only logged is not worth an experiment. A controller or its twin may read any."""
     formulae = [study.objective.formula, *(each.formula for each in study.constraints.values())]
     return study.controller is not None or any(name in formula.names for formula in formulae)
+
+
+def _raw(tag: Tag | None, value: float) -> float:
+    return (value - tag.offset) / tag.scale if tag else value
 
 
 def _steps(values: Sequence[float]) -> list[float]:

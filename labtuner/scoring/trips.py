@@ -30,14 +30,15 @@ class TripMonitor:
         return self.unusable(time_s, values) or beyond_trip_limits(self._study, values)
 
     def unusable(self, time_s: float, values: Mapping[str, float]) -> str:
-        """Which value is not finite or is stale, as a clause, or nothing."""
+        """Which value is not finite or is stale, as a clause, or nothing. A sampled signal may have gaps."""
         for name, value in values.items():
-            if not math.isfinite(value):
+            signal = self._study.signals[name]
+            last, since_s = self._last_change.setdefault(name, (math.nan, time_s))
+            if not signal.sampled and not math.isfinite(value):
                 return f"{name} read {value}, which is no valid value"
-            stale_s = self._study.signals[name].stale_s
-            last, since_s = self._last_change.get(name, (math.nan, time_s))
-            if value != last:
+            if math.isfinite(value) if signal.sampled else value != last:
                 self._last_change[name] = (value, time_s)
-            elif stale_s is not None and time_s - since_s >= stale_s:
-                return f"{name} is stale: it has stayed at {value:.6g} for {time_s - since_s:g} s"
+            elif signal.stale_s is not None and time_s - since_s >= signal.stale_s:
+                how = "had no new sample" if signal.sampled else f"stayed at {value:.6g}"
+                return f"{name} is stale: it has {how} for {time_s - since_s:g} s"
         return ""

@@ -65,6 +65,8 @@ class RigSection(Section):
     process_noise: dict[str, NotNegative] = Field(default_factory=dict)
     initial: dict[str, Number] = Field(default_factory=dict)
     initial_spread: dict[str, NotNegative] = Field(default_factory=dict)
+    analyser_s: dict[str, Positive] = Field(default_factory=dict)
+    """By sampled signal: the time between the samples of its analyser."""
 
     # Modbus
     unit_id: Annotated[Whole, Field(ge=0, le=255)] = 1
@@ -101,6 +103,11 @@ class RigSection(Section):
     def is_file(self) -> bool:
         """Whether `driver` names the user's own Python file."""
         return self.driver.lower().endswith(".py")
+
+    @property
+    def has_tags(self) -> bool:
+        """Whether labtuner itself reads and writes a device's named values, and so runs the experiment."""
+        return self.driver == "tags" or self.is_file
 
     @property
     def is_manual(self) -> bool:

@@ -49,7 +49,12 @@ def identify(study: Study, read: Reader, where: str) -> Identity:
         raise RigError(f"{where} names more values than the handshake has room for; correct its Names")
     differences = [
         *_name_differences("parameter", study.space.names, layout.parameters),
-        *_name_differences("signal", list(study.signals), layout.signals),
+        # A sampled signal that it does not list is told afterwards.
+        *_name_differences(
+            "signal",
+            [n for n in study.signals if n in layout.signals or n not in study.sampled],
+            layout.signals,
+        ),
         # A PLC need not list its set-points. It then restores them by itself.
         *_name_differences(
             "set-point", [n for n in study.setpoints if n in layout.setpoints], layout.setpoints

@@ -1,11 +1,13 @@
 """Follows one run in a handshake PLC: fetches its samples, and checks that the run counts."""
 
 import time
+from dataclasses import replace
 
 from labtuner.errors import RigError, VoidError
 from labtuner.experiment.guarded_tags import differences
 from labtuner.records import Sample, Tuning
 from labtuner.rig import Phase, Progress
+from labtuner.scoring.fresh_samples import FreshSamples
 from labtuner.study import Study
 
 from ...time_limits import RunDeadline, longest_call_s
@@ -21,7 +23,7 @@ class TraceReader:
         self.ended = False
         self._session, self._tuning = session, tuning
         self._sample_time_s = study.experiment.sample_time_s
-        self._fetched = 0
+        self._fetched, self._fresh = 0, FreshSamples(study)
         self._margin_s = max(session.plc.watchdog_s, longest_call_s(study))
         self._deadline = RunDeadline(study, self._margin_s, study.rig.speed_factor)
         self._sample_count = SampleCountWatch(self._sample_time_s / min(study.rig.speed_factor, 1.0))
@@ -82,9 +84,10 @@ class TraceReader:
             raise RigError(f"the PLC's samples from step {first} are out of order; check its SignalCount")
         self._fetched += count
         session.confirm_fetched(self._fetched)
-        return [
+        samples = [
             layout.sample_of(session.float32, row, step, self._sample_time_s) for step, row in rows.items()
         ]
+        return [replace(each, values=self._fresh.take(each.values)) for each in samples]
 
     def _window_is_unreadable(self, failed: bool) -> bool:
         """Note whether this read of the window failed, and return whether reads have failed for too long."""

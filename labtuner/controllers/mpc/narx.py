@@ -4,6 +4,7 @@ With outputs y and inputs u scaled to [0, 1], and z = (y_k, y_k-1, ..., u_k, u_k
 value is its row of coefficients times (1, z, z²).
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -44,9 +45,7 @@ class NarxMpc(Mpc):
 
     def __init__(self, study: Study) -> None:
         options = Options(study)
-        self.outputs = Scale(study, options.names("outputs", sensors(study)))
-        if not self.outputs.names:
-            raise StudyError("signals", "an MPC needs a measured signal to predict; add one")
+        self.outputs = Scale(study, _predicted(study, options))
         self.goal = Goal(study, options, self.outputs.names)
         if self.goal.whole_run and study.experiment.steps > LONGEST_HORIZON:
             problem = f"a NARX model plans at most {LONGEST_HORIZON} samples; give the cost of one sample"
@@ -123,6 +122,24 @@ class NarxMpc(Mpc):
                 last_inputs_at=self.past_outputs,
             ),
         )
+
+
+def _predicted(study: Study, options: Options) -> list[str]:
+    """By default, every sensor that has no gaps."""
+    named = options.names("outputs", sensors(study)) if options.has("outputs") else None
+    names = [name for name in sensors(study) if name not in study.sampled] if named is None else named
+    aims = [study.controller.options.get(key) for key in ("maximize", "minimize") if study.controller]
+    aimed_at = {word for aim in aims for word in re.findall(r"\w+", str(aim))}
+    for name in study.sampled:
+        if name in names or name in aimed_at or not names:
+            raise StudyError(
+                "controller",
+                f"{name} is sampled only now and then, and a NARX model needs a value at every sample; "
+                "control on another signal, or use graybox_mpc",
+            )
+    if not names:
+        raise StudyError("signals", "an MPC needs a measured signal to predict; add one")
+    return names
 
 
 def _pushed(newest: Array, past: Array) -> Array:
