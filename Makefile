@@ -34,7 +34,7 @@ test-long: $(VENV)/installed-dev qt-libraries
 # The tests again, on a wheel in an environment of its own: with the lowest versions that pyproject.toml
 # allows of the libraries that it names, or with the newest. They run from there, where no source lies.
 ENDS ?= build/ends
-EXTRAS := dask dompc logix opcua s7 tclab
+EXTRAS := dask dompc logix opcua pymeasure s7 tclab
 TESTS ?= $(CURDIR)/tests -m "not long or main_job"
 test-lowest test-newest: test-%:
 	rm -rf $(ENDS)/$* build/lib labtuner.egg-info

@@ -34,7 +34,7 @@ class RestorableValues:
         self._plant_values: list[tuple[str, float]] = []
         self._file: Path | None = None
         self._saving: Thread | None = None
-        if study.rig.url and study.rig.driver != "sim":
+        if (study.rig.url or study.rig.is_file) and study.rig.driver != "sim":
             self._file = cache_file(study, "served")
             with suppress(OSError, ValueError):
                 self._plant_values = _FILE_FORMAT.validate_json(self._file.read_bytes())

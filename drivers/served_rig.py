@@ -197,7 +197,7 @@ class ServedRig:
         former = self.baseline.values
         self.baseline.take(settings)
         # Tags that hold nothing of ours get only what is given, as when a tuning is applied.
-        only = None if self._changed or self._study.rig.driver != "tags" else settings.keys()
+        only = None if self._changed or self._study.rig.kind != "tags" else settings.keys()
         self._changed, self.tuned = True, False
         try:
             self._write_baseline(only)

@@ -14,6 +14,7 @@ _EXTRA_BY_PACKAGE = {
     "snap7": "s7",
     "pylogix": "logix",
     "tclab": "tclab",
+    "pymeasure": "pymeasure",
     "dask": "dask",
     "do_mpc": "dompc",
     "distributed": "dask",

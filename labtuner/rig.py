@@ -26,6 +26,10 @@ class RigInfo:
     """Whether the rig goes safe by itself when `poll` is no longer called."""
     watchdog_unverified: bool = False
     """Whether that is only hoped for: a heartbeat is sent, but nothing has shown that the PLC watches it."""
+    ends_safely: bool = False
+    """Whether a process on this computer outlives labtuner, to put the plant back."""
+    write_only: tuple[str, ...] = ()
+    """The inputs and settings that cannot be read. What is reported of them is assumed."""
 
 
 @dataclass(frozen=True)
@@ -236,5 +240,5 @@ class Server(Protocol):
 
 def make_rig(study: Study) -> Rig:
     """The rig that the study's `rig.driver` names, not yet connected."""
-    rig: Rig = plugins.load("rigs", study.rig.driver, "rig.driver")(study)
+    rig: Rig = plugins.load("rigs", study.rig.kind, "rig.driver")(study)
     return rig

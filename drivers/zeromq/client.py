@@ -92,7 +92,7 @@ class ZmqRig:
         self._longest_call_s = max(longest_call_s(self._study), hello.longest_call_s)
         self._link.resend_s = heartbeat_period_s(self._watchdog_s)
         description = f"{hello.rig.description}, served at {self._address}"
-        return RigInfo(description, hello.rig.simulated, watchdog=True)
+        return RigInfo(description, hello.rig.simulated, watchdog=True, write_only=hello.rig.write_only)
 
     def inspect(self) -> list[Reading]:
         began = time.perf_counter()

@@ -93,7 +93,7 @@ class CommandHandler:
             watchdog_s=self._study.safety.watchdog_s,
             longest_call_s=longest_call_s(self._study),
             slowest_speed=min(self._study.rig.speed_factor, 1.0),
-            takes_models=self._study.learns_model and self._study.rig.driver in _TAKE_MODELS,
+            takes_models=self._study.learns_model and self._study.rig.kind in _TAKE_MODELS,
             tests_retuning=self._rig.tests_retuning,
         )
 

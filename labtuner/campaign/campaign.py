@@ -141,7 +141,7 @@ class Campaign(Supervisor):
         study = self.log.study
         outcome = questions.after_applying(study, self.log.path, trial.number)
         warning = questions.doubt_about(trial)
-        writes_nothing = study.rig.is_manual or (study.hosted and study.rig.driver == "tags")
+        writes_nothing = study.rig.is_manual or (study.hosted and study.rig.kind == "tags")
         # Otherwise the question carries it.
         if warning and (writes_nothing or study.rig.driver == "sim"):
             self._status.event("warning", "apply", warning, trial.number)
@@ -225,7 +225,7 @@ class Campaign(Supervisor):
     def test_watchdog(self) -> bool:
         """Whether the PLC puts small changes back when the heartbeat stops. `outcome` has the details."""
         study = self.log.study
-        if study.rig.driver != "tags" or study.rig.heartbeat is None:
+        if study.rig.kind != "tags" or study.rig.heartbeat is None:
             problem = "only a heartbeat tag can be tested, and this study has none; see docs/plc.md"
             raise StudyError("rig.heartbeat", problem, study.source)
         result = None

@@ -127,7 +127,7 @@ class OriginalSettings:
                 self._log.set_changed(self._only_tuning)
         self.changed = True
         self.restore()
-        self._status.event("info", "restore", f"Restored and read back: {self._safe_settings()}.")
+        self._status.event("info", "restore", f"Restored and read back: {self._as_restored()}")
         self._status.store_if_possible(lambda: self._forget_outlived_notes(self.owed))
 
     def begin_change(self, to_apply: Tuning | None = None, setpoints: Settings | None = None) -> None:
@@ -243,7 +243,7 @@ class OriginalSettings:
 
         A server or a handshake grants the claim only after its watchdog has had its turn.
         """
-        if self._others and (self._has_control or self._study.rig.driver == "tags"):
+        if self._others and (self._has_control or self._study.rig.kind == "tags"):
             self._others.refuse(present)
 
     def _forget_outlived_notes(self, present: Settings) -> None:
@@ -283,9 +283,12 @@ class OriginalSettings:
     def _safe_settings(self) -> str:
         return questions.safe_settings(self._study, self.owed)
 
+    def _as_restored(self) -> str:
+        return f"{self._safe_settings()}.{questions.write_only_sentence(self.info)}"
+
     def _write(self, settings: Settings) -> Settings:
         """The built-in rigs leave alone what is left out. A plug-in is promised every setting."""
-        if settings.keys() < self.values.keys() and self._study.rig.driver not in _BUILT_IN_RIGS:
+        if settings.keys() < self.values.keys() and self._study.rig.kind not in _BUILT_IN_RIGS:
             settings = self.rig.read() | settings
         return self.rig.restore(settings)
 
@@ -338,7 +341,7 @@ class OriginalSettings:
                     raise
             pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
         if alarmed:
-            status.event("info", "restore", f"The plant is restored and read back: {self._safe_settings()}.")
+            status.event("info", "restore", f"The plant is restored and read back: {self._as_restored()}")
         if ending:
             status.enter(State.RESTORING, "The plant is restored")
 
@@ -373,7 +376,7 @@ class OriginalSettings:
         not show whether the rig was restored.
         """
         study = self._study
-        if info.simulated or study.rig.driver == "tags" or study.hosted or study.designs_experiments:
+        if info.simulated or study.rig.kind == "tags" or study.hosted or study.designs_experiments:
             return {}
         held = self.rig.read()
         tuning = study.space.tuning_in(self.values)

@@ -16,7 +16,7 @@ _TIMES_THE_BOUNDS = 1e5
 def doubts(study: Study, rig: Rig, present: Settings) -> list[str]:
     """What the operator should know of the rig's readings. Raises RigError for one that cannot be meant."""
     readings = [Reading(name, value) for name, value in present.items()]
-    if study.rig.driver == "tags" or any(_absurd(study, each) for each in readings):
+    if study.rig.kind == "tags" or any(_absurd(study, each) for each in readings):
         readings = rig.inspect() or readings
     written = {*present, *study.inputs}
     for each in readings:

@@ -122,17 +122,36 @@ def doubt_about(trial: Trial) -> str:
 
 def _protection(study: Study, info: RigInfo, present: Settings) -> list[str]:
     signals = study.around_readings(present).signals
-    trips = [f"{name} {s.trip[0]:g} to {s.trip[1]:g}" for name, s in signals.items() if s.trip]
+    trips = [
+        f"{name} {s.trip[0]:g} to {s.trip[1]:g}" + " (only if the rig gives a new sample)" * s.sampled
+        for name, s in signals.items()
+        if s.trip
+    ]
     if study.loop and study.loop.bump:
         trips.append(f"PV within {study.loop.band:g} of where it stands")
     lines = [f"Trip limits: {'; '.join(trips)}." if trips else "The study sets NO trip limits."]
-    if study.rig.driver == "tags" and not info.simulated and study.rig.speed != 1:
+    if study.rig.kind == "tags" and not info.simulated and study.rig.speed != 1:
         lines.append(f"Time runs {study.rig.speed} times too fast for a real plant (rig.speed).")
     return lines
 
 
+def write_only_sentence(info: RigInfo | None) -> str:
+    """With a space before it, or nothing where all that is written can be read."""
+    if info is None or not info.write_only:
+        return ""
+    return (
+        f" {', '.join(info.write_only)} CANNOT BE READ: any value shown is the study's or the last written, "
+        "and nothing confirms that a write took effect."
+    )
+
+
 def watchdog_sentence(info: RigInfo) -> str:
     """What becomes of the plant if labtuner dies, as far as that is known."""
+    if info.ends_safely and not info.watchdog:
+        return (
+            "If labtuner is killed, the device's own process puts the plant back. The rig has NO WATCHDOG: "
+            "if this computer or the link fails, the last values stay."
+        )
     if not info.watchdog:
         return "The rig has NO WATCHDOG: if labtuner dies, the last values stay until you restore them."
     if info.watchdog_unverified:
@@ -156,7 +175,7 @@ def count_of_writes(study: Study, trials: int) -> str:
         counts[name] = trials * (experiment.replicates * (experiment.steps + 2) + 1)
     roughly = "up to" if study.tunes_loop else "about"
     parts = [f"{name} {roughly} {count:,} times" for name, count in counts.items()]
-    if study.rig.heartbeat and study.rig.driver == "tags":
+    if study.rig.heartbeat and study.rig.kind == "tags":
         parts.append(f"{study.rig.heartbeat} up to {round(3600 / heartbeat.PERIOD_S):,} times an hour")
     return (
         f"In {trials} trial{'s' * (trials != 1)} it writes {', '.join(parts)}. "
@@ -207,7 +226,7 @@ def after_applying(study: Study, log: Path, number: int) -> str:
         )
         return f"The rig holds the tuning of trial {number}.{copy * (study.rig.driver != 'sim')}"
     operate = f"labtuner operate {log} --trial {number}"
-    if study.rig.driver in ("sim", "tags"):
+    if study.rig.kind in ("sim", "tags"):
         return (
             f"Nothing was left in the rig, and trial {number} is NOT controlling the plant: this controller "
             f"runs inside labtuner, so the rig cannot hold its tuning. To run it: {operate}"
@@ -220,4 +239,7 @@ def after_applying(study: Study, log: Path, number: int) -> str:
 
 
 def _heading(info: RigInfo) -> str:
-    return f"labtuner will write to {info.description} ({'SIMULATED' if info.simulated else 'REAL PLANT'}):"
+    kind = "SIMULATED" if info.simulated else "REAL PLANT"
+    return f"labtuner will write to {info.description} ({kind}):" + (
+        f"\nNOTE:{write_only_sentence(info)}" if info.write_only else ""
+    )

@@ -25,7 +25,7 @@ class TuningWriter:
 
     def __init__(self, log: LogWriter, original: OriginalSettings, status: Status) -> None:
         self._log, self._original, self._status, self._study = log, original, status, log.study
-        self.runs_without_a_write = self._study.rig.driver in _RUN_WITHOUT_A_WRITE
+        self.runs_without_a_write = self._study.rig.kind in _RUN_WITHOUT_A_WRITE
         self._read_backs, self._present = log.read_backs(), log.present
         self._limits = learn_limits(log.trials(), self._read_backs, self._present)
 

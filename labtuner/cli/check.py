@@ -34,7 +34,7 @@ def check(
     """
     from labtuner.campaign.commissioning import check_rig
     from labtuner.campaign.preflight import code_notice
-    from labtuner.campaign.questions import watchdog_sentence
+    from labtuner.campaign.questions import watchdog_sentence, write_only_sentence
     from labtuner.study import load_study
     from labtuner.study.loading import parse_assignments
 
@@ -46,7 +46,7 @@ def check(
     if result.info:
         kind = "SIMULATED" if result.info.simulated else "a REAL PLANT"
         typer.echo(f"The rig is {kind}: {result.info.description}")
-        if loaded.rig.driver == "tags" and loaded.rig.speed != 1 and not result.info.simulated:
+        if loaded.rig.kind == "tags" and loaded.rig.speed != 1 and not result.info.simulated:
             typer.echo(
                 f"rig.speed is {loaded.rig.speed}, which suits only a simulated PLC; a real one needs 1."
             )
@@ -61,7 +61,7 @@ def check(
         typer.echo("The rig does not answer as the study expects. Nothing was written.")
         raise typer.Exit(1)
     if result.info and result.reached:
-        typer.echo("The rig fits the study. Nothing was written.")
+        typer.echo(f"The rig fits the study. Nothing was written.{write_only_sentence(result.info)}")
         if not result.info.simulated and not test_watchdog:
             typer.echo(watchdog_sentence(result.info))
     if test_watchdog and not _watchdog_passes(loaded, yes):

@@ -66,4 +66,7 @@ class Exclusion:
             pass  # A home folder that is read-only, or missing, must not keep anyone from restoring a plant.
 
     def _refusal(self, detail: str = "") -> RigError:
-        return RigError(f"another campaign is driving {self._study.rig.url}{detail}; stop it first")
+        rig = self._study.rig
+        return RigError(
+            f"another campaign is driving {rig.driver if rig.is_file else rig.url}{detail}; stop it first"
+        )

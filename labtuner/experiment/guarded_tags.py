@@ -56,6 +56,13 @@ class GuardedTags:
         """What was last read or written, by name. It is replaced whole, so a look at it needs no lock."""
         self.entries = OperatorEntries(study, [] if tags.simulated else self.setting_names)
 
+    def keep_here(self, setpoints: Sequence[str]) -> None:
+        """For those of a hosted controller's set-points that the device turns out to have no place for."""
+        if new := [name for name in setpoints if name not in self._local]:
+            self._local |= {name: self._study.signals[name].range[0] for name in new}
+            self.setting_names = [name for name in self.setting_names if name not in new]
+            self.entries = OperatorEntries(self._study, self.setting_names)
+
     def tagged(self, names: Sequence[str]) -> list[str]:
         """Those of the names that the device knows."""
         return [name for name in names if name not in self._local]

@@ -12,6 +12,7 @@ from typing import Literal
 from urllib.parse import urlsplit
 
 from labtuner import plugins
+from labtuner.experiment.device_file.address import addresses
 from labtuner.study import Study
 from labtuner.system.caches import cache_folder
 
@@ -73,6 +74,9 @@ def locations(study: Study) -> dict[str, Location]:
     A driver's factory knows them if it has `locations(study, names)`. Else they are taken as they are spelt.
     """
     rig, names = study.rig, written_names(study)
+    if rig.is_file:
+        # Opening it needs the whole device, so all its names overlap.
+        return {name: Location(addresses(study), ["file"], coding=name) for name in names}
     has_tags = rig.driver == "tags"
     if has_tags and rig.heartbeat:
         names.append(rig.heartbeat)
@@ -126,6 +130,7 @@ def cache_file(study: Study, kind: Kind) -> Path:
         tags: object = sorted(repr(rig.tags.get(name, name)) for name in written_names(study))
     else:
         tags = sorted(rig.tags.items())
-    digest = hashlib.sha256(repr((rig.url, rig.unit_id, tags)).encode()).hexdigest()[:24]
+    where = addresses(study) if rig.is_file else rig.url
+    digest = hashlib.sha256(repr((where, rig.unit_id, tags)).encode()).hexdigest()[:24]
     folder, suffix = _FOLDER_AND_SUFFIX[kind]
     return cache_folder() / folder / f"{digest}.{suffix}"

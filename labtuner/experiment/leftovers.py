@@ -198,7 +198,7 @@ class OthersLeftovers:
 def _tags_behind_any_server(study: Study) -> dict[str, list[Location]]:
     """By name: the study's own location, and the real one where a server of this computer passes it on."""
     tags = {name: [location] for name, location in locations(study).items()}
-    if study.rig.driver != "tags":
+    if study.rig.kind != "tags":
         address = Location(*url_location(study.rig.url or ""))
         for file, server in _SERVERS.read().items():
             if server.address.overlaps(address) and notices.author_is_alive(file):

@@ -6,12 +6,14 @@ The experiment runs in a thread of its own, so that neither the log nor a link c
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from threading import Condition, Event, Thread
 
 from labtuner import plugins
 from labtuner.errors import ControllerFault, LabtunerError, LinkError, RigError, StudyError, VoidError
 from labtuner.experiment import watchdog_proof
+from labtuner.experiment.device_file.tags import DeviceTags
 from labtuner.experiment.exclusion import Exclusion
 from labtuner.experiment.guarded_tags import GuardedTags
 from labtuner.experiment.heartbeat import PERIOD_S, Heartbeat, MissedHeartbeatError
@@ -50,7 +52,9 @@ _Work = Callable[[Sampler, Callable[[Sample], None]], str]
 
 
 def device_of(study: Study) -> Tags:
-    """The tags of the device at `rig.url`, whose scheme picks the driver. They are not yet open."""
+    """The tags of the user's file, or of the device at `rig.url`. They are not yet open."""
+    if study.rig.is_file:
+        return DeviceTags(study)
     if not study.rig.url or "://" not in study.rig.url:
         raise StudyError("rig.url", "give the device's address, such as modbus://127.0.0.1:5020")
     device: Tags = plugins.load("tags", study.rig.scheme, "rig.url")(study)
@@ -86,6 +90,8 @@ class TagsRig:
         self._operator_values: Settings = {}
         """Set-points that an operator has just moved. They are not written: the operator may not be done."""
         self._exclusion = Exclusion(study)
+        if isinstance(tags, DeviceTags):
+            tags.own_settings = self._settings_to_put_back
 
         self._thread: Thread | None = None
         self._cancel = Event()
@@ -104,7 +110,11 @@ class TagsRig:
         with self._tags.lock:
             self._tags.device.open()
         device, beats = self._tags.device, self._heartbeat.tag is not None
-        return RigInfo(device.description, device.simulated, beats, self._watchdog_unverified)
+        info = RigInfo(device.description, device.simulated, beats, self._watchdog_unverified)
+        if isinstance(device, DeviceTags):
+            self._tags.keep_here(device.not_in_device)
+            return replace(info, ends_safely=True, write_only=tuple(device.write_only))
+        return info
 
     def inspect(self) -> list[Reading]:
         names = [*self._study.signals, *self._tags.setting_names]
@@ -266,8 +276,10 @@ class TagsRig:
             self._hosted_tuning = tuning if len(tuning) == len(self._study.space.names) else None
         if reason != "trip":
             self._look_for_operator(reason)
-        ours = {name: v for name, v in self._baseline.items() if name not in self._operator_values}
-        return {**(self._hosted_tuning or {}), **self._tags.put_back(ours, reason)}
+        return {**(self._hosted_tuning or {}), **self._tags.put_back(self._settings_to_put_back(), reason)}
+
+    def _settings_to_put_back(self) -> Settings:
+        return {name: v for name, v in self._baseline.items() if name not in self._operator_values}
 
     def _look_for_operator(self, reason: str) -> None:
         """If the link fails here, the set-points wait until they can be read. All else is still tried."""

@@ -105,9 +105,9 @@ class RigSection(Section):
         return self.driver.lower().endswith(".py")
 
     @property
-    def has_tags(self) -> bool:
-        """Whether labtuner itself reads and writes a device's named values, and so runs the experiment."""
-        return self.driver == "tags" or self.is_file
+    def kind(self) -> str:
+        """The driver, except that the user's own file is a device with "tags" like any other."""
+        return "tags" if self.is_file else self.driver
 
     @property
     def is_manual(self) -> bool:

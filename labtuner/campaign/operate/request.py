@@ -13,7 +13,7 @@ def why_not_operable(study: Study) -> str:
         return "a manual rig has no link; set the recommended tuning by hand"
     if study.controller is None or study.controller.runs_in == "plc":
         return "the PLC runs this controller itself; labtuner apply leaves the tuning there"
-    if study.rig.driver not in ("sim", "tags"):
+    if study.rig.kind not in ("sim", "tags"):
         return (
             f'the controller runs on the far side of the "{study.rig.driver}" link, which only takes '
             "experiments; operate on the computer that has the plant's own link, after changing to it with "

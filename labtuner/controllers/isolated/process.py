@@ -1,27 +1,15 @@
-"""Our side of a process that runs a user's controller: requests with a time limit, and why one failed."""
+"""Our side of a process that runs a user's controller."""
 
-import json
 import math
-import re
 import weakref
 from collections.abc import Mapping
-from queue import Empty
 from typing import Any
 
+from labtuner.controllers.isolated.guarded_process import START_S, GuardedProcess
 from labtuner.errors import ControllerFault, LinkError, RigError, StudyError
 from labtuner.records import Tuning
 from labtuner.study import Study
-from labtuner.system.child_process import GRACE_S, ChildProcess
-
-# For Python and labtuner to load on a slow and busy computer, before any of the user's code runs.
-_START_S = 60.0
-_SHOWN_CHARACTERS = 200
-
-EXIT_MARK = "os._exit was called:"
-_DUMP = re.compile(
-    rf"(?P<late>Timeout \([\d:.]+\)!)\n|{EXIT_MARK}\n"
-    r"|(?:Fatal Python error|Windows fatal exception): (?P<crash>.*)\n"
-)
+from labtuner.system.child_process import GRACE_S
 
 Measured = list[dict[str, float]]
 """For each copy of the controller in a slot."""
@@ -29,11 +17,13 @@ Inputs = list[dict[str, float] | None]
 """Each copy's answer, all finite, or None for a failed solve."""
 
 
-class ControllerProcess:
+class ControllerProcess(GuardedProcess):
     """One thread may use it at a time, and any may close it. Once `close.alive` is false, make a new one.
 
     `begin` and `step` raise ControllerFault, or the LinkError or RigError that the controller raised.
     """
+
+    _death_error = ControllerFault
 
     def __init__(self, study: Study, text: str | None, on_twin: bool = False) -> None:
         """Starts the process and returns at once. `text` is the controller file's, or None for a plug-in.
@@ -41,8 +31,8 @@ class ControllerProcess:
         `on_twin` keeps the process after a fault that it has survived, and its libraries to one thread.
         """
         assert study.controller is not None
-        self._study, self._text, self._name = study, text, study.controller.kind
-        self._process = ChildProcess("labtuner.controllers.isolated.child")
+        super().__init__("labtuner.controllers.isolated.child", study.controller.kind, study.controller_file)
+        self._study, self._text = study, text
         self.close = weakref.finalize(self, self._process.kill)
         """Ends the process at once, with any that it has started."""
         self._loaded, self._on_twin = False, on_twin
@@ -55,7 +45,7 @@ class ControllerProcess:
             given = {"study": self._study.to_plain(), "text": self._text, "one_thread": self._on_twin}
             if self._text is None and not self._on_twin:
                 given["toml"] = self._study.text  # On a rig, a plug-in is built from the whole study.
-            self._ask("load", given, self._study.safety.begin_timeout_s, _START_S)
+            self._ask("load", given, self._study.safety.begin_timeout_s, START_S)
             self._loaded = True
 
     def begin(self, tuning: Tuning, copies: int = 1, slot: int = 0, limit_s: float = math.inf) -> None:
@@ -69,19 +59,11 @@ class ControllerProcess:
         answers: list[Inputs] = self._ask("step", {"slots": list(slots.items())}, limit_s)
         return answers
 
+    def _end(self) -> None:
+        self.close()
+
     def _ask(self, do: str, given: dict[str, Any], limit_s: float, grace_s: float = GRACE_S) -> Any:
-        """The process ends itself at the time limit. It is killed if it has not done so `grace_s` later."""
-        try:
-            self._process.send(json.dumps({"do": do, "with": given, "limit_s": limit_s}, default=float))
-            line = self._process.receive(limit_s + grace_s)
-        except Empty:
-            line = None
-        except BaseException:
-            self.close()
-            raise
-        if not line:
-            raise self._death("loading" if do == "load" else do, limit_s, silent=line is None)
-        reply = json.loads(line)
+        reply = self._exchange(do, given, limit_s, grace_s, "loading" if do == "load" else do)
         self.took_s = reply["took_s"]
         if fault := reply.get("fault"):
             if self._on_twin and do != "load":
@@ -92,35 +74,3 @@ class ControllerProcess:
             error = {"link": LinkError, "rig": RigError}.get(fault["kind"], ControllerFault)
             raise error(f"{self._place(fault['line'])}: {fault['problem']}{self._last_print()}")
         return reply["answer"]
-
-    def _death(self, call: str, limit_s: float, silent: bool) -> ControllerFault:
-        """Python prints the line of each thread as it ends the process, at a time limit or after a crash."""
-        if not silent:
-            self._process.status(GRACE_S)
-        self.close()
-        printed = self._process.printed()
-        dump = max(_DUMP.finditer(printed), key=re.Match.start, default=None)
-        line = self._line_in(printed[dump.end() :]) if dump else None
-        if dump and dump["crash"]:
-            problem = f"{call} crashed Python ({dump['crash']})"
-        elif silent or (dump and dump["late"]):
-            problem = f"{call} was still running after {limit_s:.3g} s, and was ended"
-        else:
-            problem = f"its process ended during {call}, with status {self._process.status()}"
-        return ControllerFault(f"{self._place(line)}: {problem}{self._last_print()}")
-
-    def _line_in(self, dump: str) -> int | None:
-        """The main thread is listed last, and each thread's deepest call comes first."""
-        path = str(self._study.controller_file).encode("ascii", "backslashreplace").decode()
-        for thread in reversed(dump.split("\n\n")):
-            if found := re.search(rf'File "{re.escape(path)}", line (\d+)', thread):
-                return int(found[1])
-        return None
-
-    def _place(self, line: int | None) -> str:
-        return f"{self._name}, line {line}" if line else self._name
-
-    def _last_print(self) -> str:
-        lines = _DUMP.split(self._process.printed())[0].strip().splitlines()
-        last = "".join(filter(str.isprintable, lines[-1].strip()))[-_SHOWN_CHARACTERS:] if lines else ""
-        return f' (it last printed "{last}")' if last else ""
