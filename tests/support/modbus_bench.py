@@ -170,9 +170,10 @@ def finish(rig):
 @contextmanager
 def campaign_of(study, log, tunings):
     """A new campaign, or with no study the one in `log`, that has run these tunings and then paused."""
-    operator = ScriptedOperator(react=lambda update: finishes(update, last) and campaign.pause())
+    operator = ScriptedOperator()
     with Campaign.create(study, log, operator) if study else Campaign.open(log, operator) as campaign:
         last = len(campaign.log.trials()) + len(tunings)
+        operator.react = lambda update: finishes(update, last) and campaign.pause()
         for tuning in tunings:
             campaign.queue(tuning)
         campaign.run()

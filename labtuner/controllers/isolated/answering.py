@@ -1,4 +1,4 @@
-"""What each process that runs a user's code does: load it, time each call, and say on which line it failed."""
+"""What each process that runs a user's code does: load it, time each call, and name the line of a fault."""
 
 import faulthandler
 import json
