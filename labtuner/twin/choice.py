@@ -12,10 +12,9 @@ from labtuner.records import Tuning, TwinReport
 from labtuner.strategy import Evidence
 from labtuner.twin.black_box.simulation import TwinSimulation
 from labtuner.twin.equations.simulation import EquationsTwin, EquationsUnsuited, equations_twin
+from labtuner.twin.estimation.learning import CLEARLY_BETTER, foresees_better
 from labtuner.twin.protocol import NothingToLearnFrom, Twin
 
-# Equations hold further from the data than a black box, so that needs this share of their error to win.
-_CLEARLY_BETTER = 0.7
 _PASSED_OVER = "The twin is a black box, and not your equations: {}."
 _WRONG = "whatever their constants, they predict new traces clearly worse. Check the equations for {}"
 _LINEAR = (
@@ -49,8 +48,7 @@ def choose_twin(
     earlier, memo = memo if isinstance(memo, dict) else {}, {}
 
     def black_box() -> TwinSimulation:
-        study, trials, recordings = evidence.study, evidence.all_run, evidence.recordings
-        twin = TwinSimulation(study, controller, trials, recordings, random, earlier.get("black box"))
+        twin = TwinSimulation(evidence, controller, random, earlier.get("black box"))
         memo["black box"] = twin.memo
         return twin
 
@@ -77,12 +75,7 @@ def choose_twin(
 
 
 def _foresees_better(black_box: TwinSimulation, equations: EquationsTwin) -> bool:
-    """On the latest traces that both were tested on, by the geometric mean over traces and signals."""
+    """Equations hold further from the data than a black box, so that must be clearly better."""
     signals = [black_box.layout.sources.index(name) for name in equations.layout.sources]
-    count = min(len(black_box.twin.unseen_errors), len(equations.twin.unseen_errors))
-    if not count:
-        return False
-    ratios = (black_box.twin.unseen_errors[-count:, signals] + 1e-300) / (
-        equations.twin.unseen_errors[-count:] + 1e-300
-    )
-    return bool(np.log(ratios).mean() < np.log(_CLEARLY_BETTER))
+    errors = black_box.twin.unseen_errors[:, signals]
+    return foresees_better(errors, equations.twin.unseen_errors[:, : len(signals)], CLEARLY_BETTER)

@@ -1,6 +1,8 @@
 """What the twins of the equations and of the black box share: sensors, and a controller run on members."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Generic
@@ -10,37 +12,29 @@ from numpy.typing import NDArray
 
 from labtuner.controllers.batch import BatchController
 from labtuner.controllers.closed_loop import simulate
-from labtuner.records import Array, Trace, Trial, Tuning
+from labtuner.records import Array, Trace, Tuning
 from labtuner.scoring.sensor_noise import noise_sd, smooth
 from labtuner.twin.estimation.ensemble import mirrored
 from labtuner.twin.estimation.estimate import Members, Plants
 from labtuner.twin.estimation.fitting import Kind
-from labtuner.twin.estimation.learning import Learner, Learnt, learn
+from labtuner.twin.estimation.learning import Learner, Learnt, foresees_better, learn
+from labtuner.twin.history import History
 from labtuner.twin.protocol import SimulatedRuns
 from labtuner.twin.runs import Run, SignalLayout
 
-# This bounds the time for a fit, however long the campaign.
-_MOST_SAMPLES = 12_000
+_LEFT_OUT = "The twin leaves out the imported traces, since it foresees this plant better without them."
 
 
-def traces_to_learn(trials: Sequence[Trial], steps: int, most: int) -> list[tuple[Tuning, Trace]]:
-    """At most `most` traces, oldest first, and fewer where an experiment has many `steps`."""
-    most = min(_MOST_SAMPLES // steps, most)
-    traces = [(trial.tuning, trace) for trial in trials for trace in trial.traces if len(trace)]
-    # The first trials differ most from one another, and the latest are nearest to where the search is.
-    return traces[: most // 4] + traces[most // 4 :][-(most - most // 4) :]
-
-
-class EnsembleTwin(Generic[Kind]):
+class EnsembleTwin(ABC, Generic[Kind]):
     """A `labtuner.twin.protocol.Twin`, once a kind of model has been learnt."""
 
     twin: Learnt[Kind]
-    conditions_followed: Sequence[int] = ()
 
     def __init__(
         self,
         layout: SignalLayout,
         controller: BatchController,
+        history: History,
         pieces: Sequence[Run],
         experiments: Sequence[tuple[Trace, Run]],
         settled: Mapping[str, float] | None = None,
@@ -50,26 +44,51 @@ class EnsembleTwin(Generic[Kind]):
         self.time_s = self.study.experiment.sample_time_s * np.arange(self.study.experiment.steps + 1.0)
         self.runs = [*pieces, *(run for _, run in experiments)]
         self._traces, self._settled = [trace for trace, _ in experiments], settled or {}
+        self._history = history
         self.memo: dict[str, Any] = {}
 
     def _learn(self, learner: Learner[Kind], memo: Any, model_mark: Any) -> None:
-        """The `memo` is used only if it is of these signals, and of a model with the same mark."""
+        """The `memo` is used only if it is of these signals, and of a model with the same mark.
+
+        Where there are imported traces, a twin of this plant's alone is their rival.
+        """
         layout = self.layout
-        shape = [list(layout.inputs), layout.sources, layout.sample_time_s, model_mark]
-        earlier = memo.get("twin") if isinstance(memo, dict) and memo.get("shape") == shape else None
-        self.twin = learn(learner, self.runs, earlier)
-        self.memo = {"shape": shape, "twin": self.twin.memo}
+        shape = [list(layout.inputs), [*layout.sources, *layout.results], layout.sample_time_s, model_mark]
+        self.memo = {"shape": shape}
+        earlier = self._recalled(memo)
+        self.twin = learn(learner, self.runs, earlier.get("twin"))
+        self.memo["twin"] = self.twin.memo
+        own = [run for run in self.runs if not run.imported]
+        trials = sum(not run.recorded for run in own)
+        if len(own) == len(self.runs) or not trials or (len(own) == 1 and not self._is_misled()):
+            return
+        with suppress(np.linalg.LinAlgError):
+            alone = learn(learner, own, earlier.get("alone"))
+            self.memo["alone"] = alone.memo
+            if len(own) == 1 or foresees_better(alone.unseen_errors[-trials:], self.twin.unseen_errors):
+                self.twin = replace(alone, notes=[*alone.notes, _LEFT_OUT])
+                self.runs, self._traces = own, self._traces[-trials:]
+
+    def _recalled(self, memo: Any) -> dict[str, Any]:
+        return memo if isinstance(memo, dict) and memo.get("shape") == self.memo["shape"] else {}
+
+    @abstractmethod
+    def _is_misled(self) -> bool:
+        """Whether the imported traces do harm, while this plant has only one to judge by."""
 
     @property
     def notes(self) -> list[str]:
         return self.twin.notes
 
     @property
+    def conditions_followed(self) -> Sequence[int]:
+        return self.twin.ensemble.estimate.followed
+
+    @property
     def unseen_errors(self) -> dict[str, float]:
         """By signal: the median over the latest three traces, each tried before it was learnt from."""
-        if not len(errors := self.twin.unseen_errors):
-            return {}
-        return dict(zip(self.layout.sources, map(float, np.median(errors, axis=0)), strict=True))
+        errors = zip(self.layout.sources, self.twin.unseen_errors.T, strict=False)
+        return {name: float(np.nanmedian(each)) for name, each in errors if not np.isnan(each).all()}
 
     @cached_property
     def sensors(self) -> Mapping[str, tuple[float, float]]:
@@ -83,8 +102,11 @@ class EnsembleTwin(Generic[Kind]):
         """
         if (run := self.layout.experiment(trace)) is None:
             return {}
-        errors = run.outputs - self.twin.ensemble.replay(replace(run, recorded=True))[0]
-        later = zip(self.layout.sources, errors[len(errors) // 3 :].T, strict=True)
+        errors = (
+            run.outputs
+            - self.twin.ensemble.replay(replace(run, recorded=True, conditions=self._history.today))[0]
+        )
+        later = zip(self.layout.sources, errors[len(errors) // 3 :].T, strict=False)
         return {name: float(np.sqrt(np.nanmean(each**2))) for name, each in later if np.isfinite(each).any()}
 
     def run(
@@ -104,18 +126,25 @@ class EnsembleTwin(Generic[Kind]):
             name: (bias + sd * mirrored(random, drawn, len(self.time_s)))[chosen]
             for name, (bias, sd) in self.sensors.items()
         }
-        measured = self._simulate(
-            [tuning for tuning in tunings for _ in range(runs)], members, chosen, errors
-        )
+        each_run = [tuning for tuning in tunings for _ in range(runs)]
+        given = None if conditions is None else np.repeat(conditions, runs, axis=0)
+        measured, plants = self._simulate(each_run, members, chosen, errors, given)
         true = measured | {name: measured[name] - errors[name] + self.sensors[name][0] for name in errors}
+        for name, (values, sd) in self._results(true, plants).items():
+            along = np.ones(len(self.time_s))
+            true[name] = np.outer(values, along)
+            measured[name] = np.outer(values + sd * mirrored(random, drawn)[chosen], along)
         shape = (len(tunings), runs, len(self.time_s))
         return SimulatedRuns(*({n: v.reshape(shape) for n, v in each.items()} for each in (true, measured)))
 
     def likeliest(self, tuning: Tuning) -> dict[str, Array]:
         errors = {name: np.full((1, len(self.time_s)), bias) for name, (bias, _) in self.sensors.items()}
         best = self.twin.ensemble.best(self.study.experiment.steps, self.layout.substeps)
-        columns = self._simulate([tuning], best, np.zeros(1, np.int64), errors)
-        return {name: values[0] for name, values in columns.items()}
+        columns, plants = self._simulate([tuning], best, np.zeros(1, np.int64), errors, None)
+        results = {
+            n: np.full(len(self.time_s), each[0]) for n, (each, _) in self._results(columns, plants).items()
+        }
+        return {name: values[0] for name, values in columns.items()} | results
 
     def denoised(
         self, trace: Trace, names: Sequence[str]
@@ -126,7 +155,8 @@ class EnsembleTwin(Generic[Kind]):
         None where these signals have no noise, or the twin did not learn from this very trace.
         """
         at = next((at - len(self._traces) for at, each in enumerate(self._traces) if each is trace), None)
-        noisy = [n for n in names if n in self.layout.channels and noise_sd(self.study, trace, n)]
+        unbroken = self.layout.channels.keys() - {*self.study.sampled}
+        noisy = [name for name in names if name in unbroken and noise_sd(self.study, trace, name)]
         if at is None or len(self.runs[at].outputs) != len(trace) or not noisy:
             return None
         fit = self.twin.ensemble.fit
@@ -143,17 +173,26 @@ class EnsembleTwin(Generic[Kind]):
         """The signals [count, samples] that neither the controller nor the model gives."""
         return {}
 
+    def _results(self, true: Mapping[str, Array], plants: Any) -> dict[str, tuple[Array, float]]:
+        """By result that the model gives: its values [runs] as these runs end, and the lab's noise."""
+        return {}
+
     def _simulate(
         self,
         tunings: Sequence[Tuning],
         members: Members,
         chosen: NDArray[np.int64],
         errors: Mapping[str, Array],
-    ) -> dict[str, Array]:
+        conditions: Array | None,
+    ) -> tuple[dict[str, Array], Plants]:
+        """The columns [runs, samples] as measured, and the plants as they end."""
         given = {name: each[chosen] for name, each in self._undriven(len(members.starts)).items()}
-        plants = _NamedPlants(self.layout, self.twin.ensemble.plants(members, chosen), errors, given)
+        if conditions is None:
+            conditions = np.zeros((len(chosen), len(self._history.today)))
+        plants = self.twin.ensemble.plants(members, chosen, self._history.counted(conditions))
+        named = _NamedPlants(self.layout, plants, errors, given)
         settled = {name: np.full(len(tunings), level) for name, level in self._settled.items()}
-        return simulate(self.study, self._controller, tunings, plants, settled)
+        return simulate(self.study, self._controller, tunings, named, settled), plants
 
     def _sensor(self, name: str) -> tuple[float, float]:
         """A sensor's bias and noise. One that has a reference is compared with it."""
@@ -161,7 +200,9 @@ class EnsembleTwin(Generic[Kind]):
         source, stated = self.layout.sources[channel], self.study.signals[name].noise
         if name == source:
             return 0.0, float(self.twin.ensemble.sensor_noise[channel])
-        pairs = [t.columns[name] - t.columns[source] for t in self._traces if name in t.columns]
+        pairs = [
+            t.columns[name] - t.columns[source] for t in self._traces if t.columns.keys() >= {name, source}
+        ]
         apart = np.concatenate([[], *pairs])
         apart = apart[np.isfinite(apart)]
         if not len(apart):

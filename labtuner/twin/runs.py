@@ -1,14 +1,18 @@
 """From logged traces and recordings to runs: the twin's signals, on the twin's own time grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labtuner.controllers.mpc.learnt.aim import samples_per_move
-from labtuner.records import Array, Trace
+from labtuner.records import Array, Trace, Trial
+from labtuner.scoring.sampled import without_gaps
 from labtuner.study import Study
+from labtuner.study.sections import Result, Signal
+from labtuner.twin.conditions import ELSEWHERE
 
 _MOST_STEPS = 2000
 _FEWEST_SAMPLES = 3
@@ -22,9 +26,19 @@ class Run:
 
     inputs: Array
     outputs: Array
-    """NaN where a value is missing; never in the first row."""
+    """NaN where a value is missing. In the first row, only a sampled signal or a result can be."""
     recorded: bool = False
     """Cut from a recording, so that nothing is known of the state in which it begins."""
+    conditions: Array = field(default_factory=lambda: np.zeros(2))
+    """[columns], as `History` counts them."""
+
+    @property
+    def imported(self) -> bool:
+        return bool(self.conditions[ELSEWHERE])
+
+    def until(self, end: int | None) -> "Run":
+        """Its samples before this one."""
+        return replace(self, inputs=self.inputs[:end], outputs=self.outputs[:end])
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,10 @@ class PriorKnowledge:
     """[outputs + inputs]: the width of each one's range."""
     regulated: bool = False
     """Whether it is held at set-points, and so is no batch."""
+    sampled: Mapping[int, float] = field(default_factory=dict)
+    """For each output that has a value only now and then, the middle of its range."""
+    followed: tuple[int, ...] = ()
+    """The conditions on which the plant is taken to depend."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +72,8 @@ class SignalLayout:
     inputs: Mapping[str, tuple[float, float]]
     readable: Sequence[str] | None = None
     """The signals that a model can give, if not all."""
+    results: Sequence[str] = ()
+    """The results that it can give. They are its last outputs, and have a value only as a run ends."""
 
     @cached_property
     def channels(self) -> dict[str, int]:
@@ -67,8 +87,20 @@ class SignalLayout:
 
     @cached_property
     def sources(self) -> list[str]:
-        """For each output, the signal that it is learnt from: the reference sensor, where there is one."""
-        return list({index: name for name, index in self.channels.items()}.values())
+        """For each output but the results, the signal that it is learnt from.
+
+        That is the reference sensor, where there is one that is not sampled.
+        """
+        found: dict[int, str] = {}
+        for name, index in self.channels.items():
+            if index not in found or name not in self.study.sampled:
+                found[index] = name
+        return list(found.values())
+
+    @cached_property
+    def sparse(self) -> NDArray[np.bool_]:
+        """[outputs]: the sampled signals and the results."""
+        return np.isin([*self.sources, *self.results], [*self.study.sampled, *self.results])
 
     @property
     def substeps(self) -> int:
@@ -99,38 +131,53 @@ class SignalLayout:
         resting: dict[str, float | None] = {**rebuilt_resting}
         if study.controller and study.controller.runs_in == "labtuner" and not self.steered:
             resting = {name: study.signals[name].safe for name in study.inputs} | (reset.set if reset else {})
+        outputs: list[Signal | Result] = [
+            *(study.signals[n] for n in self.sources),
+            *(study.results[n] for n in self.results),
+        ]
         return PriorKnowledge(
             self.steps,
-            np.array([study.signals[name].noise for name in self.sources], float),
+            np.array([each.noise for each in outputs], float),
             np.array([resting.get(name) for name in self.inputs], float),
-            np.ptp([*(study.signals[name].range for name in self.sources), *self.inputs.values()], axis=1),
+            np.ptp([*(each.range for each in outputs), *self.inputs.values()], axis=1),
             bool(study.setpoints),
+            {at: float(np.mean(each.range)) for at, each in enumerate(outputs) if self.sparse[at]},
         )
+
+    def of_trial(
+        self, trial: Trial, trace: Trace, conditions: Array, rebuilt: Mapping[str, Array] | None = None
+    ) -> Run | None:
+        """The `experiment` with the trial's results, if it ran to its end. None if nothing was measured."""
+        if (run := self.experiment(trace, rebuilt)) is None:
+            return None
+        if self.results and not trial.trip and len(trial.traces) == 1 and len(run.outputs) > self.steps:
+            run.outputs[-1, len(self.sources) :] = [trial.results.get(name, np.nan) for name in self.results]
+        return replace(run, conditions=conditions) if np.isfinite(run.outputs).any() else None
 
     def experiment(self, trace: Trace, rebuilt: Mapping[str, Array] | None = None) -> Run | None:
         """The run of a trial's trace, as far as its inputs are known. None if it can teach nothing."""
         columns = {**trace.columns, **(rebuilt or {})}
-        if len(trace) < _FEWEST_SAMPLES or not all(name in columns for name in (*self.inputs, *self.sources)):
+        if len(trace) < _FEWEST_SAMPLES or not self._suffice(columns):
             return None
         time_s = trace.time_s
         even = time_s[0] + self.study.experiment.sample_time_s * np.arange(len(trace))
         # Late samples are still the controller's steps, so jitter is no reason to interpolate.
         if np.abs(time_s - even).max() < self.study.experiment.sample_time_s / 2:
             time_s = even
-        inputs, outputs = self._tables(columns)
+        inputs, outputs = self._tables(time_s, columns)
         # A trace that tripped may end on a sample whose input was never applied.
         inputs[-1] = np.where(np.isfinite(inputs[-1]), inputs[-1], inputs[-2])
         known = int(np.cumprod(np.isfinite(inputs).all(axis=1)).sum())
         run = self._resampled(time_s[:known], inputs[:known], outputs[:known], recorded=False)
-        return run and Run(run.inputs[: self.steps + 1], run.outputs[: self.steps + 1])
+        return run and run.until(self.steps + 1)
 
     def pieces(self, recordings: Sequence[Trace], most: int) -> list[Run]:
         """The stretches of recordings in which the inputs move most, each as long as an experiment."""
         span_s, found = self.steps * self.sample_time_s, []
         for trace in recordings:
-            if len(trace) < 2 or not all(name in trace.columns for name in (*self.inputs, *self.sources)):
+            if len(trace) < 2 or not self._suffice(trace.columns):
                 continue
-            inputs, outputs = self._tables(trace.columns)
+            inputs, outputs = self._tables(trace.time_s, trace.columns)
             rows = np.flatnonzero(np.isfinite(inputs).all(axis=1) & np.isfinite(trace.time_s))
             time_s = trace.time_s[rows]
             if len(rows) < 2:
@@ -148,15 +195,24 @@ class SignalLayout:
         moves = (spreads / (spreads.max(axis=0) + 1e-300)).sum(axis=1)
         chosen = [found[at] for at in np.argsort(-moves, kind="stable")[:most]]
         runs = [self._resampled(time_s, inputs, outputs, True) for time_s, inputs, outputs in chosen]
-        return [run for run in runs if run]
+        unknown = np.zeros(len(self.study.context) + 2)
+        return [replace(run, conditions=unknown) for run in runs if run and np.isfinite(run.outputs).any()]
 
-    def _tables(self, columns: Mapping[str, Array]) -> tuple[Array, Array]:
-        inputs, outputs = (np.column_stack([columns[n] for n in ns]) for ns in (self.inputs, self.sources))
-        return inputs.astype(float), np.where(np.isfinite(outputs), outputs, np.nan)
+    def _suffice(self, columns: Mapping[str, Array]) -> bool:
+        return columns.keys() >= {*self.inputs, *({*self.sources} - {*self.study.sampled})}
+
+    def _tables(self, time_s: Array, columns: Mapping[str, Array]) -> tuple[Array, Array]:
+        """A measured disturbance that is sampled runs straight from each sample to the next."""
+        sampled = self.study.sampled
+        inputs = [without_gaps(time_s, columns[n]) if n in sampled else columns[n] for n in self.inputs]
+        outputs = np.full((len(time_s), len(self.sparse)), np.nan)
+        for column, name in zip(outputs.T, self.sources, strict=False):
+            column[:] = columns.get(name, np.nan)
+        return np.column_stack(inputs).astype(float), np.where(np.isfinite(outputs), outputs, np.nan)
 
     def _resampled(self, time_s: Array, inputs: Array, outputs: Array, recorded: bool) -> Run | None:
         """Inputs are averaged over each step. An output is missing where no sample was taken near."""
-        whole = np.flatnonzero(np.isfinite(outputs).all(axis=1))
+        whole = np.flatnonzero((np.isfinite(outputs) | self.sparse).all(axis=1))
         if len(whole) < _FEWEST_SAMPLES:
             return None
         inputs, outputs = inputs[whole[0] :], outputs[whole[0] :]
@@ -173,5 +229,6 @@ class SignalLayout:
         for column, values in zip(sampled.T, outputs.T, strict=True):
             known = np.isfinite(values)
             near = np.unique(np.minimum(np.round(at[known]).astype(int), grid[-1]))
-            column[near] = np.interp(near, at[known], values[known])
+            if known.any():
+                column[near] = np.interp(near, at[known], values[known])
         return Run(held, sampled, recorded)

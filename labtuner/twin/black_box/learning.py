@@ -9,7 +9,7 @@ import numpy as np
 
 from labtuner.controllers.mpc.learnt.model import Model, finite_array
 from labtuner.twin.black_box import shapes
-from labtuner.twin.black_box.estimate import BlackBox
+from labtuner.twin.black_box.estimate import BlackBox, effects_shape
 from labtuner.twin.estimation.estimate import Logged
 from labtuner.twin.estimation.filtering import MOST_GROWTH, Filtered
 from labtuner.twin.estimation.fitting import DECISIVE, MOST_PASSES, Fit, best_of, fits
@@ -99,18 +99,23 @@ class BlackBoxLearner:
 
     def recalled(self, memo: Any) -> BlackBox:
         model = Model.from_json(memo["model"])
-        return BlackBox.of(model, finite_array(memo["prior_sd"], model.states, model.width), self.known)
+        effects = np.zeros(effects_shape(model, self.known))
+        for column, each in zip(self.known.followed, effects, strict=True):
+            each[:] = finite_array(memo["effects"].get(str(column), each), *each.shape)
+        return BlackBox.of(
+            model, finite_array(memo["prior_sd"], model.states, model.width), self.known, effects
+        )
 
 
 def refitted_noise(estimate: BlackBox, runs: Sequence[Run]) -> Model:
-    """The model with the process noise that suits these runs, and its weights and sensors as they are."""
+    """The model under these runs' conditions, with the process noise that suits them. The rest is kept."""
     logged, refitted = Logged.of(runs), shapes.loosened(estimate, 1e-3)
     for _ in range(6):
         filtered = Filtered(refitted, logged)
         variances = filtered.better_variances(filtered.errors[..., None])
         variances[: estimate.model.outputs] = estimate.noise.sensor
         refitted = replace(refitted, variances=variances)
-    return (refitted if np.isfinite(refitted.variances).all() else estimate).model
+    return (refitted if np.isfinite(refitted.variances).all() else estimate).model_at(runs[0].conditions)
 
 
 def _best_of(
@@ -122,7 +127,7 @@ def _best_of(
         model = guess.model
         small = max(model.hidden, len(shapes.switches_of(model))) <= _MOST_PARTS_OF_A_KIND
         if small and model.size <= _MOST_COEFFICIENTS and work < _MOST_WORK:
-            each = logged.outputs.size * model.size**2
+            each = logged.outputs.size * len(guess.coefficients) ** 2
             allowed = min(passes, max(int(_MOST_WORK / each), 4))
             work += allowed * each
             found += [fit.improved(allowed, restricted=False) for fit in fits([guess], logged)]

@@ -13,7 +13,7 @@ from labtuner.controllers.mpc.learnt.dynamics import STATE_BOUND
 from labtuner.controllers.mpc.learnt.model import Model
 from labtuner.records import Array
 from labtuner.twin.black_box import steps
-from labtuner.twin.estimation.estimate import SMALL, Members
+from labtuner.twin.estimation.estimate import SMALL, Estimate, Members
 from labtuner.twin.estimation.fitting import Fit
 
 
@@ -31,12 +31,22 @@ def _mean_gain(fit: Fit[Any]) -> Array:
 class Plants:
     """One experiment on each of the `chosen` members, advanced together."""
 
-    def __init__(self, fit: Fit[Any], members: Members, chosen: NDArray[np.int64]) -> None:
+    def __init__(self, fit: Fit[Any], members: Members, chosen: NDArray[np.int64], conditions: Array) -> None:
         model: Model = fit.model
         self._model, self._chosen, self._sample = model, chosen, 0
         self._disturbances = members.white[..., : model.outputs] + members.drifts / members.substeps
-        apart = np.vstack([np.zeros(model.size), members.coefficients])
-        parts = model.parts(model.coefficients + SMALL * apart)
+        # Runs with the same member and conditions share a model. Member 0 is the best one.
+        apart = np.vstack([0 * members.coefficients[:1], members.coefficients])
+        estimate: Estimate = fit.estimate
+        _, firsts, kinds = np.unique(
+            conditions[:, estimate.dependence.columns], return_index=True, return_inverse=True, axis=0
+        )
+        pairs = kinds.reshape(-1, 1) * len(apart) + np.c_[0 * chosen, chosen + 1]
+        used, models = np.unique(pairs, return_inverse=True)
+        (kind, member), models = np.divmod(used, len(apart)), models.reshape(-1, 2)
+        parts = model.parts(
+            estimate.dependence.at(estimate.coefficients + SMALL * apart[member], conditions[firsts[kind]])
+        )
         self._step = model.step / members.substeps
         self._gain = _mean_gain(fit)
         weights, before = np.ascontiguousarray(parts.weights), np.ascontiguousarray(parts.before)
@@ -45,11 +55,12 @@ class Plants:
             model.features,
             np.clip(parts.delays / self._step, 0, 1e9),
             before,
-            chosen + 1,
+            models,
         )
         # Each run has a row for the best model, and one for its small change.
-        self._states = np.repeat(parts.start[0] + members.starts[chosen, None], 2, axis=1)
-        self._states[:, 1] += (parts.start - parts.start[0])[chosen + 1]
+        starts = parts.start[models]
+        self._states = np.repeat(starts[:, :1] + members.starts[chosen, None], 2, axis=1)
+        self._states[:, 1] += starts[:, 1] - starts[:, 0]
         self._inputs = np.zeros((len(chosen), members.white.shape[1], model.inputs))
 
     def outputs(self) -> Array:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from labtuner.controllers.mpc.learnt.model import Model, Noise
 from labtuner.records import Array
+from labtuner.twin.estimation.dependence import Dependence
 from labtuner.twin.estimation.estimate import LEAST_ERROR, Assumed
 from labtuner.twin.runs import PriorKnowledge
 
@@ -15,6 +16,9 @@ _LINEAR_SD, _CURVED_SD = 5.0, 1.0
 _HIDDEN_PRODUCT_SD = 1e-3
 # As how many well-determined weights the width of its group counts for one weight, and the above for a group.
 _OWN_COUNT, _GROUP_COUNT = 1.0, 0.02
+# Another plant, or a context across its range, is first taken to change each output by about this share of
+# its swing, through each variable. The runs revise that.
+_EFFECT_SD = 0.1
 # A load fades by a factor e so many times in an experiment.
 _LOAD_FADINGS = 4
 
@@ -40,6 +44,30 @@ def weight_sd(model: Model, determined: Array, earlier: Array) -> Array:
         shared /= counts.sum(axis=1, keepdims=True) + _GROUP_COUNT
         variance[:, group] = (own + _OWN_COUNT * shared) / (counts + _OWN_COUNT)
     return np.asarray(np.sqrt(variance))
+
+
+def dependence(model: Model, known: PriorKnowledge) -> Dependence:
+    """Conditions act on each output's steady load, its linear weights and its start, in that order."""
+    places = model.parts(np.arange(model.size, dtype=float))
+    varied = np.c_[places.weights[:, : 1 + model.states + model.inputs], places.start][: model.outputs]
+    return Dependence(np.array(known.followed, np.int64), varied.ravel().astype(np.int64))
+
+
+def effect_sd(model: Model, known: PriorKnowledge, effects: Array, determined: Array) -> Array:
+    """MacKay's estimate of the effects' prior. All are [conditions, outputs, weights + 1].
+
+    An output's weights share one width, and its start has another.
+    """
+    # A steady extra rate moves a slow output all through an experiment, and a fast one until it settles.
+    speeds = np.maximum(np.abs(model.parts().weights.diagonal(1)), 1 / (model.step * known.steps))
+    sd = np.empty(effects.shape)
+    for group, first in (
+        (slice(-1), _EFFECT_SD * speeds[: model.outputs, None]),
+        (slice(-1, None), _EFFECT_SD),
+    ):
+        squares, counts = (each[..., group].sum(axis=-1, keepdims=True) for each in (effects**2, determined))
+        sd[..., group] = np.sqrt((squares + _OWN_COUNT * first**2) / (counts + _OWN_COUNT))
+    return sd
 
 
 def first_noise(outputs: int, hidden: int, sensor: Array, steps: int) -> Noise:

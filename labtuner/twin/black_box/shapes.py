@@ -50,13 +50,16 @@ def scales(runs: Sequence[Run], known: PriorKnowledge) -> tuple[Array, Array]:
     """The middle and half the swing of each output and input, in plant units."""
     values = np.vstack([np.hstack([run.outputs, run.inputs]) for run in runs])
     outputs = np.full(len(known.noise), np.nan)
-    low = np.fmin(np.nanmin(values, axis=0), np.r_[outputs, known.resting])
-    high = np.fmax(np.nanmax(values, axis=0), np.r_[outputs, known.resting])
+    low = np.fmin(np.fmin.reduce(values), np.r_[outputs, known.resting])
+    high = np.fmax(np.fmax.reduce(values), np.r_[outputs, known.resting])
     # A sluggish loop uses little of its inputs' range, but the next tuning may use all of it.
-    centre, scale = (
-        (low + high) / 2,
-        np.fmax((high - low) / 2, np.r_[outputs, known.spans[len(outputs) :] / 4]),
-    )
+    least = np.r_[outputs, known.spans[len(outputs) :] / 4]
+    # A few samples say as little of a signal's swing.
+    for at, middle in known.sampled.items():
+        least[at] = known.spans[at] / 4
+        if np.isnan(low[at]):
+            low[at] = high[at] = middle
+    centre, scale = (low + high) / 2, np.fmax((high - low) / 2, least)
     return centre, np.where(scale > 0, scale, known.spans / 2)
 
 
@@ -67,7 +70,7 @@ def first_guess(runs: Sequence[Run], known: PriorKnowledge, delay_steps: float) 
     features, step = features_for(len(centre), False), min(8 / known.steps, 0.5)
     model = _blank(Model(outputs, 0, features, step, centre, scale, np.zeros(0), noise))
     parts = model.parts()
-    parts.start[:] = model.scaled_outputs(runs[0].outputs[0])
+    parts.start[:] = np.nan_to_num(model.scaled_outputs(runs[0].outputs[0]))
     parts.weights[:, 0] = parts.start
     parts.weights[:, 1 : 1 + model.states] = -np.eye(model.states)
     parts.before[:] = np.nan_to_num(model.scaled_inputs(known.resting))
@@ -84,7 +87,10 @@ def loosened(guess: BlackBox, share: float) -> BlackBox:
         np.maximum(noise.start, share * first.start),
     )
     return BlackBox.of(
-        replace(model, noise=noise._replace(process=process, start=start)), guess.weight_sd, known
+        replace(model, noise=noise._replace(process=process, start=start)),
+        guess.weight_sd,
+        known,
+        guess.effects,
     )
 
 
@@ -122,7 +128,8 @@ def grown(
         new.weights[state, 1 + state] = -rate
         new.start[state] = mix @ np.r_[old.start, old.before]
     new.delays[:], new.before[:], new.start[: model.states] = old.delays, old.before, old.start
-    return BlackBox.of(larger, prior_sd, guess.known)
+    effects = np.insert(guess.effects, [1 + model.states] * hidden, 0.0, axis=-1)
+    return BlackBox.of(larger, prior_sd, guess.known, effects)
 
 
 def with_free_level(guess: BlackBox, random: np.random.Generator) -> BlackBox:
@@ -180,7 +187,10 @@ def rescaled(fit: Fit[BlackBox], centre: Array, scale: Array) -> BlackBox:
     new.weights[:] = _ridge(design, rates, prior_sd[0]).T
     new.delays[:] = old.delays
     new.start[:], new.before[:] = np.split((np.r_[old.start, old.before] - shift) / stretch, [states])
-    return BlackBox.of(changed, np.maximum(prior_sd, np.abs(new.weights)), fit.estimate.known)
+    effects = fit.estimate.effects / stretch[:outputs, None]
+    effects[..., 0] += effects[..., 1:-1] @ shift
+    effects[..., 1:-1] *= stretch
+    return BlackBox.of(changed, np.maximum(prior_sd, np.abs(new.weights)), fit.estimate.known, effects)
 
 
 def best_switch(fit: Fit[BlackBox]) -> Array:

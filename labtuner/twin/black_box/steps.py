@@ -19,7 +19,7 @@ from labtuner.twin.estimation.kalman import Path, update
 
 
 class Equations(NamedTuple):
-    """A model as the compiled code takes it. `delays` are in steps."""
+    """A model as the compiled code takes it. `weights` are for each run, and `delays` are in steps."""
 
     weights: Array
     features: Features
@@ -66,12 +66,12 @@ def run_filter(
     path: Path,
 ) -> None:
     """Fill `path` from scaled runs. `before`, `starts` and their `covariances` have a row for each run."""
-    outputs, states, drives = len(sensor), len(equations.weights), len(equations.delays)
+    outputs, states, drives = len(sensor), equations.weights.shape[1], len(equations.delays)
     point, rates, slopes = np.zeros(states + drives), np.zeros(states), np.zeros((states, states + drives))
     work, by_delay, by_before = workspace(equations.features, len(point)), np.zeros(drives), np.zeros(drives)
     transitions, by_constants, step = path.transitions, path.by_constants, equations.step
     for run in range(len(starts)):
-        first, state = logged.edges[run], starts[run].copy()
+        first, state, weights = logged.edges[run], starts[run].copy(), equations.weights[run]
         inputs, usual = logged.inputs[first:], logged.experiments[run]
         for k in range(first, logged.edges[run + 1]):
             for i in range(outputs):
@@ -82,8 +82,8 @@ def run_filter(
             for a in range(states):
                 point[a] = state[a]
             _fill_inputs(equations.delays, inputs, k - first, before[run], point, by_delay, by_before)
-            fill_rates(equations.weights, equations.features, point, work, rates)
-            fill_slopes(equations.weights, equations.features, work, slopes)
+            fill_rates(weights, equations.features, point, work, rates)
+            fill_slopes(weights, equations.features, work, slopes)
             _move(equations, rates, state)
             for f in range(path.features.shape[1]):
                 path.features[k, f] = work[3, f]
@@ -101,11 +101,11 @@ def prediction_errors(
     equations: Equations, logged: Logged, before: Array, starts: Array, gains: Array
 ) -> Array:
     """The predictor's errors [samples, outputs] under the `gains` of another model of this shape."""
-    states, drives = len(equations.weights), len(equations.delays)
+    states, drives = equations.weights.shape[1], len(equations.delays)
     errors, point, rates = np.zeros(logged.outputs.shape), np.zeros(states + drives), np.zeros(states)
     work, unused = workspace(equations.features, len(point)), np.zeros(drives)
     for run in range(len(starts)):
-        first, state = logged.edges[run], starts[run].copy()
+        first, state, weights = logged.edges[run], starts[run].copy(), equations.weights[run]
         inputs = logged.inputs[first:]
         for k in range(first, logged.edges[run + 1]):
             for i in range(errors.shape[1]):
@@ -116,7 +116,7 @@ def prediction_errors(
             for a in range(states):
                 point[a] = state[a]
             _fill_inputs(equations.delays, inputs, k - first, before[run], point, unused, unused)
-            fill_rates(equations.weights, equations.features, point, work, rates)
+            fill_rates(weights, equations.features, point, work, rates)
             _move(equations, rates, state)
     return errors
 
@@ -135,15 +135,14 @@ def advance_members(
 ) -> None:
     """Move `states` [runs, 2, states] from sample k to the next, under `inputs` [runs, samples, inputs].
 
-    A run's first row follows model 0 of `weights`, `delays` and `before`, and its second its one of
-    `members`.
+    Each row follows that model of `weights`, `delays` and `before` which `members` [runs, 2] names.
     """
     count, drives = states.shape[2], inputs.shape[2]
     point, rates, unused = np.zeros(count + drives), np.zeros(count), np.zeros(drives)
     work = workspace(features, len(point))
     for run in range(len(states)):
         for row in range(2):
-            member = members[run] * row
+            member = members[run, row]
             for i in range(count):
                 point[i] = states[run, row, i]
             _fill_inputs(delays[member], inputs[run], k, before[member], point, unused, unused)

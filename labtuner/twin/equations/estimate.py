@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from labtuner.records import Array
 from labtuner.twin.equations.model import Model
 from labtuner.twin.equations.plants import Plants
+from labtuner.twin.estimation.dependence import Dependence
 from labtuner.twin.estimation.estimate import SMALL, Assumed, Estimate, Logged, Members, Prior
 from labtuner.twin.estimation.filtering import better_levels, cost_of_levels
 from labtuner.twin.estimation.fitting import DECISIVE, Fit
@@ -26,7 +27,7 @@ class GrayBox(Estimate):
     @classmethod
     def stated(cls, model: Model) -> Self:
         """Before any data: the stated constants, and none of the optional parts."""
-        prior_sd = np.where(model.optional, 0.0, 1.0)[model.groups]
+        prior_sd = 1.0 * (model.possible & ~model.optional & (model.causes < 0))[model.groups]
         return cls(np.zeros(len(model.groups)), prior_sd, model.assumed.variances, model)
 
     @property
@@ -38,6 +39,21 @@ class GrayBox(Estimate):
         return self.model.assumed
 
     @property
+    def dependence(self) -> Dependence:
+        return self.model.dependence
+
+    @property
+    def followed(self) -> list[int]:
+        return sorted({*super().followed, *(e.context for e in self.model.priors if e.context is not None)})
+
+    @property
+    def doubted_sd(self) -> Array:
+        """A study names a context because it may matter, so members have what effects the runs allow."""
+        model = self.model
+        of_context = model.possible & (model.causes >= 0) & (model.causes < len(model.layout.study.context))
+        return np.where(of_context[model.groups] & (self.prior_sd == 0), 1.0, self.prior_sd)
+
+    @property
     def levels(self) -> Array:
         """For each of the model's groups of coefficients. At 0, the group is left out."""
         return np.asarray(self.prior_sd[np.unique(self.model.groups, return_index=True)[1]] ** 2)
@@ -47,7 +63,8 @@ class GrayBox(Estimate):
 
     def filter(self, runs: Logged, covariances: Array) -> Path:
         model, noise, n, size = self.model, self.noise, self.model.states, len(self.noise.start)
-        weights, usual = model.weights(self.coefficients), model.drivers(self.coefficients)
+        own = model.at(self.coefficients, runs.conditions)
+        weights, usual = model.weights(own[0]), model.drivers(own)
         constants, lengths, measured = len(model.constants), np.diff(runs.edges), runs.outputs / model.spans
         path = Path.blank(len(lengths), len(measured), len(model.spans), size, weights, constants)
         path.transitions[:] = noise.persistence * np.eye(size)
@@ -55,9 +72,10 @@ class GrayBox(Estimate):
         path.first_slopes[:, n : n + constants, :constants] = np.eye(constants)
         path.first_slopes[runs.experiments, :n, constants:] = np.diag(model.start_sd)
 
-        state = np.tile(np.r_[model.start(self.coefficients), usual], (len(lengths), 1))
+        state = np.hstack([model.start(own), usual])
         for output, at in model.measured_states.items():
-            state[~runs.experiments, at] = measured[runs.firsts[~runs.experiments], output]
+            read = measured[runs.firsts, output]
+            state[:, at] = np.where(runs.experiments | np.isnan(read), state[:, at], read)
         inputs = runs.inputs[np.minimum(runs.firsts[:, None] + np.arange(lengths.max()), len(measured) - 1)]
         nudges, sample_time_s = SMALL * np.eye(size, size + 1, 1)[:, None], model.layout.sample_time_s
         firsts, timed, step_s = runs.firsts, runs.experiments, np.full(len(lengths), sample_time_s)
@@ -66,7 +84,7 @@ class GrayBox(Estimate):
                 state, covariances, inputs, step_s = (
                     each[on] for each in (state, covariances, inputs, step_s)
                 )
-                firsts, timed, lengths = firsts[on], timed[on], lengths[on]
+                firsts, timed, lengths, usual = firsts[on], timed[on], lengths[on], usual[on]
             rows, read = firsts + at, model.read(state.T[..., None] + nudges)
             path.outputs[rows], path.sensing[rows] = read[..., 0].T, _slopes(read)
             predicted = state[:, :n].copy()
@@ -94,15 +112,18 @@ class GrayBox(Estimate):
         expected = np.bincount(model.groups, fit.determined).astype(float)
         change = best - self.coefficients
         # The linearisation is trusted over one standard deviation of each constant's prior.
-        change /= max(np.abs(model.drivers(change)).max(), 1)
+        change /= max(np.abs(model.drivers(self.dependence.at(change, fit.runs.conditions))).max(), 1)
         moved = replace(self, coefficients=self.coefficients + change)
         return moved.with_levels(better_levels(self.levels, found, expected, model.firmness)), change
 
-    def plants(self, fit: Fit[Self] | None, members: Members, chosen: NDArray[np.int64]) -> Plants:
+    def plants(
+        self, fit: Fit[Self] | None, members: Members, chosen: NDArray[np.int64], conditions: Array
+    ) -> Plants:
         model, apart = self.model, members.coefficients.copy()
-        for prior, column in zip([] if fit else model.priors, model.deviations(apart).T, strict=False):
+        deviations = model.deviations(self.dependence.own(apart))
+        for prior, column in zip([] if fit else model.priors, deviations.T, strict=False):
             column[:] = prior.within_bounds(column)
-        return Plants(model, self.coefficients, members._replace(coefficients=apart), chosen)
+        return Plants(model, self.coefficients, members._replace(coefficients=apart), chosen, conditions)
 
     def to_json(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("coefficients", "prior_sd", "variances")}

@@ -43,7 +43,7 @@ class Integrator:
         state, given, step = SX.sym("state", rates.nnz_in(0)), SX.sym("given", rates.nnz_in(1)), SX.sym("h")
         slope = casadi.jacobian(rates(state, given), state)
         # The slope of a square root at zero is infinite, and the error control makes up for a wrong one.
-        slope = SX(slope.sparsity(), casadi.vertcat(*map(_finite_or_zero, slope.nonzeros()), SX(0, 1)))
+        slope = SX(slope.sparsity(), casadi.vertcat(*map(finite_or_zero, slope.nonzeros()), SX(0, 1)))
         solve = _factorised(SX.eye(state.numel()) / (_GAMMA * step) - slope)
         stages: list[Any] = []
         for in_state, in_rates in _STAGES:
@@ -78,7 +78,7 @@ class Integrator:
         return state
 
 
-def _finite_or_zero(value: Any) -> Any:
+def finite_or_zero(value: Any) -> Any:
     return casadi.if_else(casadi.fabs(value) < 1e300, value, 0)
 
 

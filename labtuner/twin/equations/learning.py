@@ -10,6 +10,7 @@ from numpy.linalg import LinAlgError
 
 from labtuner.controllers.mpc.learnt.model import finite_array
 from labtuner.records import Array
+from labtuner.twin.conditions import AGE
 from labtuner.twin.equations.estimate import GrayBox
 from labtuner.twin.equations.model import Model
 from labtuner.twin.estimation.estimate import Logged
@@ -29,12 +30,14 @@ class EquationsLearner:
         """Fits the model with all its optional parts, then keeps those that the runs call for."""
         model, logged, stated = self.model, Logged.of(runs), GrayBox.stated(self.model)
         loose = stated.variances * np.where(model.is_white, _FIRST_LEVEL, 1)
-        first = replace(stated, prior_sd=np.ones(len(model.groups)), variances=loose)
+        # Most plants do not age, so it is left to a refit to find that.
+        opened = model.open_to(logged) & (model.causes != logged.conditions.shape[1] + AGE)
+        first = replace(stated.with_levels(1.0 * opened), variances=loose)
         found = [_pruned(each.improved()) for each in fits([first], logged)]
         # A fit that needs far more noise than it began with may lie in the wrong valley, as with an
         # activation energy so low that the model ignites. A new start moves one of the strongest constants.
         if not found or np.any(found[0].estimate.variances > 10 * _FIRST_LEVEL * stated.variances):
-            doubted = np.flatnonzero(~model.optional[: len(model.constants)])
+            doubted = np.flatnonzero((model.possible & ~model.optional)[: len(model.constants)])
             strongest = sorted(doubted, key=lambda at: -model.effects[at])[:3]
             moved = [sign * (model.groups == at) for at in strongest for sign in (-1.0, 1.0)]
             if starts := fits([replace(first, coefficients=each) for each in moved], logged):
@@ -46,10 +49,14 @@ class EquationsLearner:
 
         It looks less useful there than it is, since the disturbances have grown to cover for it.
         """
-        found = [each.improved() for each in fits([earlier.estimate], Logged.of(runs))]
+        logged, levels = Logged.of(runs), earlier.estimate.levels
+        opened = self.model.open_to(logged)
+        start = earlier.estimate.with_levels(opened * np.where(levels > 0, levels, ~self.model.optional))
+        start = replace(start, coefficients=start.coefficients * opened[self.model.groups])
+        found = [each.improved() for each in fits([start], logged)]
         for fit in found[:1]:
             levels = fit.estimate.levels
-            hopeful = _worth_keeping(fit, np.where(levels > 0, levels, 1.0), 0.0)
+            hopeful = _worth_keeping(fit, np.where(levels > 0, levels, opened), 0.0)
             larger = [fit.estimate.with_levels(np.maximum(hopeful, levels))] * bool((hopeful > levels).any())
             found += [_pruned(each.improved()) for each in fits(larger, fit.runs)] or [_pruned(fit)]
         if surprised or not found:

@@ -4,6 +4,7 @@ A state is divided by its size, and an output by its signal's range. The drivers
 from its stated value, in standard deviations of its prior, and then an extra rate of change for each state.
 The coefficients, which are fitted, are the weights of the added term, the constants and the usual start. The
 added term is an extra rate that depends on the states, the inputs and the time, for what the equations omit.
+The constants and the start may depend on a run's conditions; `at` gives the coefficients for one run.
 """
 
 from collections.abc import Sequence
@@ -13,26 +14,32 @@ from typing import Any
 import casadi
 import numpy as np
 from casadi import SX
+from numpy.typing import NDArray
 
-from labtuner.controllers.equations import Equations
 from labtuner.controllers.mpc.collocation import continued_below_zero
 from labtuner.controllers.mpc.machine_code import for_each_column
 from labtuner.controllers.survey import survey
 from labtuner.records import Array, Tuning
+from labtuner.twin.conditions import AGE, ELSEWHERE
 from labtuner.twin.equations.integration import Integrator
 from labtuner.twin.equations.priors import Prior, prior_of
-from labtuner.twin.estimation.estimate import LEAST_ERROR, Assumed
+from labtuner.twin.equations.tied_results import TiedResults
+from labtuner.twin.estimation.dependence import Dependence
+from labtuner.twin.estimation.estimate import LEAST_ERROR, Assumed, Logged
 from labtuner.twin.estimation.filtering import FIRM
+from labtuner.twin.estimation.learning import LATEST
 from labtuner.twin.runs import SignalLayout
 
-# Three standard deviations are assumed. The fit revises each use of them, so they need only be of the right
+# Four standard deviations are assumed. The fit revises each use of them, so they need only be of the right
 # order. Each says how far something moves a state or a sensor, as a share of its size:
 # a constant that is not tuned, which is also within this share of its value;
 _DOUBT = 0.1
 # the usual start, and the added term;
 _OFFSET = 0.02
-# and all that differs between experiments: sensors' noise, starts, disturbances and constants that wander.
+# all that differs between experiments: sensors' noise, starts, disturbances and constants that wander;
 _NOISE = 0.002
+# and the lab's analyses, of which there are too few to correct a guess that is too small.
+_LAB_NOISE = 0.01
 # The added term's part in time is a line through this many points.
 _KNOTS = 6
 
@@ -40,12 +47,16 @@ _KNOTS = 6
 class Model:
     term_sd = _OFFSET
 
-    def __init__(self, layout: SignalLayout, equations: Equations, present: Tuning | None) -> None:
-        study = layout.study
+    def __init__(self, layout: SignalLayout, tied: TiedResults, present: Tuning | None) -> None:
+        study, equations = layout.study, tied.equations
         self.layout, self._equations, self.states = layout, equations, len(equations.states)
         self.state_names = list(equations.states)
         self._outputs = [name for name in layout.channels if study.signals[name].reference_for is None]
-        self.spans = np.array([np.ptp(study.signals[name].range) for name in self._outputs])
+        self.spans = np.array([np.ptp(study.quantities[n].range) for n in (*self._outputs, *layout.results)])
+        self._is_total = np.arange(self.states) >= self.states - tied.totals
+        read = {name for each in tied.worked_out.values() for name in each.names} - {*study.signals}
+        self.watched = sorted(read & {*equations.readable, *equations.constants})
+        """What results are worked out from, besides the signals."""
         self._input_ranges = np.array(list(layout.inputs.values()))
         self._resting = layout.known({}).resting
 
@@ -56,7 +67,7 @@ class Model:
         ]
         effects = self._scale([each.stated for each in stated])
         doubted = [
-            each if each.parameter else replace(each, sd=each.relative * _DOUBT / max(effect, 1))
+            each if each.sd else replace(each, sd=each.relative * _DOUBT / max(effect, 1))
             for each, effect in zip(stated, effects, strict=True)
         ]
         self.constants = [each for each in doubted if each.sd]
@@ -78,8 +89,26 @@ class Model:
         """For each output that is a state, which one. Its size is the signal's range."""
         self.priors = [*self.constants, *self.starts]
         self._group_coefficients()
+        self._add_effects()
         self._assume_noise(usual)
         self._compile(doubted)
+
+    def at(self, coefficients: Array, conditions: Array) -> Array:
+        """The coefficients [..., own] of a run under these `conditions`, as the methods below take them."""
+        own = self.dependence.at(coefficients, conditions)
+        for at, prior in enumerate(self.priors):
+            if prior.context is not None:
+                self.deviations(own)[..., at] = conditions[..., prior.context]
+        return own
+
+    def open_to(self, runs: Logged) -> NDArray[np.bool_]:
+        """[groups]: those that a fit to these runs may use. An effect needs runs that differ in its cause."""
+        conditions = runs.conditions[runs.typical]
+        imported = conditions[:, ELSEWHERE] > 0
+        varied = np.ptp(conditions, axis=0) > 0
+        # With fewer trials, a trend cannot be told from one odd day.
+        varied[AGE], varied[ELSEWHERE] = len(np.unique(conditions[~imported, AGE])) >= LATEST, imported.any()
+        return np.asarray(self.possible & ((self.causes < 0) | varied[self.causes]))
 
     def start(self, coefficients: Array) -> Array:
         """The usual first state [..., states]."""
@@ -117,6 +146,10 @@ class Model:
     def read(self, values: Array) -> Array:
         """The outputs [outputs, ...] for the states and then the drivers, [states + drivers, ...]."""
         return self._read(values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    def watch(self, values: Array) -> Array:
+        """[watched, copies], from the states and then the drivers."""
+        return self._watch(values)
 
     def advance(
         self, values: Array, inputs: Array, sample: int, sample_time_s: float, step_s: Array
@@ -176,16 +209,46 @@ class Model:
         doubted = tuned[: len(self.constants)]
         self.optional = np.r_[~doubted & doubted.any(), np.zeros(self.states, bool), [True] * 2 * self.states]
         """[groups]: those that are left out unless the traces call for them."""
+        fitted = np.array([each.context is None for each in self.priors])
+        fitted[-self.states :] &= ~self._is_total
+        self.possible = np.r_[fitted, np.repeat(~self._is_total, 2)]
+        """[groups]: false for what is known exactly."""
+        self.terms = single + np.arange(2 * self.states).reshape(-1, 2)
+        """[states, 2]: the groups of the added term."""
+
+    def _add_effects(self) -> None:
+        """Each effect of a context or of age is an optional group.
+
+        Another plant's constants are one group and its starts another, whose sizes say how alike the two are.
+        """
+        count, columns, first = len(self.priors), len(self.layout.study.context) + 2, len(self.optional)
+        fitted, setting = self.possible[:count], [each.context for each in self.priors]
+        # A tuned constant's bounds allow for how it varies, as well as for how little is known of it.
+        scales = fitted * np.array([0.5 if each.parameter else 1.0 for each in self.priors])
+        self.dependence = Dependence(np.arange(columns), len(self.groups) - count + np.arange(count), scales)
+        singles = np.repeat(np.arange(columns - 1), count)
+        elsewhere = (np.arange(count) >= len(self.constants)) & bool(self.constants)
+        shared = np.ones(1 + elsewhere.max(), bool)
+        self.groups = np.r_[self.groups, first + np.arange(len(singles)), first + len(singles) + elsewhere]
+        self.firmness = np.r_[self.firmness, np.ones(len(singles) + len(shared))]
+        self.optional = np.r_[self.optional, np.ones(len(singles), bool), ~shared]
+        free = np.tile(fitted, columns - 1) & [each not in setting for each in singles]
+        self.possible = np.r_[self.possible, free, shared]
+        self.causes = np.r_[np.full(first, -1), singles, (columns - 1) * shared]
+        """[groups]: for effects, their column of the conditions; -1 for the others."""
 
     def _assume_noise(self, start_sd: Array) -> None:
         """The sources: sensors, white noise on the states, the drivers' wander, and the starts."""
         stated, n, steps = self.layout.known({}).noise, self.states, self.layout.steps
-        sensor = np.maximum(np.nan_to_num(stated / self.spans, nan=_NOISE), LEAST_ERROR)
+        usual = np.where(self.layout.sparse, _LAB_NOISE, _NOISE)
+        sensor = np.maximum(np.where(np.isnan(stated), usual, stated / self.spans), LEAST_ERROR)
         wander = np.r_[np.full(len(self.constants), _NOISE / _DOUBT), np.full(n, _NOISE)]
         sds = [sensor, np.full(n, _NOISE / np.sqrt(steps)), wander, _NOISE / _OFFSET * start_sd]
         source = np.repeat(np.arange(len(sds)), [len(each) for each in sds])
         # A driver's wander has one variance at all times, so it sets both the start and the steps.
         kept, own = float(np.exp(-1 / steps)), np.eye(len(source))
+        for kind in (1, 2, 3):
+            own[np.flatnonzero(source == kind)[-n:][self._is_total]] = 0
         shares = np.vstack([own * np.where(source == 2, 1 - kept**2, 1), own[source == 2]])
         self.assumed = Assumed(n, 0 * self.spans, self.spans, stated, np.concatenate(sds) ** 2, shares, kept)
         self.is_white = source == 1
@@ -202,7 +265,10 @@ class Model:
         given = casadi.vertcat(deviations, extra, u)
         self._integrator = Integrator(casadi.Function("rates", [x, given], [rates]))
         values, readings = casadi.vertcat(x, deviations, extra), equations.readings(x * self.sizes, p)
-        outputs = readings[[equations.readable.index(name) for name in self._outputs]] / self.spans
-        self._read = for_each_column([values], outputs)
+        named = {name: p[at] for at, name in enumerate(equations.constants)}
+        named |= {name: readings[at] for at, name in enumerate(equations.readable)}
+        outputs = casadi.vertcat(*(named[n] for n in self._outputs), equations.results(x * self.sizes, p))
+        self._read = for_each_column([values], outputs / self.spans)
+        self._watch = for_each_column([values], casadi.vertcat(SX(0, 1), *(named[n] for n in self.watched)))
         delays_s = equations.dead_times_s(p)
         self._delays_s = None if delays_s.is_zero() else for_each_column([values], delays_s)

@@ -24,6 +24,8 @@ class Prior:
     relative: bool
     parameter: Dimension | None = None
     """Where the study tunes it."""
+    context: int | None = None
+    """Where a context sets it: the column of the conditions that is its deviation."""
 
     def value(self, deviation: Any) -> Any:
         """At so many standard deviations from the stated value; a number, an array or a CasADi symbol."""
@@ -42,9 +44,13 @@ class Prior:
 def prior_of(study: Study, present: Tuning | None, name: str, in_file: float, signed: bool = False) -> Prior:
     """A tuned parameter may be anywhere in its bounds. Any other number is, so far, taken as stated.
 
-    A number keeps its sign, unless its bounds have both or it is `signed`.
+    A context of the same name sets it instead. A number keeps its sign, unless its bounds have both or it
+    is `signed`.
     """
     assert study.controller is not None
+    if name in study.context:
+        low, high = study.context[name].range
+        return Prior(name, (low + high) / 2, high - low, False, context=list(study.context).index(name))
     if name not in study.space.names:
         stated = float(study.controller.options.get(name, in_file))
         return Prior(name, stated, 0.0, not signed and stated != 0)

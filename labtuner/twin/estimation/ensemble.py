@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from labtuner.records import Array
-from labtuner.twin.estimation import kalman
 from labtuner.twin.estimation.estimate import Logged, Members, Plants
 from labtuner.twin.estimation.filtering import MOST_GROWTH, Filtered
 from labtuner.twin.estimation.fitting import Fit, Kind
@@ -63,16 +62,17 @@ class Ensemble(Generic[Kind]):
         apart, starts, white, drifts, _ = self.draw(1, steps, substeps, np.random.default_rng(0))
         return Members(0 * apart, 0 * starts, 0 * white, 0 * drifts, substeps)
 
-    def plants(self, members: Members, chosen: NDArray[np.int64]) -> Plants:
-        return self.estimate.plants(self.source if isinstance(self.source, Fit) else None, members, chosen)
+    def plants(self, members: Members, chosen: NDArray[np.int64], conditions: Array) -> Plants:
+        fit = self.source if isinstance(self.source, Fit) else None
+        return self.estimate.plants(fit, members, chosen, conditions)
 
     @cached_property
     def _root(self) -> Array:
         """Of the coefficients' covariance. What the data never decided stays as wide as its prior."""
-        prior_sd = self.estimate.prior_sd
+        estimate = self.estimate
         if not isinstance(self.source, Fit):
-            return np.diag(prior_sd)
-        return self.widening * self.source.posterior(prior_sd / self.widening)[0]
+            return estimate.dependence.own(np.diag(estimate.prior_sd))
+        return self.widening * self.source.posterior(estimate.doubted_sd / self.widening)[0]
 
     @np.errstate(all="ignore")
     def replay(self, run: Run) -> tuple[Array, Array]:
@@ -85,14 +85,15 @@ class Ensemble(Generic[Kind]):
         estimate, assumed = self.estimate, self.estimate.assumed
         whole = Filtered(estimate, Logged.of([run]))
         # A first sample is believed as far as starts are known to differ, or as it is beyond the noise.
-        shift = (run.outputs[0] - assumed.centre) / assumed.scale - whole.path.outputs[0]
-        by_outputs = np.linalg.pinv(np.nan_to_num(whole.path.sensing[0, :, : assumed.states]))
+        seen = np.isfinite(run.outputs[0])
+        shift = np.where(seen, (run.outputs[0] - assumed.centre) / assumed.scale - whole.path.outputs[0], 0)
+        by_outputs = np.linalg.pinv(np.nan_to_num(whole.path.sensing[0, :, : assumed.states]) * seen[:, None])
         doubt = by_outputs**2 @ np.maximum(shift**2 - 9 * estimate.noise.sensor, 0)
         stages = whole.growths()[0] // np.log(MOST_GROWTH)
         shown = (np.diff(stages, prepend=-1) > 0) | run.recorded & (np.arange(len(stages)) < len(stages) / 3)
         hidden = Logged.of([replace(run, outputs=np.where(shown[:, None], run.outputs, np.nan))])
         path = Filtered(estimate, hidden, doubt).path
-        slopes = kalman.prediction_slopes(path, hidden.edges, np.ones(run.outputs.shape))
+        slopes = estimate.slopes(path, hidden, np.ones(run.outputs.shape))
         variances = np.sum(path.sensing @ path.covariances * path.sensing, axis=-1)
         variances += np.sum((slopes @ self._root) ** 2, axis=-1)
         return path.outputs * assumed.scale + assumed.centre, np.sqrt(variances.clip(0)) * assumed.scale

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from labtuner.controllers.mpc.learnt.model import Noise
 from labtuner.records import Array
-from labtuner.twin.estimation.kalman import Path
+from labtuner.twin.estimation.dependence import Dependence
+from labtuner.twin.estimation.kalman import Path, prediction_slopes
 from labtuner.twin.runs import Run
 
 LEAST_ERROR = 2e-4
@@ -32,12 +33,15 @@ class Logged(NamedTuple):
     """[runs + 1]: each run's first sample, and the end of the last."""
     experiments: NDArray[np.bool_]
     """[runs]: those that begin from the usual start."""
+    conditions: Array
+    """[runs, columns]"""
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Logged":
         inputs, outputs = np.vstack([run.inputs for run in runs]), np.vstack([run.outputs for run in runs])
         edges = np.cumsum([0, *(len(run.inputs) for run in runs)], dtype=np.int64)
-        return cls(inputs, outputs, edges, np.array([not run.recorded for run in runs]))
+        experiments = np.array([not run.recorded for run in runs])
+        return cls(inputs, outputs, edges, experiments, np.array([run.conditions for run in runs]))
 
     @property
     def firsts(self) -> NDArray[np.int64]:
@@ -123,6 +127,26 @@ class Estimate(ABC):
     @abstractmethod
     def assumed(self) -> Assumed: ...
 
+    @property
+    @abstractmethod
+    def dependence(self) -> Dependence: ...
+
+    @property
+    def followed(self) -> list[int]:
+        """The columns of the conditions on which the best model depends."""
+        dependence = self.dependence
+        return [int(each) for each in dependence.columns[dependence.effects(self.prior_sd).any(axis=1)]]
+
+    @property
+    def doubted_sd(self) -> Array:
+        """The prior for members. It may hold coefficients that the fit leaves out, but has not ruled out."""
+        return self.prior_sd
+
+    def slopes(self, path: Path, runs: Logged, factors: Array) -> Array:
+        """[samples, outputs, coefficients]: of the predicted outputs, times `factors` [samples, outputs]."""
+        conditions = np.repeat(runs.conditions, np.diff(runs.edges), axis=0)
+        return self.dependence.with_effects(prediction_slopes(path, runs.edges, factors), conditions)
+
     @cached_property
     def noise(self) -> Noise:
         outputs, variances = len(self.assumed.scale), self.assumed.shares @ self.variances
@@ -144,8 +168,8 @@ class Estimate(ABC):
         """With better coefficients and prior widths than in its `fitting.Fit`; and the step's linear part."""
 
     @abstractmethod
-    def plants(self, fit: Any, members: Members, chosen: NDArray[np.int64]) -> Plants:
-        """One for each of the `chosen` members. There is no `fit` before any run."""
+    def plants(self, fit: Any, members: Members, chosen: NDArray[np.int64], conditions: Array) -> Plants:
+        """One for each of the `chosen` members, under its `conditions`. Before any run there is no `fit`."""
 
     @abstractmethod
     def to_json(self) -> dict[str, Any]: ...

@@ -14,7 +14,6 @@ from numpy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from labtuner.records import Array
-from labtuner.twin.estimation import kalman
 from labtuner.twin.estimation.estimate import Estimate, Logged
 from labtuner.twin.estimation.filtering import Filtered
 
@@ -36,7 +35,7 @@ class Fit(Generic[Kind]):
     def __init__(self, estimate: Kind, runs: Logged) -> None:
         self.estimate, self.runs, self.filtered = estimate, runs, Filtered(estimate, runs)
         self.prior = prior = estimate.prior(runs)
-        slopes = kalman.prediction_slopes(self.filtered.path, runs.edges, self.filtered.factors)
+        slopes = estimate.slopes(self.filtered.path, runs, self.filtered.factors)
         self.slopes = slopes.reshape(-1, len(prior.mean))
         """[samples × outputs, coefficients]: of the whitened predictions."""
         self.information = self.slopes.T @ self.slopes + prior.slopes.T @ prior.slopes

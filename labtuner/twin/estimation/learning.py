@@ -10,6 +10,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from labtuner.records import Array
+from labtuner.twin.conditions import AGE
 from labtuner.twin.estimation.ensemble import Ensemble
 from labtuner.twin.estimation.estimate import Logged
 from labtuner.twin.estimation.filtering import MOST_GROWTH
@@ -18,6 +19,8 @@ from labtuner.twin.runs import Run
 
 LATEST = 3
 """A twin is judged on so many of the latest runs: the fewest whose median ignores one odd run."""
+CLEARLY_BETTER = 0.7
+"""A model that is less sure to hold far from the data needs this share of its rival's error to win."""
 
 # Errors are a surprise if they are this many times those expected, or those of the last twin. The posterior
 # is widened by at most this factor, and by its square root before any run has been tested.
@@ -45,7 +48,10 @@ class Learner(Protocol[Kind]):
 class Learnt(Generic[Kind]):
     ensemble: Ensemble[Kind]
     unseen_errors: Array
-    """[tests, outputs]: root mean square errors on the latest runs, from before they were learnt."""
+    """[tests, outputs]: root mean square errors on the latest runs, from before they were learnt.
+
+    NaN where a run had no value of an output.
+    """
     notes: list[str] = field(default_factory=list)
     memo: dict[str, Any] = field(default_factory=dict)
 
@@ -55,27 +61,57 @@ def learn(learner: Learner[Kind], runs: Sequence[Run], memo: Any = None) -> Lear
 
     The `memo` of an earlier twin of the same model saves most of the work. A damaged one is ignored.
     """
-    marks = [zlib.crc32(run.inputs.tobytes() + run.outputs.tobytes()) for run in runs]
+    marks, versions = map(list, zip(*map(_marks, runs), strict=True))
     outputs = runs[0].outputs.shape[1]
     try:
         learnt = 1 + max(index for index, mark in enumerate(marks) if mark in memo["seen"])
         tests = list(np.array(memo["tests"], float).reshape(-1, 2, outputs))
-        changed, rolled_back = {*memo["seen"]} != {*marks}, bool(memo.get("rolled back"))
+        changed, rolled_back = {*memo["versions"]} != {*versions}, bool(memo.get("rolled back"))
+        # The fit may have bent itself round a value that has since been corrected.
+        revised = any(
+            m in memo["seen"] and v not in memo["versions"] for m, v in zip(marks, versions, strict=True)
+        )
         fit = Fit(learner.recalled(memo), Logged.of(runs[:learnt]))
     except (KeyError, TypeError, ValueError, AttributeError):
-        learnt, tests, changed, rolled_back = max(len(runs) - 1, 1), [], True, False
+        learnt, tests, changed, revised, rolled_back = max(len(runs) - 1, 1), [], True, False, False
         fit = learner.first(runs[:learnt])
     tests = (tests + [_test(Ensemble(fit), run) for run in runs[learnt:][-2:]])[-LATEST:]
     if changed:
-        surprised = learnt < len(runs) and _overconfidence(tests[-1:]) >= _SURPRISE
+        surprised = revised or (learnt < len(runs) and _overconfidence(tests[-1:]) >= _SURPRISE)
         fit, rolled_back = _refitted(learner, fit, runs, surprised)
+    noted = np.where(np.isnan(tests), None, np.array(tests, object)).tolist()  # type: ignore[call-overload]
     return Learnt(
         Ensemble(fit, float(np.clip(_overconfidence(tests), 1.0, _SURPRISE))),
         np.array([test[0] for test in tests]).reshape(-1, outputs),
         [_ROLLED_BACK] * rolled_back,
         fit.estimate.to_json()
-        | {"seen": marks, "tests": np.array(tests).tolist(), "rolled back": rolled_back},
+        | {"seen": marks, "versions": versions, "tests": noted, "rolled back": rolled_back},
     )
+
+
+def mean_of_known(values: Array) -> Array:
+    """Over the first axis, without NaN. It is NaN where there is nothing else."""
+    counts = np.sum(~np.isnan(values), axis=0)
+    return np.asarray(np.nansum(values, axis=0) / np.where(counts, counts, np.nan))
+
+
+def foresees_better(errors: Array, others: Array, share: float = 1.0) -> bool:
+    """Whether unseen `errors` are under this share of the `others`, in the latest tests that both have."""
+    count = min(len(errors), len(others))
+    return bool(count) and _times_larger(errors[-count:], others[-count:]) < share
+
+
+def _times_larger(errors: Array, others: Array) -> float:
+    """The geometric mean of their ratios, as far as both are known; 1 if none is."""
+    ratios = np.log((errors + 1e-300) / (others + 1e-300)).ravel()
+    return float(np.exp(np.nan_to_num(mean_of_known(ratios))))
+
+
+def _marks(run: Run) -> tuple[int, int]:
+    """One for what the rig recorded, and one that also changes with whatever may be told later."""
+    unbroken = run.outputs[:, np.isfinite(run.outputs).all(axis=0)]
+    mark = zlib.crc32(run.inputs.tobytes() + unbroken.tobytes())
+    return mark, zlib.crc32(run.outputs.tobytes() + np.delete(run.conditions, AGE).tobytes(), mark)
 
 
 def _refitted(
@@ -95,16 +131,17 @@ def _refitted(
 def _test(ensemble: Ensemble[Kind], run: Run) -> Array:
     """[2, outputs]: a new run's error after its first sample, and that beyond noise over that expected."""
     (expected, sd), sensor = ensemble.replay(run), ensemble.sensor_noise
-    squares = np.where(np.isfinite(expected), run.outputs - expected, ensemble.estimate.assumed.scale) ** 2
+    missing, scale = np.isnan(run.outputs), ensemble.estimate.assumed.scale
+    squares = np.where(np.isfinite(expected) | missing, run.outputs - expected, scale) ** 2
     # The mean square of so many samples of pure noise is off by about this much.
-    chance = np.sqrt(2 / len(squares)) * ensemble.estimate.noise.sensor * ensemble.estimate.assumed.scale**2
-    beyond = np.maximum(np.nanmean(squares, axis=0) - sensor**2 - chance, 0)
-    allowed = np.mean(np.nan_to_num(sd) ** 2, axis=0) + chance
-    return np.sqrt([np.nanmean(squares[1:], axis=0), beyond / allowed])
+    chance = np.sqrt(2 / np.sum(~missing, axis=0).clip(1)) * ensemble.estimate.noise.sensor * scale**2
+    beyond = np.maximum(mean_of_known(squares) - sensor**2 - chance, 0)
+    allowed = mean_of_known(np.where(missing, np.nan, np.nan_to_num(sd) ** 2)) + chance
+    return np.sqrt([mean_of_known(squares[1:]), beyond / allowed])
 
 
 def _overconfidence(tests: Sequence[Array]) -> float:
-    return float(np.median([test[1].max() for test in tests]) if len(tests) else np.sqrt(_SURPRISE))
+    return float(np.median([np.nan_to_num(test[1]).max() for test in tests]) if tests else np.sqrt(_SURPRISE))
 
 
 def _worsening(last: Fit[Kind], refit: Fit[Kind], runs: Sequence[Run]) -> float:
@@ -120,16 +157,17 @@ def _worsening(last: Fit[Kind], refit: Fit[Kind], runs: Sequence[Run]) -> float:
     growths = [each for fit in (last, refit) for each in fit.filtered.growths()[-len(latest) :]]
     unstable = [int(np.argmax(beyond)) for each in growths if (beyond := each > np.log(MOST_GROWTH)).any()]
     end = min(unstable, default=None)
-    cut = [Run(run.inputs[:end], run.outputs[:end]) for run in latest]
-    before, after = (_misses(Ensemble(fit), cut).sum(axis=0) for fit in (last, refit))
-    return float(np.exp(np.log(after / before).mean()))
+    cut = [run.until(end) for run in latest]
+    before, after = (mean_of_known(_misses(Ensemble(fit), cut)) for fit in (last, refit))
+    return _times_larger(after, before)
 
 
 def _misses(ensemble: Ensemble[Kind], runs: Sequence[Run]) -> Array:
     """[runs, outputs]: the mean distance of the median member from the measurements, in plant units."""
     steps = max(len(run.inputs) for run in runs)
     members = ensemble.draw(_MEMBERS, steps, 1, np.random.default_rng(0))
-    plants, simulated = ensemble.plants(members, np.tile(np.arange(_MEMBERS), len(runs))), []
+    conditions = np.repeat([run.conditions for run in runs], _MEMBERS, axis=0)
+    plants, simulated = ensemble.plants(members, np.tile(np.arange(_MEMBERS), len(runs)), conditions), []
     for at in range(steps):
         simulated.append(plants.outputs().reshape(len(runs), _MEMBERS, -1))
         plants.advance(
@@ -137,4 +175,4 @@ def _misses(ensemble: Ensemble[Kind], runs: Sequence[Run]) -> Array:
         )
     courses = zip(runs, np.nan_to_num(simulated, nan=1e100).swapaxes(0, 1), strict=True)
     apart = [np.abs(each[: len(run.outputs)] - run.outputs[:, None]) for run, each in courses]
-    return np.array([np.median(np.nanmean(each, axis=0), axis=0) + 1e-300 for each in apart])
+    return np.array([np.median(mean_of_known(each), axis=0) for each in apart])

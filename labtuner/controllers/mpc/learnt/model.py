@@ -80,7 +80,7 @@ class Model:
         a = self.states * self.width
         b, c = a + self.inputs, a + 2 * self.inputs
         weights = vector[..., :a].reshape(*vector.shape[:-1], self.states, self.width)
-        return Parts(weights, vector[..., a:b], vector[..., b:c], vector[..., c:])
+        return Parts(weights, vector[..., a:b], vector[..., b:c], vector[..., c : self.size])
 
     def scaled_outputs(self, values: Array) -> Array:
         return np.asarray((values - self.centre[: self.outputs]) / self.scale[: self.outputs])

@@ -91,7 +91,9 @@ def test_a_drifting_an_integrating_and_an_unstable_plant_are_learnt(pole, load_s
     slopes = fit.filtered.path.transitions[:, : fit.model.states, : fit.model.states].mean(axis=0)
     assert np.abs(np.linalg.eigvals(slopes)).max() == pytest.approx(pole, abs=0.04)
     # Its members stay under the feedback that holds the plant.
-    plants = twin.ensemble.plants(twin.ensemble.draw(8, 100, 1, np.random.default_rng(0)), np.arange(8))
+    plants = twin.ensemble.plants(
+        twin.ensemble.draw(8, 100, 1, np.random.default_rng(0)), np.arange(8), np.zeros((8, 2))
+    )
     for _ in range(100):
         plants.advance(-4.0 * plants.outputs())
     assert np.abs(plants.outputs()).max() < 2.0

@@ -7,6 +7,7 @@ from guided_loops import Lag, loop_study, trial_of
 from labtuner.campaign.repeat.simulation import Simulator
 from labtuner.controller import make_controller
 from labtuner.records import Trace
+from labtuner.strategy import Evidence
 from labtuner.study import load_study
 from labtuner.twin.black_box.simulation import TwinSimulation
 
@@ -18,7 +19,7 @@ def test_only_a_run_that_was_cut_short_loses_the_samples_in_which_it_ran_away(sa
     columns = {name: values[:samples].copy() for name, values in trial.traces[0].columns.items()}
     columns["PV"][-3:] = 95, 130, 200
     trial = replace(trial, traces=[Trace(np.arange(float(samples)), columns)])
-    twin = TwinSimulation(study, make_controller(study), [trial], [], np.random.default_rng(0))
+    twin = TwinSimulation(Evidence(study, [trial], 2), make_controller(study), np.random.default_rng(0))
     assert len(twin.runs[0].outputs) == learnt
 
 
@@ -29,6 +30,6 @@ def test_no_member_of_a_stable_twin_runs_away_under_the_tuning_that_it_was_learn
         trial = simulator.run(1, study.space.present)
     for seed in range(3):
         random = np.random.default_rng([seed, 1, 2])
-        twin = TwinSimulation(study, make_controller(study), [trial], [], random)
+        twin = TwinSimulation(Evidence(study, [trial], 2), make_controller(study), random)
         members = twin.run([trial.tuning], 16, random).true["PV"]
         assert np.abs(members - trial.traces[0].columns["PV"]).max() < 1
