@@ -91,11 +91,15 @@ def restore(log: LogArgument, yes: YesOption = False) -> None:
 
 def _finish_search(campaign: "Campaign") -> NoReturn:
     """With the closing summary, unless the campaign never began."""
+    from labtuner.campaign.questions import listed
     from labtuner.cli.terminal.summary import summary_text
     from labtuner.summary import summarise
 
     began = campaign.log.original is not None or campaign.log.trials() or campaign.state == "waiting"
     result = f"\n{summary_text(campaign.log)}" if began else ""
+    if campaign.log.study.rig.is_manual:
+        for number in campaign.log.awaiting():
+            print(f"Trial {number}: {listed(campaign.log.study, campaign.log.trial(number).tuning)}")
     _finish(campaign, result, failed=bool(summarise(campaign.log).fault))
 
 

@@ -6,11 +6,11 @@ import os
 import select
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
-from threading import Event
 
-from labtuner.system.clock import TURN_S
-
+# How soon a read notices that it has been called off. Windows cannot end one before its line comes.
+_LOOK_AGAIN_S = 0.25
 # Far longer than any answer. It bounds the memory that a stream without line ends can take.
 _LONGEST_LINE = 4096
 
@@ -41,7 +41,7 @@ def forget_typed_ahead() -> None:
             termios.tcflush(sys.stdin.fileno(), termios.TCIFLUSH)
 
 
-def read_line(called_off: Event | None = None) -> str | None:
+def read_line(called_off: Callable[[], bool] = lambda: False) -> str | None:
     """The next line, stripped. None at the end of the input, and once it is `called_off`."""
     try:
         if (descriptor := _descriptor()) is None:
@@ -64,13 +64,14 @@ def _descriptor() -> int | None:
     return None
 
 
-def _from_descriptor(descriptor: int, called_off: Event | None) -> str | None:
+def _from_descriptor(descriptor: int, called_off: Callable[[], bool]) -> str | None:
     """Not through sys.stdin, which reads ahead, and whose lock a waiting thread would hold at the exit."""
     line = b""
     while not line.endswith(b"\n"):
-        if called_off and called_off.is_set():
+        is_ready = sys.platform == "win32" or select.select([descriptor], [], [], _LOOK_AGAIN_S)[0]
+        if called_off():
             return None
-        if sys.platform != "win32" and not select.select([descriptor], [], [], TURN_S)[0]:
+        if not is_ready:
             continue
         if not (byte := os.read(descriptor, 1)):
             if not line:

@@ -11,8 +11,8 @@ from labtuner.errors import InputError
 from labtuner.lab import entries
 from labtuner.lab.typed import assignments_in_line
 from labtuner.lab.waiting import trials_in_the_way
+from labtuner.log import Log
 from labtuner.records import State
-from labtuner.study import Study
 from labtuner.system.interrupts import interrupted_by_signals
 
 
@@ -28,34 +28,36 @@ def run_and_ask(campaign: Campaign) -> None:
 
 def _ask_for_one(campaign: Campaign) -> bool:
     """Returns False if the operator has no answer."""
-    log, study = campaign.log, campaign.log.study
-    for number in trials_in_the_way(log, campaign.is_over())[:1]:
-        for name in entries.awaited(log, number)[:1]:
-            if not _take(study, f"Trial {number}", name, partial(entries.tell, log, number)):
-                return False
-            if (trial := log.trial(number, traces=False)).finished:
-                print(trial_line(study, trial), file=sys.stderr)
-            return True
-    return any(
-        _take(study, "The next trial", name, campaign.give_context)
-        for name in entries.missing_context(log)[:1]
-    )
+    log = campaign.log
+    if waiting := trials_in_the_way(log, campaign.is_over()):
+        number = waiting[0]
+        name = next(iter(entries.awaited(log, number)), "")
+        answered = not name or _take(log, f"Trial {number}", name, partial(entries.tell, log, number))
+        if (trial := log.trial(number, traces=False)).finished:
+            print(trial_line(log.study, trial), file=sys.stderr)
+        return answered and (bool(name) or trial.finished)
+    missing = entries.missing_context(log)
+    return not missing or _take(log, "The next trial", missing[0], campaign.give_context)
 
 
-def _take(study: Study, title: str, name: str, enter: Callable[[dict[str, str]], object]) -> bool:
-    quantity = study.quantities[name]
+def _take(log: Log, title: str, name: str, enter: Callable[[dict[str, str]], object]) -> bool:
+    """Returns whether the log has news, which may also have been told from elsewhere meanwhile."""
+    quantity, basis = log.study.quantities[name], log.basis()
     span = f"{quantity.range[0]:g} to {quantity.range[1]:g} {quantity.unit}".strip()
-    form = f", as {name}@SECONDS=VALUE" * (name in study.sampled)
+    form = f", as {name}@SECONDS=VALUE" * (name in log.study.sampled)
     while True:
-        line = None
         try:
             with interrupted_by_signals():
                 print(f"{title}, {name} ({span}){form}: ", end="", file=sys.stderr)
-                line = keyboard.read_line()
+                line = keyboard.read_line(lambda: log.basis() != basis)
         except KeyboardInterrupt:
-            pass
-        if line is None:
             print(file=sys.stderr)
+            return False
+        if line is None:
+            # Half a number must not become the start of another trial's.
+            keyboard.forget_typed_ahead()
+            print(file=sys.stderr)
+            return log.basis() != basis
         if not line:
             return False
         try:

@@ -38,7 +38,7 @@ class StepEntry:
 
     def _listen(self, called_off: Event, has_context: bool) -> None:
         keyboard.never_suspend_this_thread()
-        while (line := keyboard.read_line(called_off)) is not None and line.lower() not in _NOT_NOW:
+        while (line := keyboard.read_line(called_off.is_set)) is not None and line.lower() not in _NOT_NOW:
             if called_off.is_set():
                 return
             try:
