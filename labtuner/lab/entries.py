@@ -77,6 +77,13 @@ def scored(log: Log, number: int, trip: str) -> tuple[Status, Score, str]:
     return trial_result(log.study, log.traces(number), trip, told.results | told.context)
 
 
+def former_values(log: Log, number: int, name: str) -> list[float]:
+    """What a result or the context of a trial was before each correction, from the events of `tell`."""
+    start = f"Trial {number}: {name} was corrected from "
+    texts = (event.text for event in log.events() if event.kind == "corrected")
+    return [float(text.removeprefix(start).split()[0]) for text in texts if text.startswith(start)]
+
+
 def awaited(log: Log, number: int) -> list[str]:
     """The results and sampled signals that a waiting trial lacks."""
     told = log.told(number)

@@ -27,6 +27,7 @@ from labtuner.study.plotted_signals import backed_off_limits, limits_of
 # The shape, edge colour and fill colour for each outcome of a trial.
 _MARKERS = {
     "feasible": ("o", BLUE, BLUE),
+    "feasible, imported": ("o", GREY, "white"),
     "infeasible": ("^", ORANGE, "white"),
     "tripped": ("x", RED, RED),
     "ended early": ("v", ORANGE, ORANGE),
@@ -45,7 +46,7 @@ def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) 
     """The objective of each trial, with the best feasible one so far as a line."""
     figure, (axes,) = panels(1, 2.9)
     objectives = {t.number: t.score.objective for t in trials if t.score and t.score.objective is not None}
-    feasible = [t.number for t in trials if t.outcome == "feasible" and t.origin != "validation"]
+    feasible = [t.number for t in trials if _kind(t) == "feasible" and t.origin != "validation"]
     if feasible:
         sign = study.objective.sign
         best = sign * np.minimum.accumulate([sign * objectives[number] for number in feasible])
@@ -54,6 +55,7 @@ def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) 
     _mark_trials(
         axes, trials, lambda trial: objectives.get(trial.number), worst_on_top=study.objective.sign > 0
     )
+    axes.set_xlim(0, trials[-1].number + 1)
     if recommended in objectives:
         spot = recommended, objectives[recommended]
         axes.plot(*spot, "o", markersize=13, color="black", fillstyle="none", label="recommended")
@@ -66,7 +68,12 @@ def margins(study: Study, trials: Sequence[Trial], constraint: str) -> str:
     """Each trial's distance to the limit of one constraint."""
     figure, (axes,) = panels(1, 2.2)
     axes.axhline(0, color=RED, linestyle="--", linewidth=1, label="limit")
-    _mark_trials(axes, trials, lambda trial: trial.score.margins.get(constraint) if trial.score else None)
+    known = {
+        t.number: t.score.margins[constraint] for t in trials if t.score and constraint in t.score.margins
+    }
+    # On the edge, a margin that is only awaited would look like a limit that was passed.
+    _mark_trials(axes, [t for t in trials if t.finished or t.number in known], lambda t: known.get(t.number))
+    axes.set_xlim(0, trials[-1].number + 1)
     label_axis(axes, "margin", study.constraint_unit(constraint))
     return as_data_url(figure, "trial")
 
@@ -152,12 +159,19 @@ def _draw_plan(axes: Axes, study: Study, name: str, trial: Trial) -> None:
         axes.plot(time_s, values, color=colour, linestyle=":", linewidth=1.3, label=label)
 
 
+def _kind(trial: Trial) -> str:
+    """That a trial kept the limits elsewhere does not show that it keeps them here."""
+    return (
+        "feasible, imported" if (trial.outcome, trial.origin) == ("feasible", "imported") else trial.outcome
+    )
+
+
 def _mark_trials(
     axes: Axes, trials: Sequence[Trial], value: Callable[[Trial], float | None], worst_on_top: bool = False
 ) -> None:
     """A trial that has no value, as after a trip, is marked on the edge where the worst values lie."""
     for kind, (marker, edge, face) in _MARKERS.items():
-        points = [(trial.number, value(trial)) for trial in trials if trial.outcome == kind]
+        points = [(trial.number, value(trial)) for trial in trials if _kind(trial) == kind]
         known = [(number, at) for number, at in points if at is not None]
         on_edge = [(number, float(worst_on_top)) for number, at in points if at is None]
         for group, transform in ((known, axes.transData), (on_edge, axes.get_xaxis_transform())):
@@ -171,5 +185,4 @@ def _mark_trials(
                 line.set(
                     markeredgewidth=1.8 if kind == "tripped" else 1, clip_on=False, zorder=3, in_layout=False
                 )
-    axes.set_xlim(0, trials[-1].number + 1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))

@@ -6,7 +6,6 @@ from typing import Any
 from labtuner.errors import LabtunerError
 from labtuner.files.exports import figures, loop_figures
 from labtuner.files.exports.pages import render
-from labtuner.lab.entries import awaited
 from labtuner.log import Log
 from labtuner.loops.result.table import compared_tunings
 from labtuner.summary import Summary
@@ -14,7 +13,7 @@ from labtuner.summary import Summary
 
 def summary_html(summary: Summary) -> str:
     """The units and the plot of the trials come from the log, and are left out if that has gone."""
-    logged: dict[str, Any] = {"study": None, "units": {}, "lacking": {}, "convergence": "", "changed": False}
+    logged: dict[str, Any] = {"study": None, "units": {}, "convergence": "", "changed": False}
     with suppress(LabtunerError, OSError), Log.open(summary.log) as log:
         # A relative path may lead to another campaign once the notebook has changed its folder.
         if log.study.name == summary.name:
@@ -38,7 +37,6 @@ def _from_log(log: Log, summary: Summary) -> dict[str, Any]:
     return {
         "study": study,
         "units": units | {each.name: each.unit for each in study.space.dimensions},
-        "lacking": {number: awaited(log, number) for number in summary.awaiting},
         "convergence": run and not study.designs_experiments and figures.convergence(study, run, recommended),
-        "changed": (sum(each.finished for each in run), log.awaiting()) != (summary.trials, summary.awaiting),
+        "changed": (len(run), log.awaiting()) != (summary.trials, summary.awaiting),
     }

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from functools import lru_cache
 
 from labtuner.errors import InputError, suggestion
@@ -47,9 +48,13 @@ _USUAL_ENDINGS = {
 }
 # "PV (°C)", "PV [°C]", "PV / °C" or "PV in °C".
 _WITH_UNIT = re.compile(r"(.+?) ?(?:\((.*)\)|\[(.*)\])|(.+?) (?:/|in) (.+)")
+# An East Asian keyboard types brackets in their full-width form.
+_PLAIN_BRACKETS = str.maketrans("（）［］", "()[]")
 # How well a heading matches a name, the best first: named in --map (without the heading's unit, or in full),
 # spelt exactly, spelt alike but for case and spacing, one of the aliases, or an alias of one letter.
 _MAPPED_WITHOUT_UNIT, _MAPPED, _EXACT, _ALIKE, _ALIAS, _LETTER = range(6)
+# How alike two words of five letters are when two of their letters have changed places.
+_ALIKE_ENOUGH = 0.8
 # A judgement: a longer cell is free text, not a heading.
 _LONGEST_HEADING = 300
 # A heading such as "minutes" is a time by itself. A short one such as "s" or "min" may mean anything.
@@ -216,6 +221,16 @@ class HeadingMatcher:
         }
         return {name: columns[0] for name, columns in likely.items() if len(columns) == 1}
 
+    def misspelling(self, heading: str, names: Sequence[str]) -> str:
+        """Returns the one of `names` that an unrecognised heading was probably meant to be, or nothing."""
+        if self._mapped_as(heading) is not None:
+            return ""
+        key, by_key = heading_key(_split_unit(heading)[0]), {heading_key(name): name for name in names}
+        alike = get_close_matches(key, by_key, 1, _ALIKE_ENOUGH) or [
+            k for k in by_key if key.startswith(f"{k}_")
+        ]
+        return by_key[alike[0]] if alike else ""
+
     def mark_mappings_used(self, row: Sequence[str]) -> None:
         self.headings_seen.update(filter(None, row))
         self.unused_mappings -= {self._mapped_as(text.strip()) for text in row}
@@ -274,7 +289,7 @@ def heading_key(text: str) -> str:
 
 
 def _split_unit(text: str) -> tuple[str, str]:
-    found = _WITH_UNIT.fullmatch(" ".join(text.split()))
+    found = _WITH_UNIT.fullmatch(" ".join(text.translate(_PLAIN_BRACKETS).split()))
     if found is None:
         return text, ""
     return found[1] or found[4], (found[2] or found[3] or found[5] or "").strip()

@@ -48,6 +48,7 @@ class Entry:
 def read_entries(table: Table) -> list[Entry]:
     """Returns the results and context in the table, and the samples of a table that has no other signals."""
     study, trials = table.study, table.labels("trial")
+    _refuse_misspelt_headings(table)
     samples = study.sampled if table.matcher.lists_samples(table.headings) else []
     filled = [
         (int(row), name, float(values[row]))
@@ -84,6 +85,16 @@ def as_told(entries: Iterable[Entry]) -> Told:
         else:
             (told.results if each.name in each.table.study.results else told.context)[each.name] = each.value
     return told
+
+
+def _refuse_misspelt_headings(table: Table) -> None:
+    """Other columns, such as remarks, are left out. One that was meant for a result must not be."""
+    absent = [name for name in (*table.study.results, *table.study.context) if name not in table]
+    known = {heading.index for heading in table.headings.values()}
+    for text in (text for at, text in enumerate(table.header) if at not in known):
+        if name := table.matcher.misspelling(text, absent):
+            remedy = f'if it is {name}, add --map "{text}={name}", and if not, --map "{text}="'
+            raise table.error(None, f"the study has no '{text}'; {remedy}")
 
 
 def _values(table: Table, name: str) -> Array:

@@ -39,6 +39,11 @@ def nearly_equal(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=RELATIVE_TOLERANCE)
 
 
+def is_copy_of(copy: float, original: float) -> bool:
+    """Whether a number is the other as a spreadsheet saves it, which gives a small one only six digits."""
+    return nearly_equal(copy, original) or any(float(f"{original:.{n}g}") == copy for n in range(6, 10))
+
+
 def parse_number(text: str, mark: str, unit: str = "") -> float | None:
     """Reads `text` with the decimal mark `mark`. The number may be followed by `unit`.
 

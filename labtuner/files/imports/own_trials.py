@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from labtuner.files.imports.lab_cells import Entry
-from labtuner.files.imports.numbers import nearly_equal
+from labtuner.files.imports.numbers import is_copy_of
 from labtuner.files.imports.source_data import SourceData
 from labtuner.files.imports.traces import TableTrace
 from labtuner.files.imports.trials import StatedTrial, join_traces
@@ -31,6 +31,15 @@ def join_beside_log(
     of_earlier = {entry.table for entry in entries if entry.trial in labels}
     told = [entry for each in own for entry in each.entries]
     told += [entry for entry in entries if entry.table not in of_earlier]
+    for each in own:
+        unfilled = log.study.objective.formula.names & log.study.results.keys() - {
+            e.name for e in each.entries
+        }
+        if each.objective is not None and logged[each.key].status == "waiting" and unfilled:
+            place = each.table.place(each.row)
+            each.table.notes.append(
+                f"{place}: the objective is not told; fill in {', '.join(sorted(unfilled))}."
+            )
     others = []
     for found in traces:
         if found.trial in labels or found.trial not in logged:
@@ -125,7 +134,7 @@ def _new_samples(log: Log, found: TableTrace) -> list[Entry]:
             ]
             if not np.isfinite(held).any():
                 entries.append(Entry(found.table, found.row + int(step), found.trial, name, value, time_s))
-            elif not any(nearly_equal(each, value) for each in held):
+            elif not any(is_copy_of(value, each) for each in held):
                 found.table.notes.append(
                     f"{found.source}: {name} at {time_s:g} s differs from the log's, and was left out. "
                     "Correct a sample in told_samples, or with labtuner tell."

@@ -34,8 +34,8 @@ from labtuner.records import Array
 
 _Meaning = TypeVar("_Meaning")
 _BOOLEANS = {
-    **dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai", "ja"), True),
-    **dict.fromkeys(("false", "no", "n", "0", "falsch", "faux", "nein"), False),
+    **dict.fromkeys(("true", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "ja"), True),
+    **dict.fromkeys(("false", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "nein"), False),
 }
 # Rows are packed a block at a time, which keeps memory small. The size is a judgement.
 _ROWS_AT_ONCE = 20_000

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from labtuner.errors import InputError
 from labtuner.files.imports.lab_cells import Entry, without_repeats
-from labtuner.files.imports.numbers import nearly_equal
-from labtuner.lab.entries import awaited, tell
+from labtuner.files.imports.numbers import is_copy_of
+from labtuner.lab.entries import awaited, former_values, tell
 from labtuner.log import Log
 from labtuner.log.told import Told
 
@@ -26,12 +26,20 @@ def tell_entries(log: Log, entries: Sequence[Entry], notes: list[str]) -> list[i
     for number, cells in sorted(by_number.items()):
         old, changes = log.told(number), []
         for entry, before in (_beside(old, each) for each in without_repeats(cells)):
-            if before is None or not nearly_equal(before, entry.value):
-                entry.check()
-                changes.append(entry)
-                if before is not None:
-                    change = f"from {before:.10g} to {entry.value:.10g}"
-                    notes.append(f"Trial {number}: {entry.key} was corrected {change}.")
+            if before is not None and is_copy_of(entry.value, before):
+                continue
+            if before is not None and _is_out_of_date(log, number, entry):
+                notes.append(
+                    f"Trial {number}: {entry.key} stays {before:.10g}. The export's {entry.value:.10g} was "
+                    "corrected before; labtuner tell brings it back."
+                )
+                continue
+            entry.check()
+            changes.append(entry)
+            if before is not None:
+                notes.append(
+                    f"Trial {number}: {entry.key} was corrected from {before:.10g} to {entry.value:.10g}."
+                )
         if changes:
             try:
                 tell(log, number, {entry.key: entry.value for entry in changes})
@@ -50,9 +58,15 @@ def _beside(told: Told, entry: Entry) -> tuple[Entry, float | None]:
     if entry.time_s is None:
         return entry, (told.results | told.context).get(entry.name)
     for time_s, value in told.samples.get(entry.name, {}).items():
-        if nearly_equal(time_s, entry.time_s):
+        if is_copy_of(entry.time_s, time_s):
             return replace(entry, time_s=time_s), value
     return entry, None
+
+
+def _is_out_of_date(log: Log, number: int, entry: Entry) -> bool:
+    """An export still holds what was corrected after it was made, though nobody typed that into it."""
+    is_export = entry.table.matcher.standard["started_at"] in entry.table
+    return is_export and any(is_copy_of(entry.value, old) for old in former_values(log, number, entry.name))
 
 
 def _no_such_trial(label: str, last: int) -> str:

@@ -12,6 +12,7 @@ from labtuner.files.imports.headings import DATE, QUALITY, TAG, TIME, VALUE
 from labtuner.files.imports.table import Table
 from labtuner.log.told import Told
 from labtuner.records import Array, Trace
+from labtuner.scoring.fresh_samples import FreshSamples
 from labtuner.study import Study
 
 # All of these are judgements.
@@ -100,9 +101,9 @@ def _without_held_samples(table: Table, trace: Trace) -> Trace:
     """A logger repeats an analyser's last value until the next. Most rows are then like the one before."""
     columns = dict(trace.columns)
     for name in (name for name in table.study.sampled if name in columns):
-        held = np.r_[False, np.diff(columns[name]) == 0]
-        if 2 * held.sum() >= np.isfinite(columns[name]).sum() > 0:
-            columns[name] = np.where(held, np.nan, columns[name])
+        if 2 * np.sum(np.diff(columns[name]) == 0) >= np.isfinite(columns[name]).sum() > 0:
+            fresh = FreshSamples(table.study)
+            columns[name] = np.array([fresh.take({name: value})[name] for value in columns[name]])
             table.notes.append(f"{table.sheet.name}: {name} is held between samples; only new values count.")
     return Trace(trace.time_s, columns)
 

@@ -3,6 +3,7 @@
 import json
 
 from command import labtuner
+from lab_log import lab_log
 from studies import quick_study
 from window_bench import (
     dialog,
@@ -11,6 +12,8 @@ from window_bench import (
     until,
     wait_until_idle,
 )
+
+from labtuner.log import Log
 
 
 def export(window, choice):
@@ -59,3 +62,18 @@ def test_an_old_log_is_imported_as_a_warm_start(open_window, finished_log, tmp_p
 
     assert [window.run.table.texts(at)["From"] for at in range(4)] == ["Imported"] * 4
     assert window.controls.start.isEnabled()
+
+
+def test_a_table_of_results_tells_the_waiting_trials(open_window, tmp_path):
+    lab_log(tmp_path / "lab.sqlite").close()
+    (tmp_path / "hplc.csv").write_text("trial;yield;impurity\n4;0,5;1\n3;;1,5\n")
+    window = open_window(log=tmp_path / "lab.sqlite")
+
+    window.commands.import_data.trigger()
+    form = dialog(window, "Import")
+    type_into(form.source, str(tmp_path / "hplc.csv"))
+    press(form, "Import")
+    wait_until_idle(window)
+
+    with Log.open(tmp_path / "lab.sqlite") as log:
+        assert [trial.score.objective for trial in log.trials() if trial.finished] == [0.42, 0.5, 0.3, 0.5]

@@ -85,7 +85,12 @@ def test_json_and_matlab_have_the_results_and_the_trade_offs(out):
 
 def test_the_report_says_what_is_awaited_and_plots_what_a_limit_costs(out):
     page = (out / "a.html").read_text(encoding="utf-8")
-    for words in ("Trial 3: impurity; trial 4: yield, impurity", "assay = 95 %", DRIFT.text, "0.1 at 650"):
+    for words in (
+        "impurity of trial 3; yield, impurity of trial 4",
+        "assay = 95 %",
+        DRIFT.text,
+        "0.1 at 650",
+    ):
         assert words in page
     assert "<script>" not in page and "&lt;b&gt;would" in page
     drawn = [b64decode(each).decode() for each in re.findall(r"base64,([^\"]+)", page)]

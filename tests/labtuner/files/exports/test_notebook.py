@@ -2,9 +2,12 @@
 
 import csv
 import math
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pytest
 from lab_log import DRIFT, LINKED, lab_log
 from small_log import NOTE, small_log
 
@@ -40,7 +43,7 @@ def test_a_summary_shows_itself_with_its_plots_and_outlives_its_log(tmp_path):
         asked = ForContext({"assay": 91.0}, {"feed": 3.0}, Prediction(0.4, 0.02, None), "<s>Far out.")
         summary = replace(summarise(log), for_context=asked)
     page = summary._repr_html_()
-    for words in ("Trial 1 is recommended", "feed = 2 mL/min", "trial 3: impurity", DRIFT.text, "Far out"):
+    for words in ("Trial 1 is recommended", "feed = 2 mL/min", "impurity of trial 3", DRIFT.text, "Far out"):
         assert words in page
     assert "For assay = 91 &lt;u&gt;" in page
     assert not any(tag in page for tag in ("<i>", "<u>", "<s>", "<b>would"))
@@ -50,3 +53,13 @@ def test_a_summary_shows_itself_with_its_plots_and_outlives_its_log(tmp_path):
     page = summary._repr_html_()
     assert "Trial 1 is recommended" in page and "no longer there" in page and page.count("<img") == 1
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.long
+def test_the_manuals_notebook_works(tmp_path, monkeypatch):
+    pytest.importorskip("pandas")
+    page = (Path(__file__).parents[4] / "docs" / "notebook.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], cell := {})
+    assert cell["trials"].loc[0, ["yield", "assay"]].tolist() == pytest.approx([0.42, 97])
+    assert "<img" in cell["labtuner"].show("ester.sqlite")._repr_html_()

@@ -64,7 +64,7 @@ def edit_csv(path, cells, without=()):
     "text",
     [
         "trial,yield,impurity,assay\n4,0.61,1.25,97.5\n1,0.45,,\n3,,1,\n9,,,\n",
-        "\ufeffHPLC, week 3\n\nTrial No.;Yield (mol);Impurity [%];Assay;Analysed\n"
+        "\ufeffHPLC, week 3\n\nTrial No.;Yield (mol);Impurity［%］;Assay;Analysed\n"
         "4;0,61;1,25 %;97,5;03.01.2025\n"
         "1;0,45;n/a;-;03.01.2025\n3;pending;1;;04.01.2025\n",
         "trial\tyield\timpurity\tassay\n\tmol\t%\t%\n"
@@ -115,6 +115,7 @@ def test_one_wrong_cell_tells_nothing_and_is_named(lab, rows, problem):
         ("trial,yield (g)\n4,0.5\n", "is in g, and the study has yield in mol"),
         ("trial,yeild\n4,0.5\n", r"a result or context \(yield, impurity, assay\)"),
         ("trial,yield\n4,pending\n", "no value to tell.*'pending' is no value"),
+        ("trial,impurity,Yeild (mol)\n4,1,0.5\n", "no 'Yeild .mol.'; if it is yield, add --map"),
         ("trial,C\n4,0.5\n", "a sample needs its time"),
         ("trial,time,C\n4,10,0.1\n4,30,0.2\n", "unit of the times is ambiguous"),
         ("trial,time,C\n4,14:05:00,0.1\n", "from the start of its experiment"),
@@ -181,6 +182,26 @@ def test_an_exported_workbook_tells_results_samples_and_corrections(lab, tmp_pat
         imported = import_files(lab, [tmp_path / "out.xlsx"])
         assert (imported.told, len(lab.trials()), lab.recordings(), lab.awaiting()) == (told, 4, [], [4])
         assert [lab.told(n).samples for n in (1, 2)] == [{"C": {650: 0.12, 2400: 0.4}}, {"C": {1200: 0.25}}]
+
+
+def test_an_export_undoes_no_later_correction_and_its_rounding_makes_none(lab, tmp_path):
+    tell(lab, 1, {"yield": 0.000123456789})
+    export(lab, tmp_path / "out")
+    tell(lab, 4, {"assay": 92})
+    cells = {
+        (1, "yield"): "0.000123457",
+        (2, "feasible"): "0.0",
+        (4, "impurity"): "1",
+        (4, "objective"): "0.3",
+    }
+    edit_csv(tmp_path / "out" / "trials.csv", cells)
+    imported = import_files(lab, [tmp_path / "out" / "trials.csv"])
+    assert (imported.told, lab.trial(4).context, lab.trial(4).results) == (
+        [4],
+        {"assay": 92},
+        {"impurity": 1},
+    )
+    assert all(words in " ".join(imported.notes) for words in ("assay stays 92", "fill in yield"))
 
 
 def test_a_changed_tuning_is_neither_told_nor_a_second_trial(lab, tmp_path):
@@ -280,7 +301,7 @@ def test_a_stated_margin_stands_beside_the_results_and_outlasts_a_correction(tmp
     [
         "0,50,0,\n600,52,1,0.1\n1200,54,2,\n1800,56,3,\n2400,58,4,0.4",
         "0,50,0,\n600,52,1,\n700,,,0.1\n1200,54,2,\n1800,56,3,\n2400,58,4,0.4",
-        "0,50,0,\n600,52,1,0.1\n1200,54,2,0.1\n1800,56,3,0.1\n2400,58,4,0.4",
+        "\n".join(f"{300 * k},{50 + k},0,{0.55 if k < 2 else 0.1 if k < 8 else 0.4}" for k in range(9)),
         "\n".join(f"{300 * k},{50 + k},0,{ {2: 0.1, 8: 0.4}.get(k, '') }" for k in range(9)),
     ],
     ids=["gaps", "a row of its own", "held", "faster"],
