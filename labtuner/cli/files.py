@@ -87,7 +87,8 @@ def import_(
     except BaseException:
         writer.discard() if study is not None and isinstance(writer, LogWriter) else writer.close()
         raise
+    command = "ask" if writer.study.rig.is_manual else "resume"
     writer.close()
     typer.echo("\n".join([*imported.notes, imported.text]))
     if study is not None:
-        typer.echo(f"Start the campaign with: labtuner resume {log}")
+        typer.echo(f"Start the campaign with: labtuner {command} {log}")
