@@ -1,6 +1,6 @@
 """A log's summary as plain text."""
 
-from labtuner.campaign.questions import listed, to_enter_by_hand
+from labtuner.campaign.questions import listed, to_enter_by_hand, write_only_sentence
 from labtuner.lab.entries import in_words, missing_context
 from labtuner.lab.waiting import how_to_tell
 from labtuner.log import Log
@@ -133,4 +133,5 @@ def _plant_lines(log: Log) -> list[str]:
         ]
     if log.applied is not None:
         return [applied_sentence(log.study, log.applied)]
-    return ["The rig's original settings were put back and read back."] if log.plant == "restored" else []
+    restored = f"The rig's original settings were put back and read back.{write_only_sentence(log.rig)}"
+    return [restored] if log.plant == "restored" else []

@@ -179,7 +179,9 @@ class DeviceTags:
             if (value := dimension.fixed if dimension.present is None else dimension.present) is not None:
                 return value
             advice = f". If it cannot be read, state parameters.{dimension.group}.present, to be put back"
-            raise RigError(self._lacks(name, others) + advice * (not study.tunes_loop))
+            if study.tunes_loop:
+                advice = ". For a PI controller, set loop.derivative = false" * (name in ("Td", "Kd"))
+            raise RigError(self._lacks(name, others) + advice)
         if study.designs_experiments:
             raise RigError(self._lacks(name, others))
         reset = study.experiment.reset_values

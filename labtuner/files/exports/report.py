@@ -20,7 +20,7 @@ from labtuner.summary import applied_sentence
 _PLANT_SENTENCES = {
     "untouched": "Nothing was written to the rig.",
     "changed": "The rig may still hold a tuning under test: the original settings have not been put back.",
-    "restored": "The original settings were put back and read back.",
+    "restored": "The original settings were put back and read back{unread}.",
     "restore_failed": "THE ORIGINAL SETTINGS COULD NOT BE PUT BACK. Check the rig, and see the events.",
     "applied": "{applied}",
 }
@@ -47,6 +47,7 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
     after = by_number.get(summary.recommended.trial if summary.recommended else None)
     free = [dimension.name for dimension in study.space.free]
     told = [*study.context, *study.results]
+    unread = f"that {', '.join(log.rig.write_only)} cannot be read" if log.rig and log.rig.write_only else ""
     return {
         **vars(contents),
         **_loop_variables(contents),
@@ -54,7 +55,9 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "rig": log.rig,
         "plant": _NO_LINK
         if study.rig.is_manual
-        else _PLANT_SENTENCES[summary.plant].format(applied=applied_sentence(study, log.applied)),
+        else _PLANT_SENTENCES[summary.plant].format(
+            applied=applied_sentence(study, log.applied), unread=unread and f", except {unread}"
+        ),
         "finished": finished,
         "voids": [event for event in contents.events if event.kind == "void"],
         "before": before,

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
+from labtuner.drivers.modbus.register_server import RegisterServer
 from labtuner.drivers.modbus.soft_plc import SoftPlc
 from labtuner.drivers.zeromq.server import ZmqServer
 from modbus_bench import ForeignPlc, campaign_of, finish, jacket, low_word_first, over_handshake, serving
@@ -20,6 +21,7 @@ from labtuner.records import Trace
 from labtuner.rig import Run, make_rig
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
 from labtuner.scoring.fresh_samples import FreshSamples
+from labtuner.scoring.late_samples import why_too_late
 
 NAN = math.nan
 TUNING = {"Kp": 2.0, "Ti": 50.0}
@@ -56,11 +58,11 @@ def over(link, stack, plc, **keys):
     return direct
 
 
-def one_run(study):
+def one_run(study, tuning=TUNING):
     with closing(make_rig(study)) as rig:
         rig.connect()
         rig.claim()
-        rig.write(TUNING)
+        rig.write(tuning)
         rig.start(Run("only", 0))
         progress, samples = finish(rig)
     return progress, Trace.of(samples)
@@ -91,6 +93,50 @@ def test_a_signal_with_no_tag_waits_to_be_told(tmp_path, link):
         assert entries.tell(log, 1, {"C@2": 0.1}).status == "waiting"
         trial = entries.tell(log, 1, {"C@8": 0.42})
         assert (trial.status, trial.score.objective, trial.score.feasible) == ("completed", 0.42, True)
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_handshake_plc_may_hold_its_samples_or_not_know_the_signal(listed):
+    plain = {**TAGGED, "signals__C": {"range": [0, 1]}} if listed else {}
+    with AnalyserPlc(0.5, [0.25, 0.75]) as plc:
+        rig, served = make_rig(jacket(plc.url, **plain)), jacket(plc.url, rig__byte_order="ABCD", **plain)
+        with serving(SoftPlc(served, rig, "modbus://127.0.0.1:0")) as server:
+            progress, trace = one_run(over_handshake(server.url, **SAMPLED))
+    assert (progress.phase, samples_in(trace)) == ("completed", [0.25, 0.75] * listed)
+
+
+def test_a_simulated_analyser_is_served_in_a_whole_number():
+    keys = {
+        "signals__T_block": {"range": [20, 100], "trip": [10, 100], "sampled": True},
+        "rig__tags__T_block": {"address": 30013, "type": "int16", "scale": 0.01},
+        "rig__analyser_s": {"T_block": 10},
+        "rig__speed": 50,
+        "experiment__steps": 20,
+        "experiment__reset": None,
+    }
+    with serving(RegisterServer(quick_study("heater_plc", **keys), "modbus://127.0.0.1:0")) as server:
+        progress, trace = one_run(quick_study("heater_plc", rig__url=server.url, **keys))
+    assert progress.phase == "completed"
+    assert 2 <= len(samples_in(trace, "T_block")) <= 5
+
+
+def test_a_served_simulation_reports_its_results(tmp_path):
+    (tmp_path / "plant.py").write_text(
+        "states = {'PV': 20.0}\ninputs = ['OP']\n"
+        "def derivatives(x, u, p): return {'PV': 0.5}\ndef results(x, p): return {'mass': x.PV}\n"
+    )
+    keys = {"results__mass": {"range": [0, 100]}, "experiment__steps": 5, "experiment__reset": None}
+    served = quick_study("heater", rig__plant=str(tmp_path / "plant.py"), **keys)
+    with serving(ZmqServer(served, make_rig(served), "zmq://127.0.0.1:0")) as server:
+        study = quick_study("heater", rig__driver="zmq", rig__url=server.url, **keys)
+        progress, _ = one_run(study, study.space.present)
+    assert progress.results == {"mass": pytest.approx(25)}
+
+
+def test_late_samples_are_judged_without_what_is_told_later():
+    study = jacket(**SAMPLED | {"rig__speed": 1}, results__mass={"range": [0, 1]}, objective__minimize="mass")
+    columns = {"PV": np.full(4, 60.0), "SP": np.full(4, 60.0), "C": np.full(4, NAN)}
+    assert not why_too_late(study, Trace(np.array([0.0, 1, 5, 6]), columns))
 
 
 def test_a_new_value_beyond_the_limit_trips_and_a_gap_is_no_fault_to_check():
