@@ -7,26 +7,30 @@ from PyQt5.QtGui import QCloseEvent
 from PyQt5.QtWidgets import QApplication, QMainWindow, QSplitter, QStatusBar, QTabWidget, QWidget
 
 from labtuner.log.reader import now
-from labtuner.records import LogEvent
+from labtuner.records import LogEvent, State
 
 from .backend.draft import Draft
 from .backend.predictions import PredictionClient
 from .backend.preferences import Preferences
 from .backend.session import Session
+from .backend.snapshot import involves_the_lab
+from .backend.typed_entries import AT_HAND
 from .bars.alarms import AlarmBar, CautionBar, RecoveryBar, RestoringBar
 from .bars.banner import Banner
 from .bars.status_strip import StatusStrip
+from .bars.waiting import WaitingBar
 from .commands.actions import Commands
 from .commands.menus import Controls, menu_bar
 from .dialogs.base import Dialog, ask, close_dialogs, tell
 from .pages.events import EventsPage
 from .pages.guide.area import GuideArea
 from .pages.home import HomePage
+from .pages.lab.page import LabPage
 from .pages.model import ModelPage
 from .pages.result import ResultPage
 from .pages.run import RunPage
 from .pages.setup import SetupPage
-from .widgets.basic import ElidedLabel, Label, column, one_shot_timer
+from .widgets.basic import ElidedLabel, Label, column, one_shot_timer, without_arguments
 from .widgets.theme import apply_theme, icon
 
 # The plots of two hidden pages are made just after start-up, one at a time, so that no single stall is long.
@@ -54,6 +58,7 @@ class Window(QMainWindow):
             ModelPage(session, commands, self._predictions),
         )
         self.result, self.events = ResultPage(session, commands), EventsPage(session)
+        self.lab, self._step_shown = LabPage(session, commands), session.step
         self._pages = {
             "Home": self.home,
             "Set up": self.setup,
@@ -61,6 +66,7 @@ class Window(QMainWindow):
             "Model": self.model,
             "Result": self.result,
             "Events": self.events,
+            "Lab": self.lab,
         }
         self.tabs = QTabWidget()
         for name, page in self._pages.items():
@@ -68,6 +74,8 @@ class Window(QMainWindow):
         self.controls, self.banner, self.status = Controls(commands), Banner(session), StatusStrip(session)
         self.alarms, self.recovery = AlarmBar(session), RecoveryBar(session, commands)
         self.restoring, self.caution = RestoringBar(session, commands), CautionBar(session)
+        self.waiting = WaitingBar(session, self._show_what_waits)
+        self.tabs.setCornerWidget(self.waiting)
         notices = column(self.restoring, self.alarms, self.recovery, self.caution, spacing=4)
         notices.setContentsMargins(8, 3, 8, 0)
         session.opened.connect(self._opened)  # First, so that a guide is hidden before it is discarded.
@@ -91,6 +99,8 @@ class Window(QMainWindow):
         session.asked.connect(self._ask)
         session.ended.connect(self._ended)
         session.failed.connect(self._show_failure)
+        session.entries.refused.connect(self._show_form)
+        commands.form_wanted.connect(self._show_form)
         self._restore_layout()
         self.show_page("Run")
         session.changed.emit()
@@ -157,7 +167,11 @@ class Window(QMainWindow):
         event.ignore()
         if session.restoring is not None or session.log_wait:
             self.commands.offer_to_give_up()
-        elif session.job is not None and not session.simulated and session.end_request != "stop":
+        elif unsaved := session.entries.unsaved:
+            self.commands.files.after_offer_to_save_entries(
+                lambda: QTimer.singleShot(0, without_arguments(self.close)), unsaved
+            )
+        elif self._stopping_costs_an_experiment:
             text = "The experiment is ended and the plant restored. The campaign can be resumed from its log."
             if session.job == "operate":
                 text = "The controller stops running, and the plant's inputs go to their safe values."
@@ -173,6 +187,14 @@ class Window(QMainWindow):
         else:
             self.commands.files.after_offer_to_save(self._close_now)
 
+    @property
+    def _stopping_costs_an_experiment(self) -> bool:
+        session = self.session
+        only_waits = session.step is not None or session.draft.is_manual
+        return session.job is not None and not (
+            session.simulated or only_waits or session.end_request == "stop"
+        )
+
     def shut_down(self) -> None:
         """Ends every thread and process, in order."""
         if self._closed:
@@ -180,6 +202,7 @@ class Window(QMainWindow):
         self._closed = True
         close_dialogs(self)
         self.guides.shut_down()
+        self.home.shut_down()
         self.session.close()
         self._predictions.close()
         self.commands.files.close()
@@ -212,10 +235,39 @@ class Window(QMainWindow):
             self.tabs.removeTab(self.tabs.indexOf(self.model))
         elif self.tabs.indexOf(self.model) < 0:
             self.tabs.insertTab(self.tabs.indexOf(self.result), self.model, "Model")
+        self._draw_lab_tab()
+        if session.step is not None and session.step is not self._step_shown:
+            self.show_page("Lab")
+            QApplication.alert(self)
+        self._step_shown = session.step
         if session.review is not None and not self._review_was_waiting:
             self.show_page("Run")
             QApplication.alert(self)
         self._review_was_waiting = session.review is not None
+
+    def _draw_lab_tab(self) -> None:
+        study = self.session.study
+        if study is None or not involves_the_lab(study):
+            self.tabs.removeTab(self.tabs.indexOf(self.lab))
+            return
+        place = self.tabs.indexOf(self.run) + 1
+        if self.tabs.indexOf(self.lab) != place:
+            self.tabs.removeTab(self.tabs.indexOf(self.lab))
+            self.tabs.insertTab(place, self.lab, "Lab")
+
+    def _show_form(self, trial: int) -> None:
+        self.show_page("Lab")
+        self.lab.choose(trial)
+
+    def _show_what_waits(self) -> None:
+        snapshot = self.session.snapshot
+        awaiting = snapshot.summary.awaiting if snapshot and self.session.step is None else []
+        self._show_form(awaiting[0] if awaiting else AT_HAND)
+
+    @property
+    def _waits_for_the_lab(self) -> bool:
+        snapshot = self.session.snapshot
+        return snapshot is not None and (snapshot.summary.state == State.WAITING or bool(snapshot.awaited))
 
     def _opened(self) -> None:
         close_dialogs(self)
@@ -223,8 +275,9 @@ class Window(QMainWindow):
             self.show_page("Set up")
         self.setup.show_form("Rig")
         self.setup.go_to_mistake()
+        self._draw_lab_tab()
         if self.session.snapshot is not None:
-            self.show_page("Run")
+            self.show_page("Lab" if self._waits_for_the_lab else "Run")
 
     def _show_failure(self, text: str) -> None:
         tell(self, "That did not work", text)
@@ -246,7 +299,11 @@ class Window(QMainWindow):
         elif session.draft.error is not None and session.log.path is None:
             self.show_page("Set up")
             self.setup.go_to_mistake()
-        elif not session.exit_status and (job == "validate" or self._has_loop_result(job)):
+        elif not session.exit_status and self._waits_for_the_lab and job in ("run", "run_tuning", "validate"):
+            self.show_page("Lab")
+        elif not session.exit_status and (
+            job == "validate" or self._has_loop_result(job) or self._lab_is_done(job)
+        ):
             self.show_page("Result")
         if caution := self._left_to_do(job):
             session.cautioned.emit(LogEvent("warning", job, caution, time=now()))
@@ -260,6 +317,12 @@ class Window(QMainWindow):
         if job == "apply" and not session.exit_status and snapshot.study.rig.driver != "sim":
             return session.outcome
         return snapshot.summary.fault if job == "run" else ""
+
+    def _lab_is_done(self, job: str) -> bool:
+        snapshot = self.session.snapshot
+        return bool(
+            job == "run" and snapshot and snapshot.summary.state == State.FINISHED and snapshot.study.results
+        )
 
     def _has_loop_result(self, job: str) -> bool:
         snapshot = self.session.snapshot

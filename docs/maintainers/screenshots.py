@@ -26,10 +26,23 @@ from labtuner.sim.plc import simulated_tags
 from PyQt5.QtTest import QTest
 from PyQt5.QtWidgets import QPushButton, QStatusBar, QWidget
 
-from labtuner.study import load_study
+from labtuner.study import load_study, parse_study
 
 IMAGES = Path(__file__).parents[1] / "images"
 _PATIENCE_S = 1800
+_BY_HAND = """
+format = 1
+name = "Esterification, by hand"
+rig.driver = "manual"
+results.yield = { unit = "mol", range = [0, 0.8] }
+results.colour = { unit = "APHA", range = [0, 100] }
+context.assay = { unit = "%", range = [90, 100] }
+parameters.temperature = { low = 60, high = 110, unit = "°C" }
+parameters.dosing_time = { low = 10, high = 90, unit = "min" }
+objective = { maximize = "yield", unit = "mol" }
+constraints.pale = { signal = "colour", high = 40 }
+search = { budget = 20, initial = 6 }
+"""
 
 
 def until(condition: Callable[[], object]) -> None:
@@ -178,6 +191,22 @@ def heater(window: Window) -> None:
     picture(window, "window-model")
 
 
+def lab(window: Window) -> None:
+    session, page = window.session, window.lab
+    window.set_appearance("light")
+    session.set_up(Draft.of(parse_study(_BY_HAND, Path(), "by_hand.toml")))
+    window.show_page("Lab")
+    QTest.keyClicks(page.next.fields.lines["assay"], "97.5")
+    for results in (("0.41", "22"), ("0.56", "63"), ("0.48", "31"), ("0.52", "")):
+        window.commands.start.trigger()
+        until(lambda: session.idle)
+        for name, text in zip(("yield", "colour"), results, strict=True):
+            QTest.keyClicks(page.trial.fields.lines[name], text)
+        press(page, "Save")
+        until(lambda: not session.entries.unsaved)
+    small_picture(window, "window-lab", 520)
+
+
 def main() -> None:
     IMAGES.mkdir(exist_ok=True)
     qt = application()
@@ -191,7 +220,7 @@ def main() -> None:
         window.resize(1366, 720)
         window.show()
         with stopping_safely(window):
-            for scene in (first_campaign, recording, setting_up, sticky_loop, reactor, heater):
+            for scene in (first_campaign, recording, setting_up, sticky_loop, reactor, heater, lab):
                 if scene.__name__ in sys.argv[1:] or not sys.argv[1:]:
                     scene(window)
 

@@ -16,10 +16,11 @@ from labtuner.study.loading import with_overrides
 from labtuner.study.reset_check import unmeetable_reset
 from labtuner.system.text_files import read_text
 
-# Where the name of a signal or a parameter stands: as a key in these tables, and inside these texts.
+# These share one set of names.
+_DECLARING_TABLES = ("signals", "parameters", "results", "context")
+# Where such a name stands: as a key in these tables, and inside these texts.
 _NAMING_TABLES = (
-    "signals",
-    "parameters",
+    *_DECLARING_TABLES,
     "rig.tags",
     "experiment.setpoints",
     "experiment.reset.set",
@@ -31,6 +32,7 @@ _NAMING_TEXTS = (
     "constraints.*.expression",
     "experiment.reset.until",
     "signals.*.reference_for",
+    "results.*.equals",
     "controller.*",
     *_TAG_NAMING_TEXTS,
 )
@@ -94,6 +96,11 @@ class Draft:
         tags = self.get("rig.tags")
         return bool(self.guide) and isinstance(tags, dict) and all(isinstance(t, dict) for t in tags.values())
 
+    @property
+    def is_manual(self) -> bool:
+        """As `RigSection.is_manual`, also while the study has a mistake."""
+        return str(self.get("rig.driver")).strip().lower() == "manual"
+
     def get(self, key: str) -> Any:
         """The value at a dotted key such as `rig.url`, or None if the study does not state it."""
         return value_at(self.table, key)
@@ -135,13 +142,11 @@ class Draft:
         self._changes = {}
 
     def rename(self, table: str, old: str, new: str) -> None:
-        """Rename a key of a table. A signal or parameter is also renamed wherever the study refers to it."""
+        """Rename a key of a table. A name that formulae can use is also renamed where they use it."""
         if not re.fullmatch(r"[A-Za-z]\w*", new, re.ASCII):
             raise InputError("a name is a letter, then letters, digits and underscores")
-        everywhere = table in ("signals", "parameters")
-        if any(
-            new in (self.get(each) or {}) for each in (("signals", "parameters") if everywhere else [table])
-        ):
+        everywhere = table in _DECLARING_TABLES
+        if any(new in (self.get(each) or {}) for each in (_DECLARING_TABLES if everywhere else [table])):
             raise InputError(f"'{new}' is taken; choose another name")
         # Number each occurrence of the word, then parse the text to see which of them are this name and
         # not, say, a unit or part of a comment.

@@ -30,6 +30,8 @@ class LogView(QObject):
 
     changed = pyqtSignal()
     traces_loaded = pyqtSignal()
+    samples_told = pyqtSignal(int)
+    """This trial has other samples than before."""
     failed = pyqtSignal(str)
 
     def __init__(self, parent: QObject) -> None:
@@ -40,7 +42,8 @@ class LogView(QObject):
         """False while the window's own campaign writes the log, and sends its samples directly."""
         self._background = BackgroundThread()
         self._trials: dict[int, Trial | None] = {}
-        self._reading = self._stale = False
+        self._reading = self._stale = self._looking = False
+        self._stamp: tuple[int, int] | None = None
         self._last_error = ""
         self._pause = one_shot_timer(self, self._read_if_stale)
 
@@ -60,14 +63,28 @@ class LogView(QObject):
         if not self._pause.isActive():
             self._read_if_stale()
 
+    def refresh_if_written(self) -> None:
+        """For what other programs put in the log. It costs next to nothing while they do not."""
+        if (path := self.path) is None or self._looking:
+            return
+
+        def compare(stamp: tuple[int, int] | None) -> None:
+            self._looking = False
+            if stamp is not None and stamp != self._stamp:
+                self._stamp = stamp
+                self.refresh()
+
+        self._looking = True
+        self._background.submit(lambda: _stamp_of(path), compare)
+
     def refresh_then(self, callback: Callable[[], None]) -> None:
         """Calls back when the snapshot is no older than this call, or has failed."""
         self._read(callback)
 
     def trial(self, number: int | None) -> Trial | None:
-        """A finished trial with its traces, or None. If they must be read first, `traces_loaded` follows."""
+        """A trial that has run, with its traces, or None. If they must be read, `traces_loaded` follows."""
         path, known = self.path, self.snapshot.trials.get(number or 0) if self.snapshot else None
-        if path is None or known is None or not known.finished:
+        if path is None or known is None or not known.has_run:
             return None
         trials = self._trials
         if known.number not in trials:
@@ -95,6 +112,21 @@ class LogView(QObject):
 
     def write(self, change: Callable[[Log], object], quietly: bool = False) -> None:
         """Call `change` on the open log in the background. `quietly` leaves a failure unreported."""
+        self._write(change, self.refresh, lambda problem: None if quietly else self.failed.emit(problem))
+
+    def write_then(
+        self, change: Callable[[Log], object], then: Callable[[], None], failed: Callable[[str], None]
+    ) -> None:
+        """As `write`. `then` is called once the snapshot shows the change."""
+        self._write(change, lambda: self.refresh_then(then), failed)
+
+    def close(self) -> None:
+        self._pause.stop()
+        self._background.close()
+
+    def _write(
+        self, change: Callable[[Log], object], then: Callable[[], None], failed: Callable[[str], None]
+    ) -> None:
         if (path := self.path) is None:
             return
 
@@ -102,13 +134,16 @@ class LogView(QObject):
             with Log.open(path) as log:
                 change(log)
 
-        self._background.submit(
-            job, lambda _: self.refresh(), lambda e: None if quietly else self.failed.emit(str(e))
-        )
+        self._background.submit(job, lambda _: then(), lambda error: failed(str(error)))
 
-    def close(self) -> None:
-        self._pause.stop()
-        self._background.close()
+    def _take(self, snapshot: Snapshot) -> None:
+        before = self.snapshot.samples if self.snapshot else {}
+        self.snapshot, self._last_error = snapshot, ""
+        for number, samples in snapshot.samples.items():
+            if samples != before.get(number, {}):
+                self._trials.pop(number, None)
+                self.samples_told.emit(number)
+        self.changed.emit()
 
     def _read_if_stale(self) -> None:
         if self._stale and not self._reading:
@@ -126,8 +161,7 @@ class LogView(QObject):
             pause_s = max(_SHORTEST_PAUSE_S, _PAUSE_FACTOR * (time.monotonic() - began))
             self._pause.start(int(1000 * min(pause_s, _LONGEST_PAUSE_S)))
             if path == self.path and isinstance(outcome, Snapshot):
-                self.snapshot, self._last_error = outcome, ""
-                self.changed.emit()
+                self._take(outcome)
             elif path == self.path and isinstance(outcome, LabtunerError) and watching:
                 self._report(outcome)
             callback()
@@ -139,3 +173,12 @@ class LogView(QObject):
         if str(error) != self._last_error:
             self._last_error = str(error)
             self.failed.emit(self._last_error)
+
+
+def _stamp_of(path: Path) -> tuple[int, int] | None:
+    """It changes with each write. None if the file has been moved away."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size

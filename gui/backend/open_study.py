@@ -35,6 +35,7 @@ class OpenStudy(QObject):
         self._last_connection: tuple[object, str] | None = None
         self._opening: Path | None = None
         self.log.failed.connect(self.failed)
+        self.log.samples_told.connect(self._put_samples_in_trend)
 
     @property
     def snapshot(self) -> Snapshot | None:
@@ -124,6 +125,12 @@ class OpenStudy(QObject):
 
     def _pace_trend(self, study: Study) -> None:
         self.trend.set_pace(study.rig.speed_factor, stands_still=study.rig.driver == "sim")
+
+    def _put_samples_in_trend(self, number: int) -> None:
+        self.log.read(
+            lambda log: (log.traces(number)[0], list(log.told(number).samples)),
+            lambda read: self.trend.replace_samples(number, *read),
+        )
 
     def _fill_trend_from_log(self) -> None:
         """With the experiments that the window has not seen: earlier ones, and another program's."""

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from PyQt5.QtCore import QObject, QTimer, pyqtSignal
 
-from labtuner.campaign.operator import Activity, Review
+from labtuner.campaign.operator import Activity, OperatorStep, Review
 from labtuner.errors import StudyError
 from labtuner.log.json_records import from_plain
 from labtuner.log.naming import fresh_log_path
@@ -19,8 +19,9 @@ from .draft import Draft
 from .live_trace import LiveTrace
 from .open_study import OpenStudy
 from .preferences import Preferences
-from .snapshot import Snapshot
+from .snapshot import Snapshot, involves_the_lab
 from .trend import OPERATING
+from .typed_entries import AT_HAND, TypedEntries
 from .worker_process import WorkerProcess, study_as_json
 
 # How often a log that another program may be writing is read again. A judgement.
@@ -55,6 +56,9 @@ class Session(OpenStudy):
         self.activity_at = 0.0
         """When the campaign last estimated the time left, and when it last spoke, on the monotonic clock."""
         self.review: Review | None = None
+        self.step: OperatorStep | None = None
+        """What the campaign waits for the operator to do."""
+        self.entries = TypedEntries(self)
         self.live: LiveTrace | None = None
         self.end_request: Literal["", "pause", "stop"] = ""
         self._own_trials_expected = 0
@@ -189,17 +193,25 @@ class Session(OpenStudy):
             self._expect_own_trial()
         self._send_command("approve" if approved else "reject", edited)
 
-    def run_own(self, tuning: Tuning) -> None:
+    def proceed(self, context: dict[str, float]) -> None:
+        """Say that the operator's step is done, and give any changes to the context."""
+        self.step = None
+        self._send_command("proceed", context)
+
+    def run_own(self, tuning: Tuning, context: dict[str, float] | None = None) -> None:
         """Run the operator's own tuning: after the present trial if a campaign is running, else now."""
         if self.job == "run" and not self.end_request:
             self._expect_own_trial()
+            if context:
+                self.entries.save([AT_HAND])
             self._send_command("queue", tuning)
         else:
-            self.begin("run_tuning", tuning=tuning)
+            self.begin("run_tuning", tuning=tuning, context=context)
 
     def close(self) -> None:
         """Waits until the worker has restored the plant and closed the log."""
         self._watch_timer.stop()
+        self.entries.close()
         self._close_worker()
         for worker in self._closed_workers:
             worker.wait()
@@ -224,6 +236,7 @@ class Session(OpenStudy):
 
     def _switch_to(self, draft: Draft, path: Path | None, snapshot: Snapshot | None) -> None:
         self._close_worker()
+        self.entries.close()
         self.live, self.activity, self.outcome, self.restore_failed = None, None, "", False
         self.exit_status, self._events_seen = 0, len(snapshot.events) if snapshot else 0
         super()._switch_to(draft, path, snapshot)
@@ -235,9 +248,11 @@ class Session(OpenStudy):
             self.worker, self.reading = None, False
 
     def _watch_log(self) -> None:
-        """Another program may be running this campaign, or may restore its plant."""
+        """Another program may be running this campaign, restore its plant, or tell it results."""
         if self.running_elsewhere or self.unrestored:
             self.log.refresh()
+        elif self.job is None or (self.study is not None and involves_the_lab(self.study)):
+            self.log.refresh_if_written()
 
     def _log_changed(self) -> None:
         """The alarms of a campaign that another program runs come through its log."""
@@ -263,6 +278,8 @@ class Session(OpenStudy):
                 self._take_activity(from_plain(Activity, value))
             case "Review":
                 self.review = from_plain(Review, value)
+            case "OperatorStep":
+                self.step = from_plain(OperatorStep, value)
             case "LogEvent":
                 self._take_event(from_plain(LogEvent, value))
             case "RigInfo":
@@ -305,7 +322,7 @@ class Session(OpenStudy):
         if self.activity is None or activity.seconds_left != self.activity.seconds_left:
             self.time_left_at = time.monotonic()
         if activity.state != State.REVIEWING:
-            self.review = None
+            self.review = self.step = None
         if activity.state != State.RECONNECTING:
             self._end_restoring()
         if activity.state == State.RECONNECTING:
@@ -351,6 +368,7 @@ class Session(OpenStudy):
 
         def end() -> None:
             self.job, self.activity, self.review, self.end_request = None, None, None, ""
+            self.step = None
             self.last_job, self.log.watching, self.exit_status = job, True, done.get("status", 0)
             self.outcome = error or done.get("result") or ""
             if job != "assess" and not error and self.snapshot and not self.snapshot.unrestored:
@@ -360,7 +378,7 @@ class Session(OpenStudy):
             elif error and job != "import" and not self._failure_alarmed:
                 self.alarmed.emit(LogEvent("alarm", "failure", error))
             for trial in self.snapshot.trials.values() if self.snapshot else ():
-                self.trend.remark(trial.number, "" if trial.finished else "interrupted")
+                self.trend.remark(trial.number, "" if trial.has_run else "interrupted")
             if self.queued:
                 self.failed.emit("Your own tuning was not run, since the campaign ended before its turn.")
             self._own_trials_expected, self._finishing = 0, False

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from labtuner.campaign import questions
+from labtuner.lab.entries import awaited
 from labtuner.log import Log
 from labtuner.records import LearntModel, LogEvent, State, Trace, Trial, Tuning
 from labtuner.rig import RigInfo
@@ -42,6 +43,27 @@ class Snapshot:
     """The number and samples so far of the trial that another program is running."""
     running_model: LearntModel | None
     """What `learnt_mpc` runs on in the trial that is under way."""
+    awaited: dict[int, list[str]]
+    """By waiting trial, other than excluded ones: the names of what it lacks."""
+    samples: dict[int, dict[str, dict[float, float]]]
+    """Those that were told: by trial, signal and time in seconds."""
+
+    @cached_property
+    def have_run(self) -> list[Trial]:
+        return [trial for trial in self.trials.values() if trial.has_run]
+
+    @property
+    def must_wait(self) -> bool:
+        """Whether Resume could do nothing until more results are in."""
+        allowed = self.study.search.pending if self.trials_left else 1
+        return len(self.awaited) >= allowed
+
+    @property
+    def waiting_text(self) -> str:
+        """A sentence on the trials that wait, or nothing."""
+        if len(self.awaited) > 1:
+            return f"{len(self.awaited)} trials wait for results."
+        return "".join(f"Trial {n} waits for {', '.join(names)}." for n, names in self.awaited.items())
 
     @cached_property
     def finished(self) -> list[Trial]:
@@ -115,7 +137,14 @@ def read_snapshot(path: Path, watching: bool) -> Snapshot:
             tuning_applied=log.plant == "applied" or log.own_settings != log.original,
             running_trial=(pending, traces[-1]) if pending and traces else None,
             running_model=log.model(pending) if pending else None,
+            awaited={number: awaited(log, number) for number in summary.awaiting},
+            samples={number: log.told(number).samples for number in trials} if log.study.sampled else {},
         )
+
+
+def involves_the_lab(study: Study) -> bool:
+    """Whether a person has anything to enter, or a step to take."""
+    return bool(study.results or study.context or study.sampled or study.experiment.prompt)
 
 
 @dataclass(frozen=True)
@@ -134,7 +163,7 @@ def latest_experiments(log: Log, numbers: Sequence[int]) -> list[LoggedExperimen
     found: list[LoggedExperiment] = []
     for number in reversed(numbers[-_TRIALS_IN_A_TREND:]):
         trial = log.trial(number)
-        if not trial.finished and not log.state.active:
+        if not trial.has_run and not log.state.active:
             continue
         ended = datetime.fromisoformat(trial.finished_at).timestamp() if trial.finished_at else time.time()
         remark = "ended early" if trial.ended_early else "tripped"

@@ -1,7 +1,7 @@
 """The plant's signals against time, in and between experiments, for as long as the window has seen them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -76,6 +76,24 @@ class TrendData:
         last = max(self._count - 1 - self._broken, 0)
         at = min(int(np.searchsorted(self._time_s[: self._count], at_s, "right")), last)
         return float(self._columns[name][at])
+
+    def last_known(self, name: str) -> float:
+        """For a signal that has a value only now and then. NaN if it has had none."""
+        values = self._columns.get(name, np.empty(0))[: self._count]
+        known = values[np.isfinite(values)]
+        return float(known[-1]) if len(known) else math.nan
+
+    def replace_samples(self, trial: int, trace: Trace, names: Sequence[str]) -> None:
+        """Take these sampled signals from the trace, for the trial's last experiment if that is marked."""
+        if (mark := next((each for each in reversed(self.marks) if each.trial == trial), None)) is None:
+            return
+        # What came before may end at the very time at which this experiment begins.
+        first = int(np.searchsorted(self._time_s[: self._count], mark.start_s, "right")) - 1
+        for name in names if first >= 0 else ():
+            values = trace.columns[name][: mark.samples]
+            column = self._columns.setdefault(name, np.full(len(self._time_s), math.nan))
+            column[first : first + len(values)] = values
+        self.version += 1
 
     def add(self, time_s: float, values: Mapping[str, float]) -> None:
         """A reading from outside an experiment."""

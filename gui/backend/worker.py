@@ -17,7 +17,7 @@ from typing import Any, TextIO
 
 from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.commissioning import check_rig
-from labtuner.campaign.operator import Activity, Operating, Readings, Review, Samples, Update
+from labtuner.campaign.operator import Activity, Operating, OperatorStep, Readings, Review, Samples, Update
 from labtuner.errors import InputError, LabtunerError, StudyError
 from labtuner.log import Log
 from labtuner.log.json_records import from_plain, to_json
@@ -41,6 +41,8 @@ _SLIDER_STEPS = 4
 Message = dict[str, Any]
 
 _STOPS = {"stop", "stop_without_update", "give_up"}
+# A wait for results may last days, during which other programs import them or go on with the campaign.
+_LETTING_GO = (State.READY, State.STOPPED, State.FINISHED, State.WAITING)
 
 
 class Worker:
@@ -93,7 +95,7 @@ class Worker:
             self._send("samples", {**which, "rows": rows, "time": time.time()})
         elif isinstance(update, Readings):
             self._send("readings", {"values": update.values, "time": time.time()})
-        elif isinstance(update, Activity | Review | LogEvent | RigInfo):
+        elif isinstance(update, Activity | Review | OperatorStep | LogEvent | RigInfo):
             self._send(type(update).__name__, update)
         else:
             self._send("logged")
@@ -145,9 +147,7 @@ class Worker:
             halted = campaign is not None and campaign.halted
             unspent = self._received({*_STOPS, "queue"} if halted else {*_STOPS, "queue", "pause"})
             self._commands = None
-        if campaign and (
-            "error" in done or unspent or campaign.state in (State.READY, State.STOPPED, State.FINISHED)
-        ):
+        if campaign and ("error" in done or unspent or campaign.state in _LETTING_GO):
             self._close_campaign()
         return done
 
@@ -168,6 +168,9 @@ class Worker:
         campaign = self._campaign or self._open_campaign(job)
         if job.get("overrides"):
             campaign.revise(job["overrides"])
+            self._send("logged")
+        if job.get("context"):
+            campaign.give_context(job["context"])
             self._send("logged")
         campaign.outcome = ""
         match job["job"]:
@@ -268,6 +271,8 @@ class Worker:
                     campaign.queue(command["value"])
                 case "approve":
                     campaign.approve(command["value"])
+                case "proceed":
+                    campaign.proceed(command["value"])
                 case "reject":
                     campaign.reject()
         except LabtunerError as error:

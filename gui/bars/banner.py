@@ -28,16 +28,19 @@ class Banner(QFrame):
         """A rig counts as real until it has said that it is not."""
         session = self._session
         simulated, study = session.simulated, session.study
+        manual = study.rig.is_manual if study else session.draft.is_manual
         tone = "simulated" if simulated else "real"
         set_tone(self, tone)
         for label in (self.verdict, self._rig, self._name):
             set_tone(label, f"on_{tone}")
-        self.verdict.setText("SIMULATED" if simulated else "REAL PLANT")
+        self.verdict.setText("SIMULATED" if simulated else "MANUAL RIG" if manual else "REAL PLANT")
         driver = study.rig.driver if study else session.draft.get("rig.driver") or "sim"
         address = str((study.rig.url if study else session.draft.get("rig.url")) or driver)
         watchdog = formatting.watchdog(session.rig_info) if session.rig_info else ""
         if driver == "sim":
             self._rig.setText("Built-in simulator: no equipment is touched")
+        elif manual:
+            self._rig.setText("No link: you run each trial, and enter its results")
         elif simulated:
             self._rig.setText(f"{address} says that it is a simulation")
         elif simulated is None:

@@ -11,6 +11,7 @@ from labtuner.system.durations import in_words
 from labtuner.system.plurals import counted
 
 from ..backend.session import Session
+from ..backend.snapshot import Snapshot
 from ..widgets.basic import ElidedLabel, Label, row, set_tone, tooltip
 
 _PROGRESS_STEPS = 1000
@@ -91,7 +92,7 @@ class StatusStrip(QWidget):
             return f"The connection test failed: {session.connection_problem}", "bad"
         if session.outcome and (session.exit_status or snapshot is None):
             return session.outcome.partition("\n")[0], "bad" if session.exit_status else ""
-        if snapshot is None and session.simulated is None:
+        if snapshot is None and session.simulated is None and not session.draft.is_manual:
             return "Check the study on the Set up page, test the connection, then press Start.", ""
         if snapshot is None:
             return _IDLE_TEXTS[State.READY], ""
@@ -99,13 +100,17 @@ class StatusStrip(QWidget):
         progress = f"{summary.budget_used} of {counted(summary.budget, 'trial')}"
         if session.running_elsewhere:
             return f"Another program is running this campaign: {progress} done.", ""
-        if session.outcome and session.last_job != "run":
+        # What the job said of its wait goes out of date with each result.
+        has_waited = summary.state == State.WAITING and session.last_job in ("run_tuning", "validate")
+        if session.outcome and session.last_job != "run" and not has_waited:
             return session.outcome, ""
         if summary.fault:
             return f"Stopped without a new tuning. {summary.fault}", "warn"
         text = _IDLE_TEXTS.get(summary.state, "{progress}.")
         if summary.state in (State.READY, State.FINISHED) and summary.budget_used and snapshot.trials_left:
             text = "{progress} done. Press Resume to go on."
+        if summary.state == State.WAITING:
+            text = _what_is_awaited(snapshot) + " {progress} so far."
         if summary.state == State.FINISHED and snapshot.why_finished:
             progress = counted(summary.budget_used, "trial")
         text += " " + _PLANT_TEXTS.get(summary.plant, "")
@@ -133,7 +138,7 @@ class StatusStrip(QWidget):
             return f"up to {counted(trials, 'trial')} to run" if trials else ""
         experiment = study.experiment
         each_s = experiment.replicates * experiment.steps * experiment.sample_time_s / study.rig.speed_factor
-        length = f", at least {in_words(trials * each_s)}" if each_s else ""
+        length = f", at least {in_words(trials * each_s)}" if each_s and not study.rig.is_manual else ""
         return f"{counted(trials, 'trial')} to run{length}" if trials > 0 else ""
 
     def _share_done(self) -> float:
@@ -154,6 +159,8 @@ class StatusStrip(QWidget):
         """The health of the link to the rig, and the tone to show it in."""
         session = self._session
         activity, live, study = session.activity, session.live, session.study
+        if study is not None and study.rig.is_manual:
+            return "", ""
         if session.reading:
             return "● Reading only", "good"
         if activity is None or study is None or not activity.state.active or session.updating_after_stop:
@@ -174,3 +181,13 @@ class StatusStrip(QWidget):
         if live and live.late and not study.designs_experiments:
             return f"△ Connected, {counted(live.late, 'late sample')}", "warn"
         return "● Connected", "good"
+
+
+def _what_is_awaited(snapshot: Snapshot) -> str:
+    if snapshot.must_wait:
+        return "Waiting for results."
+    if not snapshot.trials_left:
+        return "All results are in: press Finish."
+    if snapshot.study.context.keys() - snapshot.summary.context.keys():
+        return "Waiting for the context."
+    return "Ready to go on: press Resume."

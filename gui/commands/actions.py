@@ -4,15 +4,17 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from PyQt5.QtCore import QObject, Qt
+from PyQt5.QtCore import QObject, Qt, pyqtSignal
 from PyQt5.QtWidgets import QLineEdit, QUndoCommand, QUndoStack, QWidget
 
 from labtuner.campaign.operate.request import why_not_operable
 from labtuner.log import Log
-from labtuner.records import Trial, Tuning
+from labtuner.records import State, Trial, Tuning
 from labtuner.search.verdict.assurance import ValidationPlan, plan_validation
 
 from ..backend.session import Job, Session
+from ..backend.snapshot import involves_the_lab
+from ..backend.typed_entries import AT_HAND
 from ..dialogs.base import Dialog, ask
 from ..dialogs.connection import ConnectionDialog
 from ..dialogs.export import ExportDialog
@@ -42,6 +44,9 @@ class _UndoableLogEdit(QUndoCommand):
 
 
 class Commands(QObject):
+    form_wanted = pyqtSignal(int)
+    """The Lab page is to show this trial."""
+
     def __init__(
         self,
         window: QWidget,
@@ -88,6 +93,10 @@ class Commands(QObject):
             "S&top and restore", session.stop, "F8", "End the experiment now and restore the plant"
         )
         self.stop.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
+        self.proceed = make(
+            "&Done: run the trial", self._proceed, "Ctrl+G", "Say that you have done what the study asks for"
+        )
+        self.proceed.setAutoRepeat(False)
         self.give_up = make(
             "&Give up…", self.offer_to_give_up, "", "Stop waiting for the rig or for a locked log"
         )
@@ -122,6 +131,18 @@ class Commands(QObject):
         self.exclude = make(
             "&Exclude", self._exclude, "Ctrl+D", "Hide spoilt trials from the search, or bring them back"
         )
+        self.exclude_with_reason = make(
+            "Exclude &with a reason…",
+            lambda: self.ask_why_excluded(self._selected_trials()),
+            "Ctrl+Shift+D",
+            "Hide spoilt trials from the search, and log why",
+        )
+        self.enter_results = make(
+            "Results and &context…",
+            lambda: self.form_wanted.emit(self._selected_trials()[0].number),
+            "",
+            "Enter or correct what the lab has found of the selected trial",
+        )
         self.note = make("&Note…", self._note, "F2", "Write a note on the selected trial")
         self.apply_selected = make(
             "Appl&y this trial…",
@@ -145,8 +166,20 @@ class Commands(QObject):
         ready = session.idle and session.study is not None
         has_log = ready and snapshot is not None
         recommended = has_log and snapshot is not None and snapshot.recommended is not None
+        has_link = not (session.study and session.study.rig.is_manual)
+        has_lab = session.study is not None and involves_the_lab(session.study)
+        # The last results come after the budget is spent, and only then can the campaign finish.
+        to_finish = (
+            snapshot is not None and snapshot.summary.state == State.WAITING and not snapshot.trials_left
+        )
+        can_go_on = snapshot is None or (
+            (snapshot.trials_left > 0 or to_finish) and (not snapshot.must_wait or session.unrestored)
+        )
+        self.enter_results.setVisible(has_lab)
+        self.proceed.setVisible(bool(session.study and session.study.experiment.prompt) and has_link)
         for action, enabled in {
-            self.start: ready and (snapshot is None or snapshot.trials_left > 0),
+            self.start: ready and can_go_on,
+            self.proceed: session.step is not None and not session.end_request,
             self.pause: job in ("run", "validate") and not session.end_request,
             self.stop: job not in (None, "revise", "import")
             and (session.end_request != "stop" or session.updating_after_stop),
@@ -156,29 +189,35 @@ class Commands(QObject):
             self.own_tuning: ready or (job == "run" and not session.end_request),
             self.revise: has_log,
             self.new_campaign: job is None and snapshot is not None,
-            self.test_connection: ready,
+            self.test_connection: ready and has_link,
             self.import_data: ready,
             self.assess: has_log
             and snapshot is not None
             and bool(snapshot.finished)
             and not snapshot.recommendation_is_current,
             self.validate: recommended,
-            self.apply: recommended,
+            self.apply: recommended and has_link,
             self.operate: recommended and snapshot is not None and not why_not_operable(snapshot.study),
             self.restore: has_log and snapshot is not None and (session.unrestored or snapshot.restorable),
             self.export: snapshot is not None,
-            self.exclude: any(trial.finished for trial in chosen),
-            self.note: len(chosen) == 1 and chosen[0].finished,
-            self.apply_selected: has_log and len(chosen) == 1 and chosen[0].status == "completed",
+            self.exclude: any(trial.has_run for trial in chosen),
+            self.exclude_with_reason: any(trial.has_run and not trial.excluded for trial in chosen),
+            self.enter_results: len(chosen) == 1 and chosen[0].has_run,
+            self.note: len(chosen) == 1 and chosen[0].has_run,
+            self.apply_selected: has_log
+            and has_link
+            and len(chosen) == 1
+            and chosen[0].status == "completed",
             self.guide: session.idle and session.log.path is None and session.draft.fits_its_guide,
             **dict.fromkeys((self.tune_loop, self.tune_recording, self.tune_controller), job is None),
             **dict.fromkeys((self.new, self.open_study, self.open_log), job is None),
         }.items():
             action.setEnabled(enabled)
         begun = snapshot is not None and snapshot.summary.state != "ready"
-        self.start.setText(
-            "Re&sume" if begun and (self.start.isEnabled() or session.unrestored) else "&Start"
+        resumes = begun and (
+            self.start.isEnabled() or session.unrestored or bool(snapshot and snapshot.awaited)
         )
+        self.start.setText("Fini&sh" if to_finish else "Re&sume" if resumes else "&Start")
         self.stop.setText("Skip &the update" if session.updating_after_stop else "S&top and restore")
         self.exclude.setText("&Include" if chosen and all(trial.excluded for trial in chosen) else "&Exclude")
 
@@ -196,13 +235,32 @@ class Commands(QObject):
         ask(self._window, "Run this study's code?", text, {"Run the code": agreed})
 
     def begin(self, job: Job, **details: Any) -> None:
+        if job in ("run", "validate"):
+            self._before_trials(lambda context: self._session.begin(job, context=context, **details))
+            return
         self.after_code_approval(lambda: self._session.begin(job, **details))
-        if job in ("run", "validate", "operate"):
+        if job == "operate":
             self._show_page("Run")
 
     def run_own(self, tuning: Tuning) -> None:
-        self.after_code_approval(lambda: self._session.run_own(tuning))
-        self._show_page("Run")
+        self._before_trials(lambda context: self._session.run_own(tuning, context))
+
+    def _before_trials(self, then: Callable[[dict[str, float]], object]) -> None:
+        """No trial is to be chosen without what has been typed. `then` gets the changes to the context."""
+        session = self._session
+
+        def go_on() -> None:
+            if session.study and (context := session.entries.hand_over_context()) is not None:
+                self.after_code_approval(lambda: then(context))
+                # A manual rig has nothing to watch, and its next tuning comes on the Lab page.
+                self._show_page("Lab" if session.study.rig.is_manual else "Run")
+
+        self.files.after_offer_to_save_entries(go_on, [n for n in session.entries.unsaved if n != AT_HAND])
+
+    def _proceed(self) -> None:
+        if (context := self._session.entries.hand_over_context()) is not None:
+            self._session.proceed(context)
+            self._show_page("Run")
 
     def offer_to_give_up(self) -> None:
         """Ask whether to stop waiting for the rig or the log. The question goes once it no longer applies."""
@@ -330,19 +388,32 @@ class Commands(QObject):
             apply()  # The campaign reads the rig, and asks with the old and the new values.
 
     def _exclude(self) -> None:
-        chosen = [trial for trial in self._selected_trials() if trial.finished]
-        excluded = not all(trial.excluded for trial in chosen)
-        numbers = [trial.number for trial in chosen if trial.excluded != excluded]
+        chosen = [trial for trial in self._selected_trials() if trial.has_run]
+        self.set_excluded(chosen, not all(trial.excluded for trial in chosen))
+
+    def ask_why_excluded(self, trials: Sequence[Trial]) -> None:
+        trials, line = [trial for trial in trials if trial.has_run and not trial.excluded], QLineEdit()
+        line.setAccessibleName("Reason")
+        line.setPlaceholderText("Why? This may be left empty")
+        Dialog(
+            self._window,
+            f"Exclude {_named([trial.number for trial in trials])}",
+            Label("The search neither learns from it nor waits for it. Its data stay.", "muted", wrap=True),
+            line,
+            choices={"Exclude": lambda: self.set_excluded(trials, True, line.text().strip())},
+        ).show()
+
+    def set_excluded(self, trials: Sequence[Trial], excluded: bool, why: str = "") -> None:
+        numbers = [trial.number for trial in trials if trial.excluded != excluded]
 
         def setting(value: bool) -> Callable[[Log], None]:
             def write(log: Log) -> None:
                 for number in numbers:
-                    log.exclude(number, value)
+                    log.exclude(number, value, why if value else "")
 
             return write
 
-        what = f"trial {numbers[0]}" if len(numbers) == 1 else f"{len(numbers)} trials"
-        text = f"{'excluding' if excluded else 'including'} {what}"
+        text = f"{'excluding' if excluded else 'including'} {_named(numbers)}"
         self.undo_stack.push(_UndoableLogEdit(text, self._session, setting(excluded), setting(not excluded)))
 
     def _note(self) -> None:
@@ -360,3 +431,7 @@ class Commands(QObject):
                 )
 
         Dialog(self._window, f"Note on trial {trial.number}", line, choices={"Save": save}).show()
+
+
+def _named(numbers: Sequence[int]) -> str:
+    return f"trial {numbers[0]}" if len(numbers) == 1 else f"{len(numbers)} trials"

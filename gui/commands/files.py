@@ -80,9 +80,28 @@ class FileCommands(QObject):
         start = draft.path if draft.saved else self._folder() / f"{named or draft.path.stem or 'study'}.toml"
         choose_file(self._window, "Save the study", start, _STUDIES, lambda to: self._write(to, then), "toml")
 
+    def after_offer_to_save_entries(self, then: Callable[[], object], trials: list[int]) -> None:
+        """Call `then` once what is typed in these forms of the Lab page has been saved or discarded."""
+        entries = self._session.entries
+
+        def discard() -> None:
+            entries.discard(trials)
+            then()
+
+        if not trials:
+            then()
+        elif self._session.snapshot is None:
+            text = f"{entries.in_words(trials)}\n\nThere is no log to keep it in until the campaign starts."
+            ask(self._window, "Discard what you have typed?", text, {"Discard": discard})
+        else:
+            choices = {"Save": lambda: entries.save(trials, then), "Discard": discard}
+            ask(self._window, "Save what you have typed?", entries.in_words(trials), choices, cautious=False)
+
     def after_offer_to_save(self, then: Callable[[], object]) -> None:
         """Call `then`, after offering to save any edits. A study that has been run is kept in its log."""
-        if self._session.draft.modified and self._session.log.path is None:
+        if unsaved := self._session.entries.unsaved:
+            self.after_offer_to_save_entries(lambda: self.after_offer_to_save(then), unsaved)
+        elif self._session.draft.modified and self._session.log.path is None:
             choices = {"Save": lambda: self.save(then), "Discard": then}
             ask(
                 self._window, "Save the study?", "It has changes that are not saved.", choices, cautious=False

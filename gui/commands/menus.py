@@ -31,12 +31,14 @@ A trial is one tuning, tried on the rig. A campaign runs trial after trial, and 
 
 Set up: say where the rig is, what is measured, what may be changed, what is good and which limits hold.
 Run: press Start. Pause waits for the end of the trial; Stop ends it at once. Both restore the plant.
+Lab: enter results, samples and the context, where the study has any.
 Model: what the search has learnt, and which parameters matter.
 Result: the recommended tuning against the original. Validate it, apply it, export the report.
 
 ● Feasible: the trial kept the limits.
 △ Infeasible: it passed a limit.
 × Tripped: it was ended at a trip limit, and the plant was made safe.
+○ Waiting: it has run, and lacks a result.
 Void: the experiment was disturbed, say by a moved set-point. It does not count, and is run again.
 
 labtuner is not a safety system. The plant's own interlocks must stay in force."""
@@ -165,6 +167,7 @@ def menu_bar(
         menu(
             "&Campaign",
             c.start,
+            c.proceed,
             c.pause,
             c.stop,
             c.give_up,
@@ -176,7 +179,17 @@ def menu_bar(
             c.test_connection,
             c.new_campaign,
         ),
-        menu("&Trials", undo, redo, None, c.exclude, c.note, c.apply_selected),
+        menu(
+            "&Trials",
+            undo,
+            redo,
+            None,
+            c.enter_results,
+            c.exclude,
+            c.exclude_with_reason,
+            c.note,
+            c.apply_selected,
+        ),
         menu("&Result", c.assess, c.validate, c.apply, c.operate, c.restore),
         menu(
             "&View", *views, None, menu("&Appearance", *appearances.actions(), tooltips=False), tooltips=False

@@ -50,7 +50,7 @@ class RevisionDialog(Dialog):
         self._strategy.addItems(self._strategies.values())
         self._strategy.setCurrentIndex(list(self._strategies).index(study.search.strategy))
         self._add("search.strategy", "Strategy", self._strategy)
-        if study.rig.driver != "sim":
+        if study.rig.driver != "sim" and not (study.rig.is_manual or study.rig.is_file):
             self._add("rig.url", "Rig's address", self._line("rig.url", study.rig.url or ""))
         for name, each in study.parameters.items():
             if each.low is not None and each.high is not None:

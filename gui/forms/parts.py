@@ -86,3 +86,8 @@ def names_in(draft: Draft, key: str) -> list[str]:
 def has_own_controller(draft: Draft) -> bool:
     """Whether the controller comes from the user's Python file."""
     return str(draft.get("controller.kind")).lower().endswith(".py")
+
+
+def has_link(draft: Draft) -> bool:
+    """Whether labtuner runs the experiments. On a manual rig a person does."""
+    return not draft.is_manual

@@ -9,15 +9,27 @@ from labtuner.study.rig_section import TagType
 from ..backend.draft import Draft
 from .links import link_of, links
 from .loop import tag_names, tunes_loop
-from .parts import Condition, Field, Form, Group, NamedRows, named, names_in
+from .parts import OWN_FILE, Condition, Field, Form, Group, NamedRows, has_link, named, names_in
 
 
 def _simulated(draft: Draft) -> bool:
     return draft.get("rig.driver") in (None, "sim")
 
 
+def _own_device(draft: Draft) -> bool:
+    return str(draft.get("rig.driver")).lower().endswith(".py")
+
+
+def _is_device(draft: Draft) -> bool:
+    return has_link(draft) and not _simulated(draft)
+
+
+def _has_address(draft: Draft) -> bool:
+    return _is_device(draft) and not _own_device(draft)
+
+
 def _uses_scheme(*schemes: str) -> Condition:
-    return lambda draft: not _simulated(draft) and str(draft.get("rig.url")).lower().startswith(schemes)
+    return lambda draft: _has_address(draft) and str(draft.get("rig.url")).lower().startswith(schemes)
 
 
 def _uses_opc_ua(draft: Draft) -> bool:
@@ -45,6 +57,7 @@ def rig_form() -> Form:
         "tags": "The registers or tags of a PLC",
         "zmq": "labtuner serve, over ZeroMQ",
         "handshake": "A PLC with the Modbus handshake",
+        "manual": "No link: I run each trial by hand",
     }
     addresses = named(*(f"{scheme}://{link.example}" for scheme, link in links().items()))
     numberings = {"zero_based": "From 0", "one_based": "From 1", "modicon": "Modicon (40001)"}
@@ -61,7 +74,9 @@ def rig_form() -> Form:
             "Rig",
             "What runs the experiments.",
             "choice",
-            choices=named(*drivers, *plugins.names("rigs")) | drivers,
+            choices=named(*drivers, *plugins.names("rigs"))
+            | drivers
+            | {OWN_FILE: "My own device, from a Python file…"},
         ),
         Field(
             "rig.url",
@@ -69,7 +84,15 @@ def rig_form() -> Form:
             "The protocol, host and port of the rig.",
             "text",
             choices=addresses,
-            visible_if=lambda draft: not _simulated(draft),
+            visible_if=_has_address,
+        ),
+        Field(
+            "rig.options",
+            "Options",
+            "What your file's class Device is made with.",
+            "pairs",
+            placeholder="port = COM3, baud = 9600",
+            visible_if=_own_device,
         ),
         Field(
             "rig.speed",
@@ -77,6 +100,7 @@ def rig_form() -> Form:
             "1 for a real plant. A simulation may go faster, or at: max",
             unit="× real time",
             placeholder="1",
+            visible_if=has_link,
         ),
         Field(
             "rig.timeout_s",
@@ -84,7 +108,7 @@ def rig_form() -> Form:
             "How long to wait for an answer.",
             unit="s",
             placeholder="1",
-            visible_if=lambda draft: not _simulated(draft),
+            visible_if=_is_device,
         ),
         Field(
             "rig.read_back_s",
@@ -92,7 +116,7 @@ def rig_form() -> Form:
             "The longest that the device may take to show a value written to it.",
             unit="s",
             placeholder="5",
-            visible_if=lambda draft: not _simulated(draft),
+            visible_if=_is_device,
         ),
     ]
     simulator = [
@@ -243,6 +267,7 @@ def tags_form() -> Form:
         "Tags",
         ("rig.tags",),
         "Where each signal and parameter lives in the PLC. A tag has the name of its signal or parameter. "
-        "The simulator, ZeroMQ and the handshake need none.",
+        "The simulator, ZeroMQ, the handshake and a device from your own file need none.",
         [NamedRows("rig.tags", "tag", fields, {"scale": 1}, names=names_to_tag)],
+        lambda draft: has_link(draft) or draft.has("rig.tags"),
     )

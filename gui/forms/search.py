@@ -3,7 +3,8 @@
 from labtuner import plugins
 from labtuner.study.sections import Safety
 
-from .parts import Field, Form, Group, has_own_controller, named
+from .loop import tunes_loop
+from .parts import Field, Form, Group, has_link, has_own_controller, named
 
 
 def strategies() -> dict[str, str]:
@@ -30,6 +31,14 @@ def search_form() -> Form:
             "First trials",
             "Those that are run before a model is fitted.",
             placeholder="automatic",
+        ),
+        Field(
+            "search.pending",
+            "Wait for results at",
+            "Until so many trials await their results, the search goes on without them.",
+            unit="waiting trials",
+            placeholder="1",
+            visible_if=lambda draft: not tunes_loop(draft),
         ),
         Field("search.seed", "Seed", "The same seed gives the same random draws.", placeholder="0"),
     ]
@@ -85,5 +94,5 @@ def search_form() -> Form:
         "Search",
         ("search", "safety"),
         "How many experiments to spend, and how.",
-        [Group("", search), Group("Safety", safety)],
+        [Group("", search), Group("Safety", safety, has_link)],
     )

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 from labtuner import plugins
 from labtuner.study.measures import MEASURES
 
 from ..backend.draft import Draft
+from .lab import lab_form
 from .loop import loop_form, tag_names, tunes_loop
-from .parts import OWN_FILE, Condition, Field, Form, Group, NamedRows, named, names_in
+from .parts import OWN_FILE, Condition, Field, Form, Group, NamedRows, has_link, named, names_in
 from .rig import rig_form, tags_form
 from .search import search_form
 
@@ -24,6 +26,7 @@ def forms() -> list[Form]:
         tags_form(),
         _experiment(),
         _controller(),
+        lab_form(),
         *_goals(),
         search_form(),
     ]
@@ -46,6 +49,13 @@ def _signals() -> Form:
         Field("safe", "Safe value", "Where an input is left between experiments", width=7),
         Field("noise", "Noise", "The sensor's standard deviation, if known", width=7),
         Field("stale_s", "Stale after (s)", "Trip when the value stands still for this long", width=7),
+        Field(
+            "sampled",
+            "Sampled",
+            "It has a value only now and then. Samples can be entered afterwards, on the Lab page.",
+            "flag",
+            visible_if=lambda draft: not tunes_loop(draft),
+        ),
     ]
     return Form(
         "Signals",
@@ -109,6 +119,13 @@ def _experiment() -> Form:
         placeholder="0: 60, 120: 40",
         width=40,
     )
+    prompt = Field(
+        "experiment.prompt",
+        "Ask the operator to",
+        "labtuner then waits, for as long as it takes, until you say that it is done.",
+        "text",
+        placeholder="nothing",
+    )
     reset = [
         Field(
             "experiment.reset.set",
@@ -151,7 +168,7 @@ def _experiment() -> Form:
         ("experiment",),
         "The test that each tuning is put to.",
         [
-            Group("", timing),
+            Group("", timing, lambda draft: has_link(draft) or bool(names_in(draft, "signals"))),
             NamedRows(
                 "experiment.setpoints",
                 "set-point",
@@ -159,8 +176,11 @@ def _experiment() -> Form:
                 [[0, 0]],
                 "Set-points",
                 lambda draft: names_in(draft, "signals")[::-1],
+                visible_if=has_link,
             ),
-            Group("Before each experiment", reset),
+            Group(
+                "Before each experiment", [prompt, *(replace(each, visible_if=has_link) for each in reset)]
+            ),
         ],
         _unless_left_to_loop("experiment"),
     )
@@ -212,7 +232,7 @@ def _controller() -> Form:
                 visible_if=declared,
             ),
         ],
-        _unless_left_to_loop("controller"),
+        lambda draft: draft.has("controller") or (has_link(draft) and not tunes_loop(draft)),
     )
 
 
@@ -229,7 +249,7 @@ def _goals() -> list[Form]:
         Field(
             "objective.minimize",
             "Formula",
-            "One number for a whole trace. The list has the measures.",
+            "One number for a trial: a result, or a measure from the list.",
             "formula",
             choices=usages,
             alias="objective.maximize",
@@ -241,7 +261,7 @@ def _goals() -> list[Form]:
         Field(
             "signal",
             "Signal or formula",
-            "Such as PV, or overshoot(SP, PV)",
+            "Such as PV, overshoot(SP, PV) or the name of a result",
             "formula",
             alias="expression",
             width=22,

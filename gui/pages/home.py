@@ -4,13 +4,20 @@ import tomllib
 from pathlib import Path
 
 from PyQt5.QtCore import Qt
+from PyQt5.QtGui import QColor
 from PyQt5.QtWidgets import QAction, QHeaderView, QPushButton, QSizePolicy, QTreeWidget, QTreeWidgetItem
 
+from labtuner.errors import LabtunerError
+from labtuner.log import Log
+from labtuner.records import State
 from labtuner.study import example_names, study_path
+from labtuner.system.plurals import counted
 
+from ..backend.background import BackgroundThread
 from ..backend.session import Session
 from ..commands.actions import Commands
 from ..widgets.basic import Label, action_button, card, column, row, scrolling, tooltip, without_arguments
+from ..widgets.theme import colours
 from .base import Page
 
 
@@ -37,12 +44,13 @@ class _Task(QPushButton):
 class HomePage(Page):
     def __init__(self, session: Session, commands: Commands) -> None:
         super().__init__(session)
-        self._commands = commands
+        self._commands, self._background = commands, BackgroundThread()
         self.examples, self.recent = self._list("Examples"), self._list("Recent studies and logs")
         if header := self.examples.header():
             header.setStretchLastSection(False)
             header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
             header.setSectionResizeMode(1, QHeaderView.ResizeMode.ResizeToContents)
+        self._showing = object()
         self._no_recent = Label(
             "Studies and logs that you open or make will be listed here.", "muted", wrap=True
         )
@@ -72,19 +80,35 @@ class HomePage(Page):
         if not self.examples.topLevelItemCount():
             for name in example_names():
                 table = tomllib.loads(study_path(name).read_text(encoding="utf-8"))
-                simulated = table.get("rig", {}).get("driver", "sim") == "sim"
-                needs = "simulated" if simulated else "needs a link"
+                driver = table.get("rig", {}).get("driver", "sim")
+                needs = {"sim": "simulated", "manual": "run by hand"}.get(driver, "needs a link")
                 _add(self.examples, table.get("name", name), needs, name, f"The example {name}")
         paths = self.session.preferences.recent
         if [str(path) for path in paths] != _targets(self.recent):
             self.recent.clear()
             for path in paths:
                 _add(self.recent, path.name, str(path.parent), str(path), str(path))
+        if self.needs_redraw("waiting", self.session.snapshot, self._showing):
+            self._background.submit(lambda: {str(path): _waiting(path) for path in paths}, self._mark_waiting)
         self._no_recent.setVisible(not paths)
         self._guide.setVisible(self._commands.guide.isEnabled())
         self._busy.setVisible(self.session.job is not None)
         for each in (self.examples, self.recent):
             each.setEnabled(self.session.job is None)
+
+    def showEvent(self, event: object) -> None:
+        self._showing = object()  # Results may have been told to any of the logs since the last.
+        super().showEvent(event)
+
+    def shut_down(self) -> None:
+        self._background.close()
+
+    def _mark_waiting(self, texts: dict[str, str]) -> None:
+        for at in range(self.recent.topLevelItemCount()):
+            if item := self.recent.topLevelItem(at):
+                text = texts.get(_target(item), "")
+                item.setText(1, text or str(Path(_target(item)).parent))
+                item.setForeground(1, QColor(colours().model) if text else QColor(Qt.GlobalColor.gray))
 
     def _list(self, name: str) -> QTreeWidget:
         tree = QTreeWidget()
@@ -102,6 +126,19 @@ class HomePage(Page):
 
     def _open(self, item: QTreeWidgetItem) -> None:
         self._commands.files.open(Path(_target(item)))
+
+
+def _waiting(path: Path) -> str:
+    """What a log waits for. Nothing for a study, or for a log that cannot be read: opening it says why."""
+    if path.suffix.lower() == ".toml":
+        return ""
+    try:
+        with Log.open(path) as log:
+            if awaiting := log.awaiting():
+                return f"○ {counted(len(awaiting), 'trial')} waiting for results"
+            return "○ Waiting for you to go on" if log.state == State.WAITING else ""
+    except (LabtunerError, OSError):
+        return ""
 
 
 def _add(to: QTreeWidget, name: str, detail: str, target: str, hint: str) -> None:

@@ -151,6 +151,8 @@ class ModelPage(Page):
 
     def _twin_text(self) -> str:
         snapshot = self.session.snapshot
+        if snapshot is not None and snapshot.study.rig.is_manual and not snapshot.summary.twin:
+            return "There is no twin, since a rig without a link gives no traces to learn one from."
         if snapshot is None or not (snapshot.summary.twin or snapshot.summary.twin_errors):
             return "There is no twin. Only the guided search and the learnt MPC have one."
         twin = snapshot.summary.twin

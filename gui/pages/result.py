@@ -44,6 +44,8 @@ class ResultPage(Page):
         study, snapshot = session.study, session.snapshot
         outdated = snapshot is not None and snapshot.finished and not snapshot.recommendation_is_current
         self.update_recommendation.setVisible(bool(outdated) and session.idle)
+        for each in (self.apply, self.restore):
+            each.setHidden(study is not None and study.rig.is_manual)
         self.operate.setVisible(study is not None and not why_not_operable(study))
         # A PID study that is written by hand has a search's result, and a loop's model beside it.
         has_both = bool(study and not study.tunes_loop and snapshot and snapshot.summary.loop)

@@ -126,10 +126,9 @@ class ReviewPanel(QFrame):
         names = ("Load error", "Chance to be robust") if is_loop else ("Objective", "Chance to keep limits")
         for label, name in zip(self._names, names, strict=True):
             label.setText(name)
-        likely = prediction is None or (prediction.feasible_probability or 0.0) >= _LIKELY
-        self.chance.show_text(
-            chance_in_words(prediction.feasible_probability) if prediction else "–", "" if likely else "bad"
-        )
+        chance = prediction.feasible_probability if prediction else None
+        unlikely = chance is not None and chance < _LIKELY
+        self.chance.show_text(chance_in_words(chance) if prediction else "–", "bad" if unlikely else "")
         self._remark.show_text(remark)
         self.predicted.emit()
 

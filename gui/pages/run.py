@@ -15,7 +15,7 @@ from ..commands.actions import Commands
 from ..plots.base import PlotStyle
 from ..plots.convergence import ConvergencePlot
 from ..plots.learnt_plan import planned
-from ..plots.traces import Overlay, TracePlots, original_style, predicted
+from ..plots.traces import Overlay, TracePlots, has_traces, original_style, predicted
 from ..plots.trend import TrendPlot
 from ..widgets import formatting
 from ..widgets.basic import (
@@ -42,7 +42,6 @@ from .trial_table import TrialTable
 _FRAME_MS = 100
 # Chosen by eye, in lines of text.
 _SHORT_LINES = 22
-_HINT = "Select trials to overlay their traces."
 
 
 class RunPage(Page):
@@ -62,7 +61,8 @@ class RunPage(Page):
         hint = "Lay the trials over each other"
         self.trend.heading.addWidget(button("Compare", lambda: self.show_trend(False), hint, "small"))
         hint = "All that the plant has done, in and between the trials"
-        self.traces.heading.addWidget(button("Trend", lambda: self.show_trend(True), hint, "small"))
+        self._to_trend = button("Trend", lambda: self.show_trend(True), hint, "small")
+        self.traces.heading.addWidget(self._to_trend)
         self.trend.hide()
         self._kind: tuple[bool, bool] | None = None
         self.verdict = ElidedLabel(emphasis="strong")
@@ -81,15 +81,20 @@ class RunPage(Page):
             self._footer,
             grow=self.table,
         )
-        plots = QWidget()
+        self._plots = plots = QWidget()
         plots.setLayout(column(self.trend, self.traces, self.operating))
         self._trials = split("trials", {self.convergence: 9, trials: 11}, vertical=True)
         self._both = split("run", {plots: 1, self._trials: 1})
         self.setLayout(row(self._both, self.review, margin=8, grow=self._both))
 
         self.table.setContextMenuPolicy(Qt.ContextMenuPolicy.ActionsContextMenu)
-        self.table.addActions([commands.exclude, commands.note, commands.own_tuning, commands.apply_selected])
-        self.table.doubleClicked.connect(lambda: commands.note.trigger())
+        self.table.addActions([commands.enter_results, commands.exclude, commands.exclude_with_reason])
+        self.table.addActions([commands.note, commands.own_tuning, commands.apply_selected])
+        self.table.doubleClicked.connect(
+            lambda: (
+                commands.enter_results if commands.enter_results.isVisible() else commands.note
+            ).trigger()
+        )
         self.table.chosen.connect(self._selection_changed)
         self.convergence.clicked.connect(lambda number: self.table.choose([number]))
         self.addAction(new_action(self, "Select no trial", lambda: self.table.choose([]), "Esc"))
@@ -126,7 +131,7 @@ class RunPage(Page):
             self.verdict.setText(
                 snapshot.summary.headline if snapshot and snapshot.trials else "No trials yet."
             )
-            self._hint.setText((self._is_loop and snapshot and _loop_notice(snapshot)) or _HINT)
+            self._hint.setText((self._is_loop and snapshot and _loop_notice(snapshot)) or _hint(study))
             self.voids.show_text(_void_notice(snapshot.voids) if snapshot and snapshot.voids else "")
             set_tone(self.verdict, "good" if snapshot and snapshot.recommended else "")
         if self.needs_redraw("convergence", study, snapshot, self.table.selected):
@@ -153,7 +158,9 @@ class RunPage(Page):
 
         The built-in simulator begins each experiment anew, so a search on it is best seen trial over trial.
         """
-        is_loop, simulator = kind = study.tunes_loop, study.rig.driver == "sim"
+        is_loop, has_trend = kind = study.tunes_loop, study.rig.driver != "sim" and not study.rig.is_manual
+        self._plots.setVisible(has_traces(study))
+        self._to_trend.setHidden(study.rig.is_manual)
         if kind == self._kind:
             return
         self._kind = kind
@@ -163,7 +170,7 @@ class RunPage(Page):
             self._both.setOrientation(orientation)
             self._both.setSizes([1800 if is_loop else 1000, 1000])
         self.trend.span.setCurrentText("Everything" if is_loop else "Last 3 trials")
-        self.show_trend(is_loop or not simulator)
+        self.show_trend(is_loop or has_trend)
 
     def resizeEvent(self, event: object) -> None:
         self._make_room()
@@ -215,14 +222,12 @@ class RunPage(Page):
         if study and session.review:
             overlays += predicted(study, self.review.prediction)
         elif live and not session.idle:
-            ended = snapshot and live[0] in snapshot.trials and snapshot.trials[live[0]].finished
+            ended = snapshot and live[0] in snapshot.trials and snapshot.trials[live[0]].has_run
             name = f"{'Last' if ended else 'Now'}: trial {live[0]}"
             overlays.append((PlotStyle(name, c.accent, width=2.4), [live[1]]))
-        elif snapshot and snapshot.finished and not chosen and snapshot.finished[-1].number != snapshot.best:
-            add(
-                PlotStyle(f"Last: trial {snapshot.finished[-1].number}", c.accent),
-                snapshot.finished[-1].number,
-            )
+        elif snapshot and snapshot.have_run and not chosen and snapshot.have_run[-1].number != snapshot.best:
+            last = snapshot.have_run[-1].number
+            add(PlotStyle(f"Last: trial {last}", c.accent), last)
         self.traces.draw(study, self._plan(chosen) + overlays)
         cut_short = len(chosen) < len(self.table.selected)
         self.traces.title.setText(
@@ -241,6 +246,12 @@ class RunPage(Page):
             return planned(snapshot.study, snapshot.running_model, running[0].tuning)
         trial = session.log.trial(chosen[-1] if chosen else snapshot.best)
         return planned(snapshot.study, trial.model, trial.tuning) if trial else []
+
+
+def _hint(study: Study | None) -> str:
+    if study is not None and not has_traces(study):
+        return "Double-click a trial for its results."
+    return "Select trials to overlay their traces."
 
 
 def _loop_notice(snapshot: Snapshot) -> str:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
-from PyQt5.QtWidgets import QFormLayout, QHeaderView
+from PyQt5.QtWidgets import QFormLayout, QHeaderView, QTabWidget
 
+from labtuner.lab.entries import in_words
 from labtuner.records import Comparison, Trial
 from labtuner.search.verdict.assurance import NOT_VALIDATED, ValidationPlan, belief, plan_validation
 from labtuner.system.plurals import counted
@@ -12,7 +13,8 @@ from ..backend.session import Session
 from ..backend.snapshot import Snapshot
 from ..plots.base import PlotStyle, tint
 from ..plots.learnt_plan import planned
-from ..plots.traces import Overlay, TracePlots, original_style
+from ..plots.traces import Overlay, TracePlots, has_traces, original_style
+from ..plots.trade_off import TradeOffPlot
 from ..widgets import formatting
 from ..widgets.basic import Label, add_row, card, column, scrolling, split
 from ..widgets.tables import Cell, Column, Table
@@ -33,16 +35,20 @@ class SearchResult(Page):
         self._reason, self._against_present = Label(wrap=True), Label(emphasis="strong", wrap=True)
         self.comparison = Table("Original and recommended", stretch_last=False)
         self.traces = TracePlots("Before and after")
+        self.trade_off, self.plots = TradeOffPlot(), QTabWidget()
+        self.plots.addTab(self.traces, "Traces")
+        self.plots.addTab(self.trade_off, "What a limit costs")
+        self.conditions = Label(wrap=True)
         self.believed, self.proved, self.plan = Label(wrap=True), Label(wrap=True), Label(wrap=True)
         sureness = QFormLayout()
         for heading, text in (("Believed", self.believed), ("Proved", self.proved), ("Next", self.plan)):
             add_row(sureness, heading, text)
         self._sureness = card(Label("How sure is it?", emphasis="strong"), sureness)
-        verdict = card(self.verdict, self._reason, self._against_present)
+        verdict = card(self.verdict, self._reason, self._against_present, self.conditions)
         self._numbers = card(self.comparison)
         words = scrolling(column(verdict, self._sureness, self._numbers, None))
         words.setMinimumWidth(26 * self.fontMetrics().height())
-        self.setLayout(column(split("result", {words: 1, self.traces: 1})))
+        self.setLayout(column(split("result", {words: 1, self.plots: 1})))
         session.log.traces_loaded.connect(self._draw_traces)
 
     def draw(self) -> None:
@@ -55,7 +61,9 @@ class SearchResult(Page):
         comparison = snapshot.summary.comparison if snapshot else None
         self._reason.show_text(snapshot.summary.reason if snapshot else "")
         self._against_present.show_text(comparison.text if comparison else "", _tone(comparison))
+        self.conditions.show_text(_conditions(snapshot) if snapshot else "")
         self._draw_sureness(snapshot)
+        self._draw_trade_offs(snapshot)
         titles = ("", "Original", "Recommended", "Change")
         columns = [Column[_Row](title, _cell_at(at), at > 0) for at, title in enumerate(titles)]
         if snapshot is None or snapshot.present is None:
@@ -66,15 +74,29 @@ class SearchResult(Page):
         self._numbers.setVisible(snapshot is not None)
         self._draw_traces()
 
+    def _draw_trade_offs(self, snapshot: Snapshot | None) -> None:
+        study, trade_offs = self.session.study, snapshot.summary.trade_offs if snapshot else []
+        available = [study is None or has_traces(study), bool(trade_offs)]
+        for at, wanted in enumerate(available):
+            self.plots.setTabEnabled(at, wanted)
+        self.plots.setVisible(any(available))
+        if any(available) and not available[self.plots.currentIndex()]:
+            self.plots.setCurrentIndex(available.index(True))
+        if bar := self.plots.tabBar():
+            bar.setVisible(all(available))
+        if study and trade_offs:
+            self.trade_off.draw(study, trade_offs)
+
     def _draw_sureness(self, snapshot: Snapshot | None) -> None:
         recommended = snapshot.summary.recommended if snapshot else None
         self._sureness.setVisible(recommended is not None)
         if snapshot is None or recommended is None:
             return
         study, prediction = snapshot.study, recommended.prediction
-        expected = (
-            f"If it is run again, the model expects {formatting.expected(study, prediction)} on average."
-        )
+        # Results may have come since the model was asked, and the context may have changed.
+        today = snapshot.recommendation_is_current and (snapshot.summary.drift or snapshot.summary.context)
+        when = "If it is run today" if today else "If it is run again"
+        expected = f"{when}, the model expects {formatting.expected(study, prediction)} on average."
         on_limits = study.constraints and not study.tunes_loop
         self.believed.setText(f"{expected} {belief(prediction)}" if on_limits else expected)
         self.proved.setText(validation_text(snapshot) or NOT_VALIDATED)
@@ -117,6 +139,15 @@ class SearchResult(Page):
         self.traces.draw(self.session.study, overlays)
 
 
+def _conditions(snapshot: Snapshot) -> str:
+    if not snapshot.summary.context:
+        return ""
+    text = f"The context at hand is {in_words(snapshot.study, snapshot.summary.context)}."
+    if snapshot.recommended is None or snapshot.recommendation_is_current:
+        return text
+    return f"{text} The recommendation may be for an earlier one, until it is updated."
+
+
 def _tone(comparison: Comparison | None) -> str:
     """Only a difference that stands out from the noise is coloured."""
     return {"better": "good", "worse": "warn"}.get(comparison.verdict, "") if comparison else ""
@@ -148,6 +179,10 @@ def _comparison(snapshot: Snapshot) -> list[_Row]:
     ]
     results = [Cell(*formatting.result(trial)) if trial else Cell("–") for trial in (before, after)]
     lines.append((Cell("Result"), results[0], results[1], Cell()))
+    for name, told in (study.results | study.context).items():
+        values = ((trial.results | trial.context).get(name) if trial else None for trial in (before, after))
+        shown = [Cell(formatting.number(value)) for value in values]
+        lines.append((Cell(formatting.with_unit(name, told.unit)), shown[0], shown[1], Cell()))
     for name in study.constraints:
         old, new = (
             trial.score.margins.get(name) if trial and trial.score else None for trial in (before, after)

@@ -50,7 +50,7 @@ class SetupPage(Page):
         buttons = map(action_button, (commands.revise, commands.new_campaign))
         self._locked_notice.setLayout(row(reason, *buttons, margin=6, grow=reason))
         left = card(self.sections, margin=4)
-        left.setFixedWidth(21 * self.fontMetrics().horizontalAdvance("0"))
+        left.setFixedWidth(24 * self.fontMetrics().horizontalAdvance("0"))
         body = column(self.form, self.text)
         right = card(row(self._title, None, self._next), self._introduction, body, grow=body, margin=14)
         panes = row(left, right)

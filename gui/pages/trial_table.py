@@ -97,6 +97,8 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
     void_reasons: dict[int | None, list[str]] = {}
     for event in snapshot.voids if snapshot else ():
         void_reasons.setdefault(event.trial, []).append(event.text)
+    exclusions = {e.trial: e.text for e in (snapshot.events if snapshot else ()) if e.kind == "excluded"}
+    awaited = snapshot.awaited if snapshot else {}
 
     def number(trial: Trial) -> Cell:
         if trial.number == recommended:
@@ -110,6 +112,8 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
 
     def result(trial: Trial) -> Cell:
         text, tone = formatting.result(trial, running)
+        if trial.number in awaited:
+            return Cell(text, tone, f"It waits for {', '.join(awaited[trial.number])}", bold=True)
         # A loop's limits are judged on its model, and not on the trace.
         return Cell(text.replace("Feasible", "Completed") if study.tunes_loop else text, tone, trial.trip)
 
@@ -119,6 +123,9 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
     if not study.tunes_loop or "objective" not in study.supplied:
         title = formatting.with_unit("Objective", study.objective.unit)
         columns.append(Column(title, objective, True, study.objective.formula.text))
+    for name, told in (study.results | study.context).items():
+        hint = "A result" if name in study.results else "Part of the trial's context"
+        columns.append(Column(formatting.with_unit(name, told.unit), partial(_told, name), True, hint))
     for name in study.constraints:
         title = formatting.with_unit(
             f"{name} margin" if len(study.constraints) > 1 else "Margin", study.constraint_unit(name)
@@ -127,7 +134,12 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
         columns.append(Column(title, partial(_margin, name), True, hint))
     origin_and_note: list[Column[Trial]] = [
         Column("From", lambda trial: Cell(formatting.ORIGINS[trial.origin]), hint="Who chose the tuning"),
-        Column("Note", lambda trial: _remarks(trial, void_reasons.get(trial.number, []))),
+        Column(
+            "Note",
+            lambda trial: _remarks(
+                trial, void_reasons.get(trial.number, []), exclusions.get(trial.number, "")
+            ),
+        ),
     ]
     units = snapshot.summary.loop.units if snapshot and snapshot.summary.loop else {}
     tuning = [
@@ -159,6 +171,11 @@ def _on_the_model(report: LoopReport | None) -> list[Column[Trial]]:
     ]
 
 
+def _told(name: str, trial: Trial) -> Cell:
+    value = (trial.results | trial.context).get(name)
+    return Cell(formatting.number(value), order=value)
+
+
 def _margin(name: str, trial: Trial) -> Cell:
     margin = trial.score.margins.get(name) if trial.score else None
     return Cell(formatting.number(margin, digits=3), "warn" if margin and margin < 0 else "", order=margin)
@@ -170,7 +187,8 @@ def _value(dimension: Dimension, trial: Trial) -> Cell:
     return Cell(formatting.number(shown, digits=4), hint=formatting.number(shown, digits=9), order=value)
 
 
-def _remarks(trial: Trial, void_reasons: list[str]) -> Cell:
+def _remarks(trial: Trial, void_reasons: list[str], exclusion: str) -> Cell:
+    """`exclusion` is the text of its latest exclusion or inclusion, which ends with any reason."""
     counts = (
         (len(void_reasons), "void experiment"),
         (trial.late_samples, "late sample"),
@@ -178,6 +196,7 @@ def _remarks(trial: Trial, void_reasons: list[str]) -> Cell:
     )
     parts = [
         trial.note,
+        exclusion.partition(": ")[2] if trial.excluded else "",
         trial.trip.removeprefix(ENDED_EARLY),
         *(counted(count, noun) for count, noun in counts if count),
     ]

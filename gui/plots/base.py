@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,8 @@ from PyQt5.QtCore import QPointF, QRectF, QSize, Qt
 from PyQt5.QtGui import QColor, QPainter, QPaintEvent, QPen
 from PyQt5.QtWidgets import QSizePolicy, QWidget
 from pyqtgraph.graphicsItems.ScatterPlotItem import drawSymbol
+
+from labtuner.records import Array
 
 from ..widgets.theme import colours
 
@@ -48,6 +50,11 @@ class PlotStyle:
     @property
     def brush(self) -> Any:
         return pg.mkBrush(self.colour if self.filled else None)
+
+    @property
+    def as_samples(self) -> "PlotStyle":
+        """For a signal that has a value only now and then. What was dashed is hollow."""
+        return replace(self, line=SOLID, width=1.2, symbol="o", size=7, filled=self.line == SOLID)
 
 
 def tint(colour: str, alpha: int) -> str:
@@ -115,7 +122,8 @@ class Plot:
     ) -> None:
         """Show these curves, each with x and y of shape [points].
 
-        `steps` holds each value until the next sample, which is how an input acts.
+        `steps` holds each value until the next sample, which is how an input acts. A style that has a symbol
+        is drawn as points, with no line.
         """
         while len(self.curves) < len(curves):
             self.curves.append(pg.PlotDataItem())
@@ -123,6 +131,9 @@ class Plot:
         fine = sum(np.size(x) for style, x, _ in curves if style.width > 1) <= _MOST_POINTS_FOR_FINE_LINES
         for curve, (style, x, y) in zip(self.curves, curves, strict=False):
             x, y = np.asarray(x, float), np.asarray(y, float)
+            if style.symbol:
+                _set_points(curve, style, x, y)
+                continue
             plain = (not fine and len(x) > 2) or style.width <= 1
             curve.opts.update(autoDownsample=plain, autoDownsampleFactor=1.0, downsampleMethod="peak")
             curve.setData(
@@ -133,6 +144,7 @@ class Plot:
                 connect="finite",
                 stepMode="right" if steps and not plain else None,
                 name=style.name,
+                symbol=None,
             )
             curve.show()
         for curve in self.curves[len(curves) :]:
@@ -170,6 +182,41 @@ class Plot:
     def _clicked(self, event: Any) -> None:
         if event.double():
             self.reset_view()
+
+
+def _set_points(curve: Any, style: PlotStyle, x: Array, y: Array) -> None:
+    known = np.isfinite(y)
+    curve.opts.update(autoDownsample=False)
+    curve.setData(
+        x[known],
+        y[known],
+        pen=None,
+        antialias=True,
+        stepMode=None,
+        name=style.name,
+        symbol=style.symbol,
+        symbolSize=style.size,
+        symbolPen=style.pen,
+        symbolBrush=style.brush,
+    )
+    curve.show()
+
+
+class Band:
+    """The shaded area in which the model expects a curve to lie."""
+
+    def __init__(self, plot: Plot) -> None:
+        self.edges = (pg.PlotCurveItem(), pg.PlotCurveItem())
+        self._fill = pg.FillBetweenItem(*self.edges)
+        plot.item.addItem(self._fill, ignoreBounds=True)
+
+    def draw(self, x: ArrayLike, low: Array, high: Array) -> PlotStyle:
+        """Returns its entry for a legend."""
+        style = PlotStyle("95% band", tint(colours().model, 60), symbol="s", width=0, size=13)
+        for edge, y in zip(self.edges, (low, high), strict=True):
+            edge.setData(np.asarray(x, float), np.nan_to_num(y))
+        self._fill.setBrush(style.brush)
+        return style
 
 
 def padded_range(*values: ArrayLike, padding: float = 0.06) -> tuple[float, float]:

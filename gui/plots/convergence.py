@@ -94,7 +94,7 @@ class ConvergencePlot(QFrame):
         left = (
             max(0, study.search.budget - (snapshot.summary.budget_used if snapshot else 0)) if study else 10
         )
-        last = (trials[-1].number if trials else 0) + left
+        last = max((t.number for t in snapshot.have_run), default=0) + left if snapshot else left
         self.plot.item.getAxis("bottom").setTicks(
             [[(at, str(at)) for at in range(1, last + 1)]] if last < _TICK_EACH_TRIAL_BELOW else None
         )

@@ -14,7 +14,7 @@ from labtuner.study import Study
 from ..widgets import formatting
 from ..widgets.basic import ElidedLabel, column
 from ..widgets.theme import colours
-from .base import DASHED, DOTTED, Legend, Plot, PlotStyle, canvas, padded_range, tint
+from .base import DASHED, DOTTED, Band, Legend, Plot, PlotStyle, canvas, padded_range, tint
 
 
 class SlicePlot(QFrame):
@@ -29,9 +29,7 @@ class SlicePlot(QFrame):
         self.objective, self.chance = Plot(self._canvas, 0), Plot(self._canvas, 1)
         self.chance.pan_with(self.objective)
         self._canvas.ci.layout.setRowStretchFactor(0, 2)
-        self._edges = (pg.PlotCurveItem(), pg.PlotCurveItem())
-        self._band = pg.FillBetweenItem(*self._edges)
-        self.objective.item.addItem(self._band, ignoreBounds=True)
+        self._band = Band(self.objective)
         self.regions: list[pg.LinearRegionItem] = []
         policy = self._canvas.sizePolicy()
         policy.setRetainSizeWhenHidden(True)
@@ -54,22 +52,20 @@ class SlicePlot(QFrame):
             ticks = _logarithmic_ticks(x[0], x[-1])
             x, trial_value = np.log10(x), np.log10(max(trial_value, 1e-300))
         mean, sd, chance = np.array(
-            [(p.objective, p.objective_sd, p.feasible_probability) for p in along.predictions]
+            [(p.objective, p.objective_sd, p.feasible_probability) for p in along.predictions], float
         ).T
+        # Another plant's trials are no evidence of a chance on this one.
+        has_chance = bool(np.isfinite(chance).all())
         needed = 1 - study.search.beta
 
         line, trial_style = (
             PlotStyle("Expected", c.model, width=2.2),
             PlotStyle(f"Trial {trial}", c.text, DOTTED, 1.4),
         )
-        band = PlotStyle("95% band", tint(c.model, 60), symbol="s", width=0, size=13)
         region = PlotStyle(f"Limits kept ({needed:.0%} sure)", tint(c.good, 45), symbol="s", width=0, size=13)
         self.objective.set_curves([(line, x, mean)])
-        for edge, y in zip(
-            self._edges, (mean - formatting.BAND_SDS * sd, mean + formatting.BAND_SDS * sd), strict=True
-        ):
-            edge.setData(x, np.nan_to_num(y))
-        self._band.setBrush(band.brush)
+        band = self._band.draw(x, mean - formatting.BAND_SDS * sd, mean + formatting.BAND_SDS * sd)
+        self._show_chance(has_chance)
         self._shade(x, chance >= needed, region)
         threshold = (PlotStyle("", c.muted, DASHED, 1), x[[0, -1]], [100 * needed] * 2)
         self.chance.set_curves([(PlotStyle("", c.good, width=2.2), x, 100 * chance), threshold])
@@ -81,10 +77,20 @@ class SlicePlot(QFrame):
             plot.item.getAxis("bottom").setTicks([ticks] if len(ticks) > 1 else None)
             plot.set_default_view(padded_range(x, padding=0.02), y)
             plot.reset_view()
-        self.objective.set_titles("", formatting.with_unit("Objective", study.objective.unit))
-        self.chance.set_titles(formatting.with_unit(name, dimension.unit), "Keeps limits (%)")
+        along_x = formatting.with_unit(name, dimension.unit)
+        self.objective.set_titles(
+            "" if has_chance else along_x, formatting.with_unit("Objective", study.objective.unit)
+        )
+        self.chance.set_titles(along_x, "Keeps limits (%)")
         self.title.setText(f"Along {name}, with the others as in trial {trial}")
-        self.legend.set_styles([line, band, region, trial_style])
+        self.legend.set_styles([line, band, *[region] * has_chance, trial_style])
+
+    def _show_chance(self, wanted: bool) -> None:
+        if wanted != (self.chance.item in self._canvas.ci.items):
+            if wanted:
+                self._canvas.addItem(self.chance.item, row=1, col=0)
+            else:
+                self._canvas.removeItem(self.chance.item)
 
     def _shade(self, x: Array, likely: NDArray[np.bool_], style: PlotStyle) -> None:
         for old in self.regions:

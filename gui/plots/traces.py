@@ -27,6 +27,11 @@ def original_style() -> PlotStyle:
     return PlotStyle("Original tuning", colours().muted, DASHED)
 
 
+def has_traces(study: Study) -> bool:
+    """A rig without a link records nothing, so its only traces are samples that were told."""
+    return not study.rig.is_manual or bool(study.sampled)
+
+
 def predicted(study: Study, prediction: Prediction | None, name: str = "Predicted") -> list[Overlay]:
     """The predicted trace as a list of one overlay, or an empty list if the prediction has no trace."""
     if prediction is None or not prediction.trace:
@@ -74,6 +79,8 @@ class TracePlots(QFrame):
         """The last overlay lies on top."""
         self._study, self._overlays = study, overlays
         groups = signal_groups(study) if study else {}
+        if study and study.rig.is_manual:
+            groups = {name: [] for name in study.sampled}
         if list(groups) != list(self._wanted):
             self._wanted = {name: index < PLOTS_AT_FIRST for index, name in enumerate(groups)}
         self._arrange([name for name, wanted in self._wanted.items() if wanted])
@@ -103,7 +110,12 @@ class TracePlots(QFrame):
             if each in t.columns
         ]
         styles = [style for style, _, _ in curves]
-        curves += [(m, t.time_s / unit_s, t.columns[name][: len(t)]) for m, t in traces if name in t.columns]
+        for style, trace in traces:
+            if name in trace.columns:
+                values = trace.columns[name][: len(trace)]
+                # A twin predicts a sampled signal at every step.
+                has_gaps = signal.sampled and np.isnan(values).any()
+                curves.append((style.as_samples if has_gaps else style, trace.time_s / unit_s, values))
         limits = limits_of(study, name)
         levels = [(PlotStyle("Limit", c.warn, DASHED, 2), value) for value in limits]
         levels += [(PlotStyle("Trip", c.bad, SOLID, 2), value) for value in signal.trip or ()]
@@ -112,9 +124,10 @@ class TracePlots(QFrame):
         last = name == list(self.plots)[-1]
         plot.set_titles(f"Time ({unit})" if last else "", formatting.with_unit(name, signal.unit))
         stated_range = [end for end in signal.range if abs(end) < UNBOUNDED]
-        data = [y for _, _, y in curves]
+        data = [y for _, _, y in curves if np.isfinite(y).any()]
         frame = [] if data and self._close_up.isChecked() else [stated_range, [value for _, value in levels]]
-        plot.set_default_view((0, length_s / unit_s), padded_range(*data, *frame))
+        span = padded_range([0, length_s / unit_s], padding=0.015 * bool(study.sampled))
+        plot.set_default_view(span, padded_range(*data, *frame))
         return styles + [style for style, _ in levels]
 
     def _arrange(self, names: list[str]) -> None:

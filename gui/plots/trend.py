@@ -43,6 +43,7 @@ class _Panel:
     is_input: bool = False
     trip: tuple[float, float] | None = None
     limits: tuple[float, ...] = ()
+    sampled: bool = False
 
 
 class TrendPlot(QFrame):
@@ -92,6 +93,7 @@ class TrendPlot(QFrame):
                 name in study.inputs,
                 study.signals[name].trip,
                 tuple(limits_of(study, name)),
+                study.signals[name].sampled,
             )
             for name, setpoints in signal_groups(study).items()
         ]
@@ -135,15 +137,12 @@ class TrendPlot(QFrame):
             panel.name: c.series[0] if panel.is_input else c.accent
         }
         pixels = max(self._canvas.width(), 100)
-        curves = [
-            (
-                PlotStyle(
-                    f"{name} {formatting.number(_known(data.value(name)), panel.unit, 4)}", ink, width=1
-                ),
-                *data.thinned(name, *span_s, pixels),
-            )
-            for name, ink in inks.items()
-        ]
+        curves = []
+        for name, ink in inks.items():
+            sampled = panel.sampled and name == panel.name
+            latest = data.last_known(name) if sampled else data.value(name)
+            style = PlotStyle(f"{name} {formatting.number(_known(latest), panel.unit, 4)}", ink, width=1)
+            curves.append((style.as_samples if sampled else style, *data.thinned(name, *span_s, pixels)))
         plot.set_curves(curves)
         limit = PlotStyle("Limit", c.warn, DASHED, 1)
         plot.set_level_lines([(limit, value) for value in panel.limits])

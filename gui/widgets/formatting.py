@@ -15,6 +15,7 @@ _SMALLEST_SPREAD = 1e-4
 _EXPONENT_FROM = 1e9
 
 _SYMBOLS_AND_TONES = {
+    "waiting": ("○", "model"),
     "excluded": ("□", "faint"),
     "ended early": ("◇", "muted"),
     "tripped": ("×", "bad"),
@@ -71,9 +72,9 @@ def watchdog(info: RigInfo) -> str:
 def result(trial: Trial, running: bool = False) -> tuple[str, str]:
     """How a trial went, as a symbol and a word, and the tone to show it in.
 
-    The symbol is the one that the convergence plot gives the trial.
+    The symbol is the one that the convergence plot gives the trial. A waiting one is not in that plot.
     """
-    if not trial.finished and not trial.excluded:
+    if not trial.has_run and not trial.excluded:
         return ("Running…", "accent") if running and trial.status == "pending" else ("Interrupted", "muted")
     symbol, tone = _SYMBOLS_AND_TONES[trial.outcome]
     return f"{symbol} {trial.outcome.capitalize()}", tone

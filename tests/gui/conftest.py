@@ -1,6 +1,7 @@
 import gc
 import shutil
 
+import numpy as np
 import pytest
 from labtuner.gui.backend.draft import Draft
 from labtuner.gui.backend.preferences import Preferences
@@ -9,10 +10,13 @@ from modbus_bench import ForeignPlc
 from PyQt5.QtCore import QCoreApplication, QEvent
 from studies import QUICK, ScriptedOperator, finishes
 from window_bench import wait_until_idle
+from window_lab import OWN_DEVICE
 
 from labtuner.campaign.campaign import Campaign
-from labtuner.records import Advice, Prediction, Recommendation
-from labtuner.study import load_study
+from labtuner.lab.entries import give_context, scored, tell
+from labtuner.log import LogWriter
+from labtuner.records import Advice, Prediction, Proposal, Recommendation, State, Trace
+from labtuner.study import load_study, parse_study
 
 
 @pytest.fixture
@@ -79,3 +83,19 @@ def _finished_log(tmp_path_factory):
 def finished_log(_finished_log, tmp_path):
     """The heater under a sluggish, a good, an oscillating and a very sluggish PI."""
     return shutil.copy(_finished_log, tmp_path / "heater.sqlite")
+
+
+@pytest.fixture
+def waiting_log(tmp_path):
+    """Trial 1 has its results, and trials 2 and 3 wait for theirs."""
+    path, time_s = tmp_path / "pilot.sqlite", 60.0 * np.arange(61)
+    with LogWriter.create(path, parse_study(OWN_DEVICE, tmp_path, "pilot.toml", {"search.budget": 5})) as log:
+        give_context(log, {"assay": 95})
+        for number, heat in enumerate((50, 60, 70), 1):
+            log.begin_trial(number, Proposal({"heat": heat, "solvent": 1}), "search")
+            columns = {"T": heat - 25 * np.exp(-time_s / 600), "C": np.full(61, np.nan)}
+            log.add_trace(number, 1, Trace(time_s, columns))
+            log.finish_trial(number, *scored(log, number, ""))
+        tell(log, 1, {"yield": 0.3, "colour": 2, "C@1200": 0.1, "C@3600": 0.3})
+        log.set_state(State.WAITING)
+    return path

@@ -47,6 +47,12 @@ def test_every_page_fits_with_start_and_stop_in_view(open_window, finished_log):
         assert in_view(window.controls.start) and in_view(window.controls.stop)
 
 
+def test_the_lab_page_fits_with_its_buttons_in_view(open_window, waiting_log):
+    window = open_window(log=waiting_log)
+    assert fits(window), window.minimumSizeHint()
+    assert all(map(in_view, (window.lab.trial.save, window.lab.next.go_on, window.waiting.enter)))
+
+
 @pytest.mark.parametrize("task", ["Tune a loop", "Tune from a recording", "Tune an MPC or my own controller"])
 def test_every_step_of_a_guide_fits(open_window, task):
     window = open_window()

@@ -36,7 +36,7 @@ class ValidationPlan:
     runs: int
     """The further runs that would do so if all kept the limits. 0 if none are needed or would help."""
     run_s: float
-    """How long one takes."""
+    """How long one takes. 0 on a manual rig, where labtuner cannot know."""
     text: str
     replicates: int
     so_far: tuple[int, int]
@@ -44,11 +44,11 @@ class ValidationPlan:
 
     def outlook(self, runs: int) -> str:
         """In sentences: how long so many runs take and, if they are too few, what they can show."""
-        time = f"{counted(runs, 'run')} will take about {in_words(runs * self.run_s)}."
+        time = f"{counted(runs, 'run')} will take about {in_words(runs * self.run_s)}." * bool(self.run_s)
         if runs >= self.runs:
             return time
         best = upper_bound(self.so_far[0], self.so_far[1] + runs * self.replicates)
-        return f"{time} That is too few: at best it rules out a risk above {best:.0%}."
+        return f"{time} That is too few: at best it rules out a risk above {best:.0%}.".strip()
 
 
 def plan_validation(log: Log, number: int) -> ValidationPlan:
@@ -70,15 +70,17 @@ def plan_validation(log: Log, number: int) -> ValidationPlan:
         each = f" of {replicates} replicates" if replicates > 1 else ""
         text = (
             f"To prove a risk of at most {100 * hardest.allowed_risk:g}% with {CONFIDENCE:.0%} confidence "
-            f"takes {counted(runs, 'more run' if done.runs else 'run')}{each}, if all keep the limits: "
-            f"about {in_words(runs * run_s)}."
+            f"takes {counted(runs, 'more run' if done.runs else 'run')}{each}, if all keep the limits"
         )
+        text += f": about {in_words(runs * run_s)}." if run_s else "."
     return ValidationPlan(runs, run_s, text, replicates, (violations, done.runs))
 
 
 def _run_s(log: Log, number: int) -> float:
     """As the log has timed it, with resetting and restoring. Else the experiment's own length."""
     study = log.study
+    if study.rig.is_manual:
+        return 0.0
     timed = [t for t in log.trials() if t.status == "completed" and t.origin != "imported" and t.started_at]
     if study.designs_experiments:
         timed = [trial for trial in timed if number in (trial.number, trial.repeats)]

@@ -20,6 +20,7 @@ FORMS = [
     "Tags",
     "Experiment",
     "Controller",
+    "Results and context",
     "Objective",
     "Constraints",
     "Search",
