@@ -36,6 +36,11 @@ class Evidence:
     """The one at hand, for which to propose and to recommend. Empty while it has not been given."""
 
     @property
+    def has_run_here(self) -> bool:
+        """Whether any of `trials` is this plant's own, and not imported."""
+        return any(trial.origin != "imported" for trial in self.trials)
+
+    @property
     def all_run(self) -> list[Trial]:
         """`trials` and `waiting` together, in order."""
         return sorted([*self.trials, *self.waiting], key=lambda trial: trial.number)

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from labtuner import plugins
 from labtuner.errors import InputError, LabtunerError, StudyError
-from labtuner.records import Advice, Explanation, Prediction, Proposal, Tuning
+from labtuner.records import Advice, Explanation, ForContext, Prediction, Proposal, Tuning
 from labtuner.search import failures, memo
 from labtuner.search.explanation import explain_model
 from labtuner.search.first_trials import (
@@ -94,7 +94,42 @@ def advise(evidence: Evidence, propose: bool) -> Advice:
     if propose and advice.strategy != name and advice.strategy in plugins.names("strategies"):
         notes.append(f"Trial {evidence.number} is proposed by {advice.strategy}, in place of {name}.")
     advice = replace(advice, notes=notes, memo=memo.to_store(evidence, advice.memo, propose))
-    return _with_margins(evidence, advice, propose)
+    return _without_borrowed_chance(evidence, _with_margins(evidence, advice, propose))
+
+
+def for_context(evidence: Evidence) -> ForContext:
+    """The best tuning for `evidence.context`. Raises LabtunerError where there is no model to ask."""
+    if missing := [name for name in evidence.study.context if name not in evidence.context]:
+        raise InputError(f"the context lacks {missing[0]}; give it, as in --context {missing[0]}=VALUE")
+    if not observe(evidence).runnable.any():
+        raise LabtunerError("there is no model yet; it needs at least one completed trial")
+    evidence, cause = replace(evidence, memo=memo.for_prediction(evidence)), ""
+    for name in _with_stand_in(resolve(evidence.study)[0]):
+        try:
+            with _running(name) as strategy:
+                # A plug-in knows nothing of this question, and leaves it to `bo`.
+                if answer := getattr(strategy, "for_context", None):
+                    found: ForContext = answer(evidence)
+                    return (
+                        found
+                        if evidence.has_run_here
+                        else replace(found, prediction=_no_chance(found.prediction))
+                    )
+        except _NumericalFailure as failure:
+            cause = str(failure)
+    raise LabtunerError(f"the model could not be fitted ({cause}); try again after another trial")
+
+
+def _without_borrowed_chance(evidence: Evidence, advice: Advice) -> Advice:
+    """Whatever the strategy, another plant's trial is no evidence of a chance on this one."""
+    best = advice.recommendation
+    if best and any(trial.number == best.trial and trial.origin == "imported" for trial in evidence.trials):
+        return replace(advice, recommendation=replace(best, prediction=_no_chance(best.prediction)))
+    return advice
+
+
+def _no_chance(prediction: Prediction) -> Prediction:
+    return replace(prediction, feasible_probability=None, confidence=None)
 
 
 def advice_for_robustness(evidence: Evidence, robustness: float) -> Advice:

@@ -93,9 +93,13 @@ def matches(
 
 
 def history(evidence: Evidence, points: Array) -> NDArray[np.int64]:
-    """For each of the points [points, free]: `NEW`, `RUN`, `TRIPPED` or `REJECTED`."""
-    space, trials = evidence.study.space, evidence.trials
-    run = matches(space, points, [trial.tuning for trial in trials])
+    """For each of the points [points, free]: `NEW`, `RUN`, `TRIPPED` or `REJECTED`.
+
+    A tuning is new to this plant if it was run only on another, or in another context.
+    """
+    space, trials = evidence.study.space, evidence.all_run
+    here = [each for each in trials if each.origin != "imported" and each.context == evidence.context]
+    run = matches(space, points, [trial.tuning for trial in here])
     tripped = matches(space, points, [trial.tuning for trial in trials if trial.status == "tripped"])
     rejected = matches(space, points, evidence.rejected, _LIKE_A_REJECTED)
     return np.select([rejected, tripped, run], [REJECTED, TRIPPED, RUN], NEW)

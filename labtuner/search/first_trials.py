@@ -60,9 +60,13 @@ def starting_tuning(evidence: Evidence) -> Tuning | None:
 
 
 def first_trial(evidence: Evidence, from_present: bool) -> FirstTrial | None:
-    """The next trial while there are too few for a model, else None. Imported trials count."""
+    """The next trial while there are too few for a model, else None. Imported trials count.
+
+    So do those that are waiting, once there is one result to fit a model to.
+    """
     study, number = evidence.study, evidence.number
-    known = sum(cube.can_place(study.space, trial.tuning) for trial in evidence.trials)
+    placed = [trial for trial in evidence.all_run if cube.can_place(study.space, trial.tuning)]
+    known = len(placed) if any(trial.finished for trial in placed) else 0
     present = present_tuning(evidence) if from_present else None
     if present is None:
         if known >= (study.search.initial or RANDOM_TRIALS):
@@ -71,7 +75,7 @@ def first_trial(evidence: Evidence, from_present: bool) -> FirstTrial | None:
 
     start = placement.nearest_allowed(study, present)
     # An imported score was measured on another day, so it does not replace the present tuning's trial.
-    run = [trial for trial in evidence.trials if trial.origin != "imported"]
+    run = [trial for trial in evidence.all_run if trial.origin != "imported"]
     tried = [*evidence.rejected, *(trial.tuning for trial in run)]
     start_tried = cube.matches(study.space, study.space.to_unit([start]), tried)[0]
     # A rig may round a tuning, so the present one's trial is also known by its origin.

@@ -35,6 +35,19 @@ class Forecast:
     room: dict[str, Array] = field(default_factory=dict)
     """By rule of the step limit: negative where a tuning may not be run."""
 
+    def keeps(self, constraint: str) -> NDArray[np.bool_]:
+        """Whether the chance to keep a constraint, or `TRIP`, is what the study asks for."""
+        return np.asarray(self.chance_of(constraint) >= 1 - self.risk_of(constraint))
+
+    def chance_of(self, constraint: str) -> Array:
+        return np.asarray(np.prod([self._ones, *(each.chance() for each in self._sides(constraint))], axis=0))
+
+    def risk_of(self, constraint: str) -> float:
+        return min((each.risk for each in self._sides(constraint)), default=1.0)
+
+    def _sides(self, constraint: str) -> list[Margin]:
+        return [each for limit, each in self.margins.items() if limit.partition(".")[0] == constraint]
+
     def chance(self) -> Array:
         """That one more run keeps all the limits, each in its own scope, and does not trip."""
         return np.asarray(np.prod([self._ones, *(each.chance() for each in self.margins.values())], axis=0))
@@ -62,7 +75,7 @@ class Belief(Protocol):
 
     @property
     def at_trials(self) -> Forecast:
-        """For each row of `seen`, with what was measured there."""
+        """For each row of `seen` if it were run next, with what was measured there."""
 
     @property
     def kept_limits(self) -> NDArray[np.bool_]:

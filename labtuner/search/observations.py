@@ -14,6 +14,7 @@ from labtuner.search.repeatability import COST, sensor_scatter, traces_repeat
 from labtuner.search.risk import TRIP
 from labtuner.strategy import Evidence
 from labtuner.study import Study
+from labtuner.twin.conditions import AGE, CONTEXT, ELSEWHERE, conditions_of
 
 __all__ = ["COST", "Observations", "Outcome", "observe"]
 
@@ -54,7 +55,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Observations:
-    """What the trials measured. A row is one distinct tuning and model, however often it was run."""
+    """What the trials measured. A row is one tuning, model, context and plant, however often it was run.
+
+    A trial that is waiting has a row too, in which some outcomes are not known.
+    """
 
     evidence: Evidence
     trials: list[list[Trial]]
@@ -70,6 +74,10 @@ class Observations:
     """Whether the experiments show no noise, so that what was measured is what will happen again."""
     sensor_scatter: dict[str, float]
     """By outcome: its standard deviation from sensor noise alone."""
+    conditions: Array
+    """[tunings, columns], as `conditions_of` gives them: the mean over each row's trials."""
+    drifting: bool = False
+    """Whether the plant is known to change with time."""
 
     @property
     def study(self) -> Study:
@@ -90,10 +98,34 @@ class Observations:
         names = limit_names(self.study)
         return [name for name in names if np.nanmin(self.outcomes[name].mean, initial=np.inf) != 0]
 
+    @property
+    def conditions_modelled(self) -> list[int]:
+        """The columns of `conditions` that a model takes as inputs."""
+        columns = range(self.conditions.shape[1])
+        return [*columns[CONTEXT], *[columns[AGE]] * self.drifting, *[columns[ELSEWHERE]] * self._two_plants]
+
+    @property
+    def _two_plants(self) -> bool:
+        return bool(self.conditions[:, ELSEWHERE].any())
+
     @cached_property
     def features(self) -> Array:
-        """[tunings, features]: `points` as a kernel reads them."""
-        return cube.features(self.study.space, self.points)
+        """[tunings, features]: `points` as a kernel reads them, and then the conditions of their runs."""
+        tuned = cube.features(self.study.space, self.points)
+        return np.hstack([tuned, self.conditions[:, self.conditions_modelled]])
+
+    def features_today(self, points: Array) -> Array:
+        """As `features`, for any points [points, free] if they were run next."""
+        return np.pad(cube.features(self.study.space, points), [(0, 0), (0, len(self.conditions_modelled))])
+
+    @property
+    def waiting(self) -> NDArray[np.bool_]:
+        """[tunings]: none of its trials has all its results."""
+        return np.array([not any(each.finished for each in trials) for trials in self.trials], bool)
+
+    @property
+    def imported(self) -> NDArray[np.bool_]:
+        return np.array([trials[0].origin == "imported" for trials in self.trials], bool)
 
     @property
     def completed(self) -> NDArray[np.bool_]:
@@ -102,9 +134,9 @@ class Observations:
 
     @property
     def runnable(self) -> NDArray[np.bool_]:
-        """[tunings]: completed, and within today's bounds."""
+        """[tunings]: completed with all its results, and within today's bounds."""
         allowed = np.array([not self.study.space.problem(each) for each in self.tunings], bool)
-        return np.asarray(self.completed & allowed)
+        return np.asarray(self.completed & ~self.waiting & allowed)
 
     @property
     def scored_feasible(self) -> NDArray[np.bool_]:
@@ -116,19 +148,16 @@ class Observations:
         return self.runnable & self.scored_feasible
 
     def trial_number(self, row: int) -> int:
-        """The trial that stands for a tuning: a feasible one, and of this campaign, if possible."""
+        """The trial that stands for a tuning: a feasible one, if possible."""
         return min(
             self.trials[row],
-            key=lambda each: (
-                not (each.score and each.score.feasible),
-                each.origin == "imported",
-                each.number,
-            ),
+            key=lambda each: (not each.finished, not (each.score and each.score.feasible), each.number),
         ).number
 
     def best_measured(self) -> int | None:
-        """The row of the eligible tuning with the least measured cost."""
-        rows = np.flatnonzero(self.eligible)
+        """The row of the eligible tuning with the least measured cost: on this plant, if it has one."""
+        here = self.eligible & ~self.imported
+        rows = np.flatnonzero(here if here.any() else self.eligible)
         return int(rows[np.argmin(self.outcomes[COST].mean[rows])]) if len(rows) else None
 
     def most_relevant(self, outcome: Outcome) -> NDArray[np.intp]:
@@ -143,17 +172,22 @@ class Observations:
         return order[outcome.count[order] > 0][:_MOST_MODELLED]
 
 
-def observe(evidence: Evidence) -> Observations:
-    """Group the trials that a model can use by their tuning, and judge whether the plant has noise."""
+def observe(evidence: Evidence, drifting: bool = False) -> Observations:
+    """Group the trials that a model can use by their tuning, and judge whether the plant has noise.
+
+    On a plant that is `drifting`, no two trials are the same experiment.
+    """
     study = evidence.study
-    usable = [trial for trial in evidence.trials if trial.score and cube.can_place(study.space, trial.tuning)]
+    usable = [
+        trial for trial in evidence.all_run if trial.score and cube.can_place(study.space, trial.tuning)
+    ]
     points = study.space.to_unit([trial.tuning for trial in usable])
     rows: list[int] = []
     groups: list[list[Trial]] = []
     for index, trial in enumerate(usable):
         same = np.flatnonzero(np.all(np.abs(points[rows] - points[index]) < _SAME_TUNING, axis=1))
-        if same_model := [row for row in same if groups[row][0].model == trial.model]:
-            groups[same_model[0]].append(trial)
+        if not drifting and (alike := [row for row in same if _setting(groups[row][0]) == _setting(trial)]):
+            groups[alike[0]].append(trial)
         else:
             rows.append(index)
             groups.append([trial])
@@ -164,7 +198,7 @@ def observe(evidence: Evidence) -> Observations:
         )
         for name in (COST, *limit_names(study))
     }
-    completed = [all(each.score and each.score.objective is not None for each in group) for group in groups]
+    completed = [all(map(_ran_to_its_end, group)) for group in groups]
     outcomes[TRIP] = Outcome.of([[1.0 if each else -1.0] for each in completed])
     chances = {
         name: Outcome.of([[_chance(study, trial, name) for trial in trials] for trials in groups])
@@ -174,10 +208,30 @@ def observe(evidence: Evidence) -> Observations:
     # With no trace to go by, only runs of one tuning that agree can show that there is no noise.
     repeats = traces_repeat(study, traces) if traces else bool(np.any(outcomes[COST].count > 1))
     stated_noise = any(each.noise for name, each in study.results.items() if name in study.scored_names)
-    exact = repeats and not stated_noise and not any(outcome.scatters for outcome in outcomes.values())
+    conditions = _conditions(evidence, groups)
+    # What was measured on another day or in another context does not happen again today.
+    steady = not drifting and not conditions[:, CONTEXT].any()
+    exact = steady and repeats and not stated_noise and not any(each.scatters for each in outcomes.values())
     scatter = {} if exact else sensor_scatter(study, [each for each in usable if each.origin != "imported"])
     placed = placement.positions(study, [trials[0].tuning for trials in groups])
-    return Observations(evidence, groups, placed, outcomes, chances, exact, scatter)
+    return Observations(evidence, groups, placed, outcomes, chances, exact, scatter, conditions, drifting)
+
+
+def _setting(trial: Trial) -> tuple[object, ...]:
+    return trial.model, trial.context, trial.origin == "imported"
+
+
+def _ran_to_its_end(trial: Trial) -> bool:
+    return trial.status == "waiting" or bool(trial.score and trial.score.objective is not None)
+
+
+def _conditions(evidence: Evidence, groups: Sequence[list[Trial]]) -> Array:
+    each = conditions_of(evidence, [trial for trials in groups for trial in trials])
+    if not evidence.has_run_here:
+        # Nothing tells yet how this plant differs, so the imported trials can only be ranked as they are.
+        each[:, ELSEWHERE] = 0
+    rows = np.split(each, np.cumsum([len(trials) for trials in groups]))[:-1]
+    return np.reshape([row.mean(axis=0) for row in rows], (len(groups), each.shape[1]))
 
 
 def _runs(study: Study, trial: Trial, outcome: str) -> list[float]:
@@ -193,7 +247,7 @@ def _runs(study: Study, trial: Trial, outcome: str) -> list[float]:
     if constraint in score.margins and not any(side in score.side_margins for side in sides):
         margins = [score.margins[constraint]]
     # A run that was cut short shows a limit broken, but not that it would have been kept.
-    return [margin for margin in margins if score.objective is not None or margin < 0]
+    return [margin for margin in margins if _ran_to_its_end(trial) or margin < 0]
 
 
 def _chance(study: Study, trial: Trial, constraint: str) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from labtuner.records import Array
 from labtuner.search import cube
 from labtuner.search.acquisition import acquire
+from labtuner.search.beliefs.condition_priors import with_conditions
 from labtuner.search.beliefs.gaussian_process import Priors
 from labtuner.search.beliefs.outcome_model import OutcomeModel, Scaling
 from labtuner.search.beliefs.scores import ScoreBelief
@@ -62,13 +63,13 @@ class PaperModel:
             if len(rows := seen.most_relevant(outcome)):
                 values = outcome.mean[rows]
                 origin, extra = (float(values.min()), 0.0) if name == COST else (0.0, float(values.mean()))
-                priors = replace(_KERNEL, noise=0.0) if name == TRIP else _KERNEL
+                priors = with_conditions(replace(_KERNEL, noise=0.0) if name == TRIP else _KERNEL, seen)
                 scaling = Scaling.of(values, origin, 0.0, extra)
                 self._models[name] = OutcomeModel(outcome, seen.features, rows, scaling, priors)
 
     def at(self, points: Array) -> Forecast:
         """Its margins are those of c, so that their chance is the paper's probability of feasibility."""
-        features, zero = cube.features(self._seen.study.space, points), np.zeros(len(points))
+        features, zero = self._seen.features_today(points), np.zeros(len(points))
         cost, sd = self._models[COST].predict(features) if COST in self._models else (zero, zero + 1)
         margins = {}
         for name, model in self._models.items():

@@ -26,6 +26,8 @@ _MOST_TRACES = 40
 _PERTURBED_TRACES = 5
 # Draws of noise for each trace. They give its standard deviation to about a fifth, which is enough here.
 _DRAWS = 16
+# Where a result states no noise: the relative standard deviation that is commonly asked of an HPLC assay.
+_ANALYSIS = 0.01
 # Real noise shows in nearly every trace, and a chattering controller in some. A judgement between the two.
 _SHARE_SHOWING_NOISE = 0.7
 # Outputs that differ by less than this share of their range are equal but for double-precision rounding.
@@ -81,7 +83,8 @@ def sensor_scatter(study: Study, trials: Sequence[Trial]) -> dict[str, float]:
         }
         columns |= {name: np.full((_DRAWS, 1), value) for name, value in trial.context.items()}
         for name, value in sorted(trial.results.items()):
-            columns[name] = random.normal(value, study.results[name].noise or 0.0, (_DRAWS, 1))
+            sd = study.results[name].noise
+            columns[name] = random.normal(value, _ANALYSIS * abs(value) if sd is None else sd, (_DRAWS, 1))
         outcomes = {
             name: each.min(axis=-1) for name, each in step_margins(study, trace.time_s, columns).items()
         }

@@ -19,7 +19,7 @@ has hinted at, so a limit is neared in steps."""
 
 # Four times in five. The trial itself then settles the doubt.
 _LIKELY_SDS = 0.8
-_FIRST, _WIDEST, _NARROWEST = 0.2, 0.5, 0.02
+_FIRST, _WIDEST, _NARROWEST, _AMONG_CONTEXTS = 0.2, 0.5, 0.02, 0.3
 _AFTER_NEW_BEST, _AFTER_OTHER, _AFTER_TRIP = 1.5, 0.85, 0.5
 
 
@@ -29,8 +29,11 @@ def trust_radius(evidence: Evidence) -> float:
     It grows with each new best trial and shrinks with every other. Once it has collapsed it opens again.
     """
     study, radius, best = evidence.study, _FIRST, np.inf
+    if len({tuple(sorted(trial.context.items())) for trial in evidence.trials}) > 1:
+        # A trial then beats another by its context as well, and the best tuning moves with that.
+        return _AMONG_CONTEXTS
     for count, trial in enumerate(evidence.trials):
-        score, cost = trial.score, np.inf
+        score, cost = None if trial.origin == "imported" else trial.score, np.inf
         if score and score.feasible and score.objective is not None and not study.space.problem(trial.tuning):
             cost = study.objective.sign * score.objective
         if count and trial.origin == "search" and trial.prediction:

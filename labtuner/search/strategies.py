@@ -1,19 +1,27 @@
 """`bo` and `random`: the search on the trials' scores alone."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from labtuner.records import Advice, Array, Prediction, Proposal, Tuning
+from labtuner.records import Advice, Array, ForContext, Prediction, Proposal, TradeOff, Tuning
+from labtuner.search import cube
 from labtuner.search.acquisition import acquire
 from labtuner.search.beliefs.scores import ScoreBelief
 from labtuner.search.candidates.near_best import in_trust_region
-from labtuner.search.first_trials import random_tuning
+from labtuner.search.drift import belief_today, drift_of_scores
+from labtuner.search.first_trials import first_trial, generator, random_tuning
+from labtuner.search.for_context import best_in_context, chosen_for_context
 from labtuner.search.forecast import Candidate
-from labtuner.search.observations import observe
-from labtuner.search.recommendation import Incumbent, recommend
+from labtuner.search.other_plant import SET_ASIDE, worth_keeping
+from labtuner.search.recommendation import NOT_RUN_HERE, Incumbent, cost_to_beat, recommend
 from labtuner.search.robustness import PeakLimit
+from labtuner.search.trade_offs import blends, trade_offs
 from labtuner.strategy import Evidence
+
+# A model answers for so many points in a few milliseconds. The steps are shares of the parameters' ranges.
+_BLENDS, _STEPS = 500, (0.1, 0.04, 0.015)
 
 
 class Bo:
@@ -22,13 +30,45 @@ class Bo:
     name = "bo"
 
     def advise(self, evidence: Evidence, propose: bool) -> Advice:
-        belief = ScoreBelief(observe(evidence))
+        kept, proposal = worth_keeping(evidence), None
+        belief, notes = belief_today(kept), [SET_ASIDE] * (kept is not evidence)
         incumbent = recommend(belief, PeakLimit(evidence).barred(belief.seen))
-        proposal = self.proposal(belief, incumbent) if propose else None
-        return Advice(self.name, proposal, incumbent.recommendation if incumbent else None)
+        if propose and notes and (first := first_trial(kept, from_present=True)):
+            # The imported trials had stood in for the first trials.
+            proposal, notes = Proposal(first.tuning), notes + first.notes
+        elif propose:
+            proposal = self.proposal(belief, incumbent)
+        best = incumbent.recommendation if incumbent else None
+        if best and kept is not evidence:
+            imported = [trial.number for trial in evidence.trials if trial.origin == "imported"]
+            best = replace(best, passed_over=best.passed_over | dict.fromkeys(imported, NOT_RUN_HERE))
+        return Advice(
+            self.name,
+            proposal,
+            best,
+            notes=notes,
+            drift=drift_of_scores(belief, incumbent.row if incumbent else None),
+            trade_offs=_trade_offs(belief),
+        )
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
-        return ScoreBelief(observe(evidence)).forecast([*map(Candidate, tunings)]).predictions()
+        return belief_today(worth_keeping(evidence)).forecast([*map(Candidate, tunings)]).predictions()
+
+    def for_context(self, evidence: Evidence) -> ForContext:
+        """Each round draws points around the best so far, with a smaller step."""
+        belief, space, random = (
+            belief_today(worth_keeping(evidence)),
+            evidence.study.space,
+            generator(evidence, stream=3),
+        )
+        seen = belief.seen
+        known = np.clip(seen.starting_points[seen.completed], 0, 1)
+        points = np.vstack([known, blends(seen, _BLENDS, random)])
+        for step in _STEPS:
+            best = points[best_in_context(belief, belief.at(points))]
+            nearby = best + step * random.standard_normal((_BLENDS, len(best)))
+            points = cube.snap(space, np.vstack([best, nearby]))
+        return chosen_for_context(belief, [space.from_unit(point) for point in points], belief.at(points))
 
     def proposal(self, belief: ScoreBelief, incumbent: Incumbent | None) -> Proposal:
         point = self.next_point(belief, incumbent)
@@ -37,10 +77,18 @@ class Bo:
         return Proposal(belief.seen.study.space.from_unit(point), prediction if known else None)
 
     def next_point(self, belief: ScoreBelief, incumbent: Incumbent | None) -> Array:
-        to_beat = belief.at_trials.cost[incumbent.row] if incumbent else None
+        to_beat = cost_to_beat(belief, incumbent)
         points = in_trust_region(belief, to_beat)
         beta = belief.seen.study.search.beta
-        return np.asarray(points[acquire(belief.at(points), beta, to_beat, np.arange(len(points)))])
+        return np.asarray(points[acquire(belief.to_acquire(points), beta, to_beat, np.arange(len(points)))])
+
+
+def _trade_offs(belief: ScoreBelief) -> list[TradeOff]:
+    seen = belief.seen
+    if not seen.limits or not seen.runnable.any():
+        return []
+    points = cube.snap(seen.study.space, blends(seen, 2 * _BLENDS, generator(seen.evidence, stream=3)))
+    return trade_offs(seen, belief.at_trials, belief.at(points) if len(points) else None, belief.in_own_unit)
 
 
 class RandomSearch(Bo):

@@ -9,7 +9,7 @@ import numpy as np
 
 from labtuner.controllers.isolated.pool import OutOfTime
 from labtuner.errors import LabtunerError, StudyError
-from labtuner.records import Advice, LearntModel, Prediction, Proposal, Tuning
+from labtuner.records import Advice, ForContext, LearntModel, Prediction, Proposal, TradeOff, Tuning
 from labtuner.search.acquisition import acquire
 from labtuner.search.beliefs.scores import ScoreBelief
 from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
@@ -17,12 +17,14 @@ from labtuner.search.beliefs.twin_runs import twin_controller
 from labtuner.search.candidates.evolution import Evolution
 from labtuner.search.candidates.gentle_start import gentle_tuning, has_moved, knows_safe_inputs
 from labtuner.search.candidates.plans import first_tuning, planned_candidates, with_usable_models
-from labtuner.search.first_trials import random_tuning
+from labtuner.search.first_trials import generator, random_tuning
+from labtuner.search.for_context import chosen_for_context
 from labtuner.search.forecast import Candidate
 from labtuner.search.observations import Observations, observe
-from labtuner.search.recommendation import Incumbent, as_measured, recommend
+from labtuner.search.recommendation import Incumbent, as_measured, cost_to_beat, recommend
 from labtuner.search.robustness import PeakLimit
 from labtuner.search.strategies import Bo
+from labtuner.search.trade_offs import blends, trade_offs
 from labtuner.strategy import Evidence
 from labtuner.twin.protocol import NothingToLearnFrom
 
@@ -32,6 +34,8 @@ _LITTLE_TRUST = (
 )
 # Runs on the twin for one call of `predict`.
 _PREDICTED_RUNS = 2048
+# The most tunings that are run on the twin to show what a limit costs.
+_BLENDS = 16
 
 
 class _OnTwin(ABC):
@@ -70,7 +74,22 @@ class _OnTwin(ABC):
             twin_errors=belief.twin.unseen_errors,
             memo=memo,
             twin=report,
+            drift=belief.drift,
+            trade_offs=self._trade_offs(belief, propose),
         )
+
+    def _trade_offs(self, belief: TwinBelief, propose: bool) -> list[TradeOff]:
+        """Tunings between the trials' are tried only when no proposal needs the time."""
+        seen = belief.seen
+        if not seen.limits or seen.runnable.sum() < 2:
+            return []
+        count = (
+            0 if propose or belief.study.learns_model else belief.runs.affordable / belief.effort.final_runs
+        )
+        random = generator(seen.evidence, stream=3)
+        points = blends(seen, int(np.clip(count, 0, _BLENDS)), random)
+        others = [Candidate(belief.study.space.from_unit(point)) for point in points]
+        return trade_offs(seen, belief.at_trials, belief.forecast(others) if others else None)
 
     def _proposal(
         self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
@@ -90,7 +109,8 @@ class _OnTwin(ABC):
         if len(allowed := among[forecast.within_step_limit()[among]]):
             among, costs = allowed, forecast.cost[allowed]
             # Where none is expected to beat the incumbent, they are measured against the best of them.
-            to_beat = max(belief.at_trials.cost[incumbent.row], costs.min()) if incumbent else costs.max()
+            known = cost_to_beat(belief, incumbent)
+            to_beat = costs.max() if known is None else max(known, costs.min())
         else:
             notes.append(
                 f"The twin is not sure that any candidate stays within the limits. Trial {number} is the "
@@ -108,7 +128,9 @@ class _OnTwin(ABC):
         """A tuning that has been run is predicted as it is for the recommendation."""
         seen, candidates = belief.seen, [Candidate(tuning, model) for tuning in tunings]
         found = belief.forecast(candidates, runs).predictions()
-        for row in np.flatnonzero(seen.completed):
+        for row in np.flatnonzero(
+            seen.completed & ~seen.waiting & (seen.imported != seen.evidence.has_run_here)
+        ):
             if (known := Candidate(seen.tunings[row], seen.trials[row][0].model)) in candidates:
                 kept = float(seen.scored_feasible[row])
                 found[candidates.index(known)] = (
@@ -152,6 +174,17 @@ class Guided(_OnTwin):
             pass
         return Bo().predict(evidence, tunings)
 
+    def for_context(self, evidence: Evidence) -> ForContext:
+        try:
+            peak = PeakLimit(evidence)
+            belief = TwinBelief(observe(evidence), linear=peak.linear_twin)
+            evolution, seen = Evolution(belief, peak), belief.seen
+            best = seen.starting_points[belief.best_first()[:2]]
+            candidates, forecast = evolution.forecast(np.vstack([evolution.finalists(), best]))
+        except (NothingToLearnFrom, OutOfTime, StudyError):
+            return Bo().for_context(evidence)
+        return chosen_for_context(belief, [each.tuning for each in candidates], forecast)
+
     def candidates(
         self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
     ) -> tuple[list[Candidate], TwinForecast, Any]:
@@ -164,7 +197,7 @@ class Guided(_OnTwin):
         return *evolution.forecast(points), evolution.memo
 
     def without_forecast(self, belief: TwinBelief, incumbent: Incumbent | None) -> tuple[Proposal, str]:
-        if not belief.seen.trials:
+        if belief.seen.waiting.all():
             return Proposal(random_tuning(belief.seen.evidence)), "drawn at random"
         return Bo().proposal(ScoreBelief(belief.seen), incumbent), "chosen by bo from the scores alone"
 
@@ -181,7 +214,7 @@ class Guided(_OnTwin):
         return Advice(self.name, Proposal(tuning), assessed=False, notes=[note])
 
     def _by_bo(self, evidence: Evidence, propose: bool, why: str) -> Advice:
-        if propose and not observe(evidence).trials:
+        if propose and observe(evidence).waiting.all():
             note = f"Trial {evidence.number} is a random first trial."
             return Advice(self.name, Proposal(random_tuning(evidence)), assessed=False, notes=[note])
         return replace(Bo().advise(evidence, propose), notes=[why])
@@ -210,6 +243,14 @@ class Learnt(_OnTwin):
         chosen = [trial for trial in evidence.trials if trial.number == evidence.memo.get("recommended")]
         runs = int(np.clip(_PREDICTED_RUNS / 8 / len(tunings), 2, 32)) // 2 * 2
         return self.predictions(belief, tunings, runs, (chosen or evidence.trials)[-1].model)
+
+    def for_context(self, evidence: Evidence) -> ForContext:
+        """A tuning means nothing without its plan, so this is the trial that would be recommended."""
+        if (best := self.advise(evidence, propose=False).recommendation) is None:
+            raise LabtunerError("no trial is likely to keep the limits in this context; run one in it")
+        tuning = next(trial.tuning for trial in evidence.trials if trial.number == best.trial)
+        remark = f"It is that of trial {best.trial}, with its plan. {best.remark}".strip()
+        return ForContext(dict(evidence.context), evidence.study.space.shown(tuning), best.prediction, remark)
 
     def barred(self, seen: Observations, peak: PeakLimit) -> dict[int, str]:
         return {

@@ -35,9 +35,9 @@ class KnownGround:
     def __init__(self, evidence: Evidence) -> None:
         study = evidence.study
         replaced = {signal.reference_for for signal in study.signals.values()}
-        names = [name for name in (*study.inputs, *study.outputs) if name not in replaced]
+        names = [name for name in (*study.inputs, *study.outputs) if name not in {*replaced, *study.sampled}]
         self._spans = {name: float(np.ptp(study.signals[name].range)) for name in names}
-        traces = [*evidence.recordings, *(trace for trial in evidence.trials for trace in trial.traces)]
+        traces = [*evidence.recordings, *(trace for trial in evidence.all_run for trace in trial.traces)]
         whole = [self._points(trace.columns) for trace in traces if trace.columns.keys() >= {*names}]
         points = np.vstack([np.zeros((0, len(names))), *whole])
         points = points[np.isfinite(points).all(axis=1)]

@@ -91,12 +91,16 @@ class OutcomeModel:
             # Only repeated runs tell roughness from noise, and it is safer to take it for noise.
             priors = replace(priors, roughness=0.0)
         replication = Replication(self.relative_noise[rows] / counts, pooled, float(degrees.sum()))
-        self._process = fitted(
+        self.process = fitted(
             priors, replication, queries(features, prior_mean)[rows], scaling.forward(values)
         )
-        self.noise_sd = float(np.sqrt(self._process.noise_variance)) if priors.noise else 0.0
+        self.noise_sd = float(np.sqrt(self.process.noise_variance)) if priors.noise else 0.0
         """Of a typical single run."""
 
     def predict(self, features: Array) -> tuple[Array, Array]:
         """The mean and standard deviation [points] of the noise-free value, with a prior mean of 0."""
-        return self._process.moments(queries(features))
+        return self.process.moments(queries(features))
+
+    def doubt_after(self, pending: Array, features: Array) -> Array:
+        """As the standard deviation of `predict`, once the `pending` features have been measured."""
+        return self.process.doubt_after(queries(pending), queries(features))

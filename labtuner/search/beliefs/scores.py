@@ -10,14 +10,18 @@ from scipy.special import log_ndtr
 
 from labtuner.records import Array
 from labtuner.scoring.scores import objective_size
-from labtuner.search import cube, placement
+from labtuner.search import placement
+from labtuner.search.beliefs.condition_priors import with_conditions
 from labtuner.search.beliefs.gaussian_process import Priors
 from labtuner.search.beliefs.outcome_model import OutcomeModel, Scaling
 from labtuner.search.forecast import Candidate, Forecast
 from labtuner.search.observations import COST, Observations, Outcome
-from labtuner.search.risk import TRIP, Margin, allowed_risk
+from labtuner.search.risk import OUTLIER_SDS, TRIP, Margin, allowed_risk
 
 _PRIORS = Priors(length=0.19, length_spread=0.3)
+# What a lab measures in the product varies more smoothly than a loop's performance does, and with fewer of the
+# parameters. benchmarks/lab_day/ask_tell.py shows the difference.
+_PRIORS_OF_RESULTS = Priors(length=0.4, length_spread=0.6)
 # Compression sets in at this share of the median distance from the limit, or from the best feasible cost,
 # and no nearer than this many standard deviations of noise.
 _KNEE, _NOISE_SDS_UNCOMPRESSED = 0.35, 4
@@ -39,14 +43,31 @@ class ScoreBelief:
 
     @cached_property
     def at_trials(self) -> Forecast:
-        return self._forecast(self.seen.features, at_trials=True)
+        return self._forecast(self.seen.features_today(self.seen.points), at_trials=True)
 
     def forecast(self, candidates: Sequence[Candidate]) -> Forecast:
         return self.at(placement.positions(self._study, [each.tuning for each in candidates]))
 
     def at(self, points: Array) -> Forecast:
         """The objective is NaN while no trial has given one."""
-        return self._forecast(cube.features(self._study.space, points), at_trials=False)
+        return self._forecast(self.seen.features_today(points), at_trials=False)
+
+    def to_acquire(self, points: Array) -> Forecast:
+        """As `at`, less the doubt about the cost that the waiting trials will remove."""
+        return self._forecast(self.seen.features_today(points), at_trials=False, after_waiting=True)
+
+    def in_own_unit(self, limit: str, margin: Array) -> Array:
+        """From a margin in the belief's scale."""
+        scaling = self._scalings[limit]
+        return scaling.backward(margin + scaling.forward(0.0))
+
+    def alone(self, name: str, seen: Observations | None = None) -> OutcomeModel | None:
+        """A model of one outcome as it was measured, which leans on no other. None if it never was.
+
+        Other observations get this belief's scale, so that the evidence for their models compares.
+        """
+        seen = seen or self.seen
+        return self._model(name, seen, seen.outcomes[name]) if seen.outcomes[name].count.any() else None
 
     def centres(self) -> Array:
         """The points [1 or 2, free] to search around: the best within the limits, and the best trade.
@@ -61,17 +82,26 @@ class ScoreBelief:
             merits.append(
                 self._plain_cost(forecast) + (0.5 + 1.6 * self._trade_off.max(initial=0.0)) * merits[0]
             )
-        rows = {np.lexsort([forecast.cost, merit, ~seen.runnable])[0] for merit in merits}
+        usable = seen.runnable | seen.waiting
+        rows = {np.lexsort([forecast.cost, merit, ~usable])[0] for merit in merits}
         return np.asarray(seen.starting_points[sorted(rows)])
 
     @cached_property
     def _limit_models(self) -> dict[str, OutcomeModel]:
         """A model of each outcome that must stay above 0. One that was never measured has none."""
-        return {name: self._model(name) for name in self._scalings if name != COST}
+        return {
+            name: self._model(name, self.seen, self._outcomes[name])
+            for name in self._scalings
+            if name != COST
+        }
 
     @cached_property
     def _cost_model(self) -> OutcomeModel | None:
-        return self._model(COST, self._margins @ self._trade_off) if COST in self._scalings else None
+        return (
+            self._model(COST, self.seen, self._outcomes[COST], self._margins @ self._trade_off)
+            if COST in self._scalings
+            else None
+        )
 
     @cached_property
     def _trade_off(self) -> Array:
@@ -92,7 +122,7 @@ class ScoreBelief:
         if (cost := outcomes[COST]).count.any():
             # Left without a cost, the surroundings of a trip would stay uncertain, and so attractive.
             worst = np.where(cost.count > 0, cost.mean, np.nanmax(cost.mean))
-            outcomes[COST] = Outcome(worst, np.maximum(cost.count, 1), cost.variance)
+            outcomes[COST] = Outcome(worst, np.maximum(cost.count, ~self.seen.completed), cost.variance)
         return outcomes
 
     @cached_property
@@ -111,6 +141,10 @@ class ScoreBelief:
         noise = max(seen.sensor_scatter.get(name, 0.0), float(np.sqrt(outcome.variance.mean())))
         typical = float(np.median(np.abs(values - origin)))
         knee = max((_KNEE if seen.exact or noise else 1.0) * typical, _NOISE_SDS_UNCOMPRESSED * noise)
+        if name == COST and seen.conditions_modelled:
+            # In other conditions the best is at another level, so only what is far from all the rest is
+            # compressed. A result has a range, and cannot run away as an unstable loop does.
+            knee = 0.0 if self._is_result(COST) else max(knee, OUTLIER_SDS * typical)
         return Scaling.of(values, origin, knee if name != TRIP and len(values) > 2 else 0.0, extra_spread)
 
     @cached_property
@@ -123,20 +157,34 @@ class ScoreBelief:
                 margins[missing, column] = model.predict(self.seen.features[missing])[0]
         return margins
 
-    def _model(self, name: str, prior_mean: Array | float = 0.0) -> OutcomeModel:
-        seen, outcome = self.seen, self._outcomes[name]
-        priors = replace(_PRIORS, noise=0.0) if name == TRIP or seen.exact else _PRIORS
+    def _model(
+        self, name: str, seen: Observations, outcome: Outcome, prior_mean: Array | float = 0.0
+    ) -> OutcomeModel:
+        priors = with_conditions(_PRIORS_OF_RESULTS if self._is_result(name) else _PRIORS, seen)
+        priors = replace(priors, noise=0.0) if name == TRIP or seen.exact else priors
         rows, scatter = seen.most_relevant(outcome), seen.sensor_scatter.get(name, 0.0)
         return OutcomeModel(outcome, seen.features, rows, self._scalings[name], priors, prior_mean, scatter)
+
+    def _is_result(self, name: str) -> bool:
+        study = self._study
+        formula = study.objective if name == COST else study.constraints.get(name.rpartition(".")[0])
+        return formula is not None and not formula.formula.names.isdisjoint(study.results)
 
     def _plain_cost(self, forecast: Forecast) -> Array:
         return self._scalings[COST].forward(self._study.objective.sign * forecast.objective)
 
-    def _forecast(self, features: Array, at_trials: bool) -> Forecast:
+    def _forecast(self, features: Array, at_trials: bool, after_waiting: bool = False) -> Forecast:
         """The cost is that given that the margins are wide enough, since no other gain is of use."""
         study, zero = self._study, np.zeros(len(features))
         plain, sd = self._cost_model.predict(features) if self._cost_model else (zero, zero + 1)
-        cost, variance, plain_variance, margins = plain, sd**2, sd**2, {}
+
+        def left(name: str, model: OutcomeModel | None, doubt: Array) -> Array:
+            pending = self.seen.waiting & (self._outcomes[name].count == 0) & after_waiting
+            return (
+                model.doubt_after(self.seen.features[pending], features) if model and pending.any() else doubt
+            )
+
+        cost, variance, plain_variance, margins = plain, left(COST, self._cost_model, sd) ** 2, sd**2, {}
         for (name, model), slope in zip(self._limit_models.items(), self._trade_off, strict=True):
             mean, doubt = model.predict(features)
             scatter = zero + model.noise_sd * (np.sqrt(model.relative_noise) if at_trials else 1.0)
@@ -145,7 +193,8 @@ class ScoreBelief:
                 mean - model.scaling.forward(0.0), doubt, scatter, allowed_risk(study, name), runs
             )
             rise, narrowing = _truncated(margin.spare(0.5) / doubt)
-            cost, variance = cost + slope * (mean + doubt * rise), variance + (slope * doubt) ** 2 * narrowing
+            cost = cost + slope * (mean + doubt * rise)
+            variance = variance + (slope * left(name, model, doubt)) ** 2 * narrowing
             plain, plain_variance = plain + slope * mean, plain_variance + (slope * doubt) ** 2
             margins[name] = margin
         if self._cost_model is None:

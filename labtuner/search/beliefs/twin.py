@@ -11,7 +11,10 @@ from numpy.typing import NDArray
 from labtuner.records import Array, Tuning
 from labtuner.scoring.scores import SLIGHT, limit_size, objective_size, objective_values
 from labtuner.search import cube, placement
+from labtuner.search.beliefs.condition_priors import with_conditions
 from labtuner.search.beliefs.extrapolation import KnownGround, doubt_rate, tests_of
+from labtuner.search.beliefs.gaussian_process import Priors
+from labtuner.search.beliefs.twin_conditions import TwinConditions
 from labtuner.search.beliefs.twin_errors import Estimate, Simulated, TwinErrors
 from labtuner.search.beliefs.twin_readings import read_trials
 from labtuner.search.beliefs.twin_runs import TwinRuns
@@ -22,6 +25,7 @@ from labtuner.search.recommendation import best_trial
 from labtuner.search.risk import DIVERGED, OUTLIER_SDS, TRIP, Margin, allowed_risk, assess, margins_of
 from labtuner.search.step_limit import SAFE_SDS, safe_margin
 from labtuner.twin.choice import choose_twin
+from labtuner.twin.conditions import AGE
 from labtuner.twin.protocol import SimulatedRuns, Twin
 
 # These bound the memory: the values of one signal in one batch of runs, and the forecasts in the memo.
@@ -61,6 +65,15 @@ class TwinBelief:
         noted = evidence.memo.get("forecasts", [])
         self._forecasts = [each for each in noted if each["twin"] == self.chosen.report.kind]
         self._rate = doubt_rate(self._tests(), self.chosen.report.kind == "equations")
+        followed = self.twin.conditions_followed
+        # A result that is learnt from the traces follows the conditions too, and formulae read the context.
+        self._may_change = bool(followed or self.study.results or self.study.context)
+        self._conditions = TwinConditions(seen, self.twin.time_s, self._rerun)
+        ages = seen.conditions.shape[1] + AGE in followed
+        self.drift = self._conditions.drift() if ages or self.study.results else None
+        if ages or self.drift:
+            self.seen = replace(seen, drifting=True, exact=False)
+            self.effort = self.runs.effort(self.seen, thorough)
 
     @property
     def trust(self) -> float:
@@ -121,36 +134,50 @@ class TwinBelief:
         }
         return tests_of(self._forecasts, measured, self._sizes)
 
+    def _rerun(
+        self, rows: Sequence[int], runs: int, best: bool, conditions: Array | None = None
+    ) -> SimulatedRuns:
+        candidates = [Candidate(self.seen.tunings[row], self.seen.trials[row][0].model) for row in rows]
+        return self.runs.run(self.twin, candidates, runs, self._seed + runs, best, conditions)
+
     @cached_property
     def _errors(self) -> dict[str, TwinErrors]:
         """A few runs of the latest and the best trials, then many of those that might be recommended."""
         seen, effort = self.seen, self.effort
         simulated = {name: np.full((4, len(seen.trials)), np.nan) for name in self._measured}
 
+        latest = np.argsort([-trials[-1].number for trials in seen.trials], kind="stable")[: effort.trials]
+        best = np.lexsort([seen.outcomes[COST].mean, ~seen.eligible])[: (effort.trials + 1) // 2]
+        first = sorted({*latest.tolist(), *best.tolist()})
+        if self.study.learns_model and (len(seen.trials) > 1 or not self._thorough):
+            # The probe is slow to run, and says little of how the twin predicts an MPC.
+            runnable = [row for row, trials in enumerate(seen.trials) if trials[0].model]
+        else:
+            runnable = list(range(len(seen.trials)))
+        asked = sorted({*first} & {*runnable})
+        measured = self._conditions.today(self._measured, asked) if self._may_change else self._measured
+        conditions = with_conditions(Priors(), seen).conditions
+
         def learn_from(rows: Sequence[int], runs: int) -> dict[str, TwinErrors]:
-            if self.study.learns_model and (len(seen.trials) > 1 or not self._thorough):
-                # The probe is slow to run, and says little of how the twin predicts an MPC.
-                rows = [row for row in rows if seen.trials[row][0].model]
-            if candidates := [Candidate(seen.tunings[row], seen.trials[row][0].model) for row in rows]:
-                found = self._summary(self.runs.run(self.twin, candidates, runs, self._seed + runs, True))[0]
+            if rows := [row for row in rows if row in runnable]:
+                found = self._summary(self._rerun(rows, runs, True))[0]
                 for name, table in simulated.items():
                     table[:, rows] = [*vars(found[name]).values()]
             return {
                 name: TwinErrors(
                     seen.features,
-                    self._measured[name],
+                    measured[name],
                     Simulated(*table.copy()),
                     seen.exact,
                     self.study.learns_model,
+                    conditions,
                 )
                 for name, table in simulated.items()
             }
 
-        latest = np.argsort([-trials[-1].number for trials in seen.trials], kind="stable")[: effort.trials]
-        best = np.lexsort([seen.outcomes[COST].mean, ~seen.eligible])[: (effort.trials + 1) // 2]
         rough = 1 if seen.exact else max(effort.rough_runs, min(effort.final_runs, 12) // 2 * 2)
         untimed = np.isinf(self.runs.run_s)
-        errors = learn_from(sorted({*latest.tolist(), *best.tolist()}), rough)
+        errors = learn_from(first, rough)
         if untimed:
             self.effort = effort = self.runs.effort(seen, self._thorough)
         rows = np.flatnonzero(self.kept_limits & seen.runnable)
@@ -203,7 +230,7 @@ class TwinBelief:
         return Forecast(self.study.objective.sign * cost.scored, sd, judged, cost.doubt, margins)
 
     def _margin(self, name: str, estimate: Estimate) -> Margin:
-        traces = max(sum(len(trial.traces) for trial in self.seen.evidence.trials), 1)
+        traces = max(sum(len(trial.traces) for trial in self.seen.evidence.all_run), 1)
         mean = np.nan_to_num(estimate.judged, nan=DIVERGED if name == TRIP else -DIVERGED)
         return Margin(mean, estimate.doubt, estimate.scatter, allowed_risk(self.study, name), traces)
 
@@ -213,7 +240,7 @@ class TwinBelief:
         parts: Sequence[tuple[dict[str, Simulated], Array, dict[str, Array]]],
     ) -> TwinForecast:
         study, seen = self.study, self.seen
-        features = cube.features(study.space, placement.positions(study, [e.tuning for e in candidates]))
+        features = seen.features_today(placement.positions(study, [each.tuning for each in candidates]))
         estimates = {
             name: errors.at(features, Simulated(*np.hstack([[*vars(p[0][name]).values()] for p in parts])))
             for name, errors in self._errors.items()
@@ -244,7 +271,7 @@ class TwinBelief:
             study.objective.sign * cost.scored,
             sd,
             cost.judged,
-            cost.doubt,
+            self._errors[COST].doubt_after(seen.waiting, features),
             margins,
             {name: safe_margin(seen, name, each) for name, each in margins.items()},
             informative=(cost.scored + feared <= worst + SAFE_SDS * usual) & (sd <= (size or np.inf)),

@@ -12,7 +12,14 @@ from scipy.special import ndtri
 from scipy.stats import chi2, linregress
 
 from labtuner.records import Array
-from labtuner.search.beliefs.gaussian_process import GaussianProcess, Priors, Replication, fitted, queries
+from labtuner.search.beliefs.gaussian_process import (
+    Condition,
+    GaussianProcess,
+    Priors,
+    Replication,
+    fitted,
+    queries,
+)
 from labtuner.search.risk import OUTLIER_SDS
 
 _MEDIAN_OF_NORMAL = float(ndtri(0.75))
@@ -64,12 +71,22 @@ class TwinErrors:
     """Learnt from the rows of the observations, of which the twin has `simulated` some without its doubt.
 
     Where trials have `own_plans`, the twin's error in one says little of that in a neighbouring tuning.
+    `features` end with the `conditions` of each row's runs. All answers are for conditions of 0.
     """
 
     def __init__(
-        self, features: Array, measured: Measured, simulated: Simulated, exact: bool, own_plans: bool = False
+        self,
+        features: Array,
+        measured: Measured,
+        simulated: Simulated,
+        exact: bool,
+        own_plans: bool = False,
+        conditions: tuple[Condition, ...] = (),
     ) -> None:
-        self._priors = replace(_PRIORS, roughness=1.0) if own_plans else _PRIORS
+        self._priors = replace(
+            _PRIORS, roughness=1.0 if own_plans else _PRIORS.roughness, conditions=conditions
+        )
+        self._today = features * (np.arange(features.shape[1]) < features.shape[1] - len(conditions))
         self._features, self._measured, self._simulated = features, measured, simulated
         self._process: GaussianProcess | None = None
         self._scale, self._usual, self._noise_factor, self._luck_learnt = 0.0, 0.0, 1.0, 0.0
@@ -88,8 +105,10 @@ class TwinErrors:
     def at_trials(self) -> Estimate:
         """A trial is judged by its measurement alone if the twin adds nothing to that."""
         with np.errstate(invalid="ignore"):
-            by_twin = self.at(self._features, self._simulated)
-        mean, error = self._measured.mean, np.sqrt(self._variances)
+            by_twin = self.at(self._today, self._simulated)
+        (then, doubt_then), (now, doubt_now) = self._error(self._features), self._error(self._today)
+        mean = self._measured.mean + (now - then)
+        error = np.sqrt(self._variances + np.maximum(doubt_now**2 - doubt_then**2, 0))
         # A trial without a measurement of this outcome has only the twin.
         alone = np.isfinite(mean) & ~(self.foreseen & (by_twin.doubt <= error))
         # Runs that went where the trial did not are no sign that it scatters less than the others.
@@ -113,14 +132,25 @@ class TwinErrors:
 
     def at(self, features: Array, simulated: Simulated) -> Estimate:
         """Scatter beyond the trials' own may be the twin's doubt, which the trials cannot rule out."""
-        error = doubt = np.zeros(len(features))
-        if self._process:
-            error, doubt = (self._scale * each for each in self._process.moments(queries(features)))
+        error, doubt = self._error(features)
         scored = self._weighted(simulated.scored) + error
         total, usual = self._steadied(simulated), self._usual_scatter
         as_trials = np.minimum(self._noise_factor * self._credible(np.minimum(total, usual)), self._most)
         scatter = np.sqrt(as_trials**2 + np.maximum(total**2 - usual**2, 0))
         return Estimate(scored, scored + (simulated.judged - simulated.scored), doubt, scatter)
+
+    def doubt_after(self, waiting: NDArray[np.bool_], features: Array) -> Array:
+        """As the doubt of `at`, once the rows that are `waiting` have been measured."""
+        pending = self._features[waiting & np.isnan(self._measured.mean)]
+        if not self._process or not len(pending):
+            return self._error(features)[1]
+        return self._scale * self._process.doubt_after(queries(pending), queries(features))
+
+    def _error(self, features: Array) -> tuple[Array, Array]:
+        if not self._process:
+            return np.zeros(len(features)), np.zeros(len(features))
+        mean, doubt = self._process.moments(queries(features))
+        return self._scale * mean, self._scale * doubt
 
     def _learn(self, known: NDArray[np.bool_], exact: bool) -> None:
         measured, simulated = self._measured.mean, self._simulated

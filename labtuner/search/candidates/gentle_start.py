@@ -35,7 +35,7 @@ def knows_safe_inputs(study: Study, controller: BatchController) -> bool:
 
 def has_moved(evidence: Evidence) -> bool:
     """Whether there is more to learn from than trials in which the inputs all but stood still."""
-    study, traces = evidence.study, [trace for trial in evidence.trials for trace in trial.traces]
+    study, traces = evidence.study, [trace for trial in evidence.all_run for trace in trial.traces]
     moves = [
         np.nanstd(trace.columns[name]) / np.ptp(study.signals[name].range)
         for trace in traces
@@ -51,7 +51,7 @@ def gentle_tuning(evidence: Evidence, controller: BatchController) -> Tuning:
     # A costly controller is run in small generations, for as long as a proposal may take.
     founders, children, generations = (4, 4, 30) if clock else (192, 48, 7)
     readings = {name: _made_up(study, name, random) for name in sorted(study.outputs)}
-    for trace in [trace for trial in evidence.trials for trace in trial.traces if len(trace)][-1:]:
+    for trace in [trace for trial in evidence.all_run for trace in trial.traces if len(trace)][-1:]:
         # An earlier start has shown where the plant really goes.
         for name in readings.keys() & trace.columns.keys():
             readings[name][0] = np.resize(trace.columns[name], study.experiment.steps + 1)

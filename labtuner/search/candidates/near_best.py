@@ -34,7 +34,9 @@ def _around(belief: ScoreBelief, centre: Array, to_beat: float | None) -> Array:
         discrete = np.array([cube.is_discrete(each) for each in space.free])
         held = discrete & (random.random(starts.shape) > max(radius, 1 / (1 + discrete.sum())))
         starts = listed if radius >= 1 and listed is not None else np.where(held, centre, starts)
-        points = refined(evidence, belief.at, to_beat, starts, (low, high), random, rounds=1)
+        # The centre itself is a candidate where it is new: to this plant, or in this context.
+        starts = np.vstack([starts, centre])
+        points = refined(evidence, belief.to_acquire, to_beat, starts, (low, high), random, rounds=1)
         if radius >= 1 or cube.history(evidence, points[:1])[0] == cube.NEW:
             return points
         radius *= 2
