@@ -1,6 +1,6 @@
 """Ask and tell with a context that differs for every trial: labtuner with and without it, and the peers.
 
-cd benchmarks && python -m lab_day.ask_tell labtuner blind baybe xopt --python peers/bin/python --results results
+cd benchmarks && python -m lab_day.ask_tell labtuner blind baybe xopt --python PYTHON --results results
 
 All get the same contexts, noise and five first trials. The loss is what an answer falls short of the best in
 its context, in percent of that, on average over five contexts.

@@ -1,7 +1,7 @@
 """BayBE or Xopt in their own environment. Each line on stdin is a whole question, and gets one line back.
 
-A question has the `seed`, the `rows` so far, the `context`, and whether it is `final`. A row is the parameters
-and the context, each scaled to [0, 1], and then the yield. The final answer is the best of the model's mean.
+A question has the `seed`, the `rows` so far, the `context`, and whether it is `final`. A row is the
+parameters and the context, each scaled to [0, 1], and the yield. The final answer maximises the model's mean.
 """
 
 import json

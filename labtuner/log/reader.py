@@ -30,6 +30,7 @@ from labtuner.records import (
     State,
     Status,
     Trace,
+    TradeOff,
     Trial,
     Tuning,
 )
@@ -299,7 +300,8 @@ class Log:
     def advice(self) -> Advice | None:
         """The search's latest answer, which may be older than the latest trial."""
         rows = self._database.query("SELECT advice FROM advice ORDER BY id DESC LIMIT 1")
-        return from_json(Advice, rows[0][0]) if rows else None
+        advice = from_json(Advice, rows[0][0]) if rows else None
+        return advice and replace(advice, trade_offs=from_plain(list[TradeOff], self._fact("trade-offs", [])))
 
     def advice_is_current(self) -> bool:
         """Whether the search's latest answer rests on all the evidence that the log holds now."""

@@ -1,7 +1,7 @@
 -- Format 1. Times are ISO 8601 in UTC. Columns marked JSON hold the records of labtuner/records.py.
 
 -- state, plant, original, present, applied, before_applying, rig, memo, code, "plan N" and "model N" for trial N,
--- adapted defaults, only tuning, context, and "told N" with what the lab has told of trial N; each value is JSON
+-- adapted defaults, only tuning, trade-offs, context, and "told N" with what the lab has told of trial N; each value is JSON
 CREATE TABLE facts (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 
 -- The last row is the study as it stands.

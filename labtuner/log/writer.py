@@ -256,10 +256,11 @@ class LogWriter(Log):
 
     def add_advice(self, advice: Advice, basis: str) -> None:
         """Store the search's answer, with the digest of the evidence that it rests on."""
+        # The memo and the trade-offs are large, and only the latest are of use.
+        lasting = to_json(replace(advice, memo={}, trade_offs=[]))
         with self.transaction():
-            self._execute(
-                "INSERT INTO advice VALUES (NULL, ?, ?, ?)", now(), basis, to_json(replace(advice, memo={}))
-            )
+            self._execute("INSERT INTO advice VALUES (NULL, ?, ?, ?)", now(), basis, lasting)
+            self._set_fact("trade-offs", advice.trade_offs)
             self._set_fact("memo", advice.memo)
 
     def add_rejection(self, tuning: Tuning) -> None:

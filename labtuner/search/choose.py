@@ -54,6 +54,8 @@ def resolve(study: Study) -> tuple[str, list[str]]:
         return "loop", []
     if study.learns_model:
         return "learnt", []
+    if not study.signals:
+        return "bo" if asked in ("auto", "guided") else asked, []
     if asked not in ("auto", "guided"):
         return asked, []
     try:

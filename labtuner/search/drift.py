@@ -33,10 +33,11 @@ def belief_today(evidence: Evidence) -> ScoreBelief:
         return steady
     drifting = ScoreBelief(observe(evidence, drifting=True))
     for name in (COST, *drifting.seen.limits):
-        timed, untimed = drifting.alone(name), drifting.alone(name, replace(drifting.seen, drifting=False))
-        if timed and untimed and 2 * (untimed.process.misfit - timed.process.misfit) > _POSITIVE:
-            row = _latest(drifting.seen)
-            rise = _since_the_start(drifting.seen, timed, row)[0]
+        if (timed := drifting.alone(name)) is None:
+            continue
+        rivals = (drifting.alone(name, each) for each in _without_time(drifting.seen))
+        if all(each and 2 * (each.process.misfit - timed.process.misfit) > _POSITIVE for each in rivals):
+            rise = _since_the_start(drifting.seen, timed, _latest(drifting.seen))[0]
             if (rise > 0) == (name == COST) or _repeats_show(steady.seen, drifting.seen, name, rise):
                 return drifting
     return steady
@@ -72,6 +73,17 @@ def _in_words(study: Study, rate: float, least: float, most: float) -> str:
         f"The plant drifts: with the same tuning, the objective {'rises' if rate > 0 else 'falls'} by about "
         f"{size} from each trial to the next ({least:.2g} to {most:.2g}). Forecasts are for the next trial."
     )
+
+
+def _without_time(seen: Observations) -> list[Observations]:
+    """The rivals to a drift: no such input, and one that is only as much of the time as the tunings imply.
+
+    The second wins where a parameter was swept, or the search has moved steadily one way.
+    """
+    steady, conditions = replace(seen, drifting=False), seen.conditions.copy()
+    inputs = np.column_stack([steady.features, np.ones(len(conditions))])
+    conditions[:, AGE] = inputs @ np.linalg.lstsq(inputs, conditions[:, AGE], rcond=None)[0]
+    return [steady, replace(seen, conditions=conditions)]
 
 
 def _latest(seen: Observations) -> int:

@@ -1,13 +1,13 @@
 """The trials as a model needs them: one row for each distinct tuning, and what was measured there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.records import Array, Trial, Tuning
+from labtuner.records import Array, Trace, Trial, Tuning
 from labtuner.scoring.scores import limit_names
 from labtuner.search import cube, placement
 from labtuner.search.repeatability import COST, sensor_scatter, traces_repeat
@@ -212,9 +212,14 @@ def observe(evidence: Evidence, drifting: bool = False) -> Observations:
     # What was measured on another day or in another context does not happen again today.
     steady = not drifting and not conditions[:, CONTEXT].any()
     exact = steady and repeats and not stated_noise and not any(each.scatters for each in outcomes.values())
-    scatter = {} if exact else sensor_scatter(study, [each for each in usable if each.origin != "imported"])
+    scatter = {} if exact else sensor_scatter(study, [_by_name(t) for t in usable if t.origin != "imported"])
     placed = placement.positions(study, [trials[0].tuning for trials in groups])
     return Observations(evidence, groups, placed, outcomes, chances, exact, scatter, conditions, drifting)
+
+
+def _by_name(trial: Trial) -> Trial:
+    """So that the order of the signals in a study makes no difference."""
+    return replace(trial, traces=[Trace(t.time_s, dict(sorted(t.columns.items()))) for t in trial.traces])
 
 
 def _setting(trial: Trial) -> tuple[object, ...]:

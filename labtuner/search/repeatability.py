@@ -78,7 +78,7 @@ def sensor_scatter(study: Study, trials: Sequence[Trial]) -> dict[str, float]:
         noise = _sensor_noise(study, trace)
         columns = {
             name: values + noise[name] * random.standard_normal((_DRAWS, len(trace)))
-            for name, values in sorted(trace.columns.items())
+            for name, values in trace.columns.items()
             if name in study.signals
         }
         columns |= {name: np.full((_DRAWS, 1), value) for name, value in trial.context.items()}

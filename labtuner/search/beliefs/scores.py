@@ -19,8 +19,8 @@ from labtuner.search.observations import COST, Observations, Outcome
 from labtuner.search.risk import OUTLIER_SDS, TRIP, Margin, allowed_risk
 
 _PRIORS = Priors(length=0.19, length_spread=0.3)
-# What a lab measures in the product varies more smoothly than a loop's performance does, and with fewer of the
-# parameters. benchmarks/lab_day/ask_tell.py shows the difference.
+# What a lab measures in the product varies more smoothly than a loop's performance does, and with fewer of
+# the parameters. benchmarks/lab_day/ask_tell.py shows the difference.
 _PRIORS_OF_RESULTS = Priors(length=0.4, length_spread=0.6)
 # Compression sets in at this share of the median distance from the limit, or from the best feasible cost,
 # and no nearer than this many standard deviations of noise.
