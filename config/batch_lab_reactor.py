@@ -42,7 +42,7 @@ def analyse(log: str, trial: int) -> str:
     import labtuner
 
     tables = labtuner.tables(log)
-    trials, samples = tables["trials"], tables["traces"]
+    trials, samples = tables["trials"], tables["samples"]
     (assay,) = trials["assay"][trials["trial"] == trial]
     x, true = dict(states), SimpleNamespace(k_1=0.053, k_2=0.128, assay=assay)
     for feed in samples["feed"][samples["trial"] == trial][:-1].repeat(300):

@@ -218,9 +218,8 @@ class Study(Section):
         """The Python files that running this study would execute."""
         named = [self.rig.plant if self.rig.driver == "sim" else self.rig.driver]
         named += [self.controller.kind, *self.controller.options.values()] if self.controller else []
-        return [
-            self.folder / name for name in named if isinstance(name, str) and name.lower().endswith(".py")
-        ]
+        files = [name for name in named if isinstance(name, str) and name.lower().endswith(".py")]
+        return [self.folder / name for name in dict.fromkeys(files)]
 
     def constraint_unit(self, name: str) -> str:
         """The constraint's own unit, else that of the signal or result which it limits, else nothing."""
