@@ -260,6 +260,12 @@ class Session(OpenStudy):
         for event in events[self._events_seen :]:
             if self.job is None and event.level == "alarm" and event.kind != "bug":
                 self.alarmed.emit(event)
+        if (
+            self.job is None
+            and not self.exit_status
+            and any(e.kind == "told" for e in events[self._events_seen :])
+        ):
+            self.outcome = ""  # It may say that this result is awaited.
         self._events_seen = len(events)
         if self.job is None:
             self._fill_trend_from_log()
@@ -267,7 +273,7 @@ class Session(OpenStudy):
 
     def _receive(self, kind: str, value: Any) -> None:
         if kind == "readings":
-            self.trend.add(value["time"], value["values"])
+            self.trend.add(value["time"], value["values"], self.study.sampled if self.study else ())
             return
         self.log_wait = ""  # Any news but that of the wait itself shows that the campaign has gone on.
         match kind:

@@ -47,6 +47,7 @@ class TrendData:
         self._speed, self._stands_still = 1.0, False
         self._time_s = np.empty(_FIRST_CAPACITY)
         self._columns: dict[str, Array] = {}
+        self._last_reading: Mapping[str, float] = {}
         self._count = 0
         self._anchor: tuple[float, float] | None = None
         """A time on the computer's clock, and its place on the axis."""
@@ -95,8 +96,10 @@ class TrendData:
             column[first : first + len(values)] = values
         self.version += 1
 
-    def add(self, time_s: float, values: Mapping[str, float]) -> None:
-        """A reading from outside an experiment."""
+    def add(self, time_s: float, values: Mapping[str, float], sampled: Sequence[str] = ()) -> None:
+        """A reading from outside an experiment. A `sampled` signal that holds its value gives no sample."""
+        held = {name for name in sampled if values.get(name) == self._last_reading.get(name)}
+        self._last_reading, values = values, {name: v for name, v in values.items() if name not in held}
         if not math.isinf(self._speed):
             self._leave_experiment()
             self._append(np.array([self._place(time_s)]), values)

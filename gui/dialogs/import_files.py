@@ -21,7 +21,10 @@ class ImportDialog(Dialog):
     def __init__(self, parent: QWidget, then: Callable[[str, dict[str, Any]], None]) -> None:
         form, problem = QFormLayout(), Label(tone="bad", wrap=True)
         introduction = Label(
-            "Earlier trials and recorded traces give the search a head start.", "muted", wrap=True
+            "Earlier trials and recorded traces give the search a head start. A table of results, with a column "
+            "for the trial, tells the trials of this log.",
+            "muted",
+            wrap=True,
         )
         super().__init__(parent, "Import", introduction, form, problem, choices={"Import": lambda: None})
         self.problem, self._then = problem, then

@@ -55,3 +55,11 @@ def test_after_a_day_the_oldest_samples_and_their_marks_go():
 
     assert 7 <= len(trend.marks) <= 12 and trend.marks[-1].trial == 30
     assert trend.value("PV") == 99_999
+
+
+def test_a_held_reading_of_a_sampled_signal_is_no_new_sample():
+    trend = TrendData()
+    for second, value in enumerate((0.1, 0.1, 0.1, 0.2, 0.2)):
+        trend.add(second, {"C": value}, sampled=["C"])
+    _, drawn = trend.thinned("C", *trend.span_s, 100)
+    assert list(drawn[np.isfinite(drawn)]) == [0.1, 0.2]
