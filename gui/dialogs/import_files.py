@@ -21,8 +21,8 @@ class ImportDialog(Dialog):
     def __init__(self, parent: QWidget, then: Callable[[str, dict[str, Any]], None]) -> None:
         form, problem = QFormLayout(), Label(tone="bad", wrap=True)
         introduction = Label(
-            "Earlier trials and recorded traces give the search a head start. A table of results, with a column "
-            "for the trial, tells the trials of this log.",
+            "Earlier trials and recorded traces give the search a head start. "
+            "A table of results with a column for the trial tells this log's own trials.",
             "muted",
             wrap=True,
         )

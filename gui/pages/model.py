@@ -36,7 +36,7 @@ class ModelPage(Page):
         super().__init__(session)
         self._commands, self._predictions = commands, predictions
         self.explanation: Explanation | None = None
-        self._around, self._evidence = 0, list[int]()
+        self._around, self._evidence = 0, list[object]()
         self._asking, self._problem, self._parameter = False, "", ""
         self.remark = ElidedLabel(tone="muted")
         self.update_button = button(
@@ -111,9 +111,12 @@ class ModelPage(Page):
         scored = [trial for trial in snapshot.finished if trial.status == "completed" and not trial.excluded]
         return snapshot.trials.get(snapshot.best or 0) or next(reversed(scored), None)
 
-    def _trials_in_model(self) -> list[int]:
-        snapshot = self.session.snapshot
-        return [trial.number for trial in snapshot.finished if not trial.excluded] if snapshot else []
+    def _trials_in_model(self) -> list[object]:
+        """With all that a correction by the lab can change."""
+        trials = self.session.snapshot.finished if self.session.snapshot else []
+        return [
+            (t.number, t.score and t.score.objective, t.results, t.context) for t in trials if not t.excluded
+        ]
 
     def _remark(self) -> str:
         if self._asking:

@@ -38,13 +38,13 @@ class SearchResult(Page):
         self.trade_off, self.plots = TradeOffPlot(), QTabWidget()
         self.plots.addTab(self.traces, "Traces")
         self.plots.addTab(self.trade_off, "What a limit costs")
-        self.conditions = Label(wrap=True)
+        self.conditions, self.drift = Label(wrap=True), Label(tone="warn", emphasis="strong", wrap=True)
         self.believed, self.proved, self.plan = Label(wrap=True), Label(wrap=True), Label(wrap=True)
         sureness = QFormLayout()
         for heading, text in (("Believed", self.believed), ("Proved", self.proved), ("Next", self.plan)):
             add_row(sureness, heading, text)
         self._sureness = card(Label("How sure is it?", emphasis="strong"), sureness)
-        verdict = card(self.verdict, self._reason, self._against_present, self.conditions)
+        verdict = card(self.verdict, self.drift, self._reason, self._against_present, self.conditions)
         self._numbers = card(self.comparison)
         words = scrolling(column(verdict, self._sureness, self._numbers, None))
         words.setMinimumWidth(26 * self.fontMetrics().height())
@@ -57,7 +57,12 @@ class SearchResult(Page):
             return
         recommended = snapshot.summary.recommended if snapshot else None
         verdict = snapshot.summary.headline if snapshot else NO_RESULT
-        self.verdict.show_text(verdict, "good" if recommended else "")
+        # The headline has the drift too, which is not to be coloured as good news.
+        drift = snapshot.summary.drift.text if snapshot and snapshot.summary.drift else ""
+        self.verdict.show_text(
+            verdict.replace(f" {drift}", "") if drift else verdict, "good" if recommended else ""
+        )
+        self.drift.show_text(drift)
         comparison = snapshot.summary.comparison if snapshot else None
         self._reason.show_text(snapshot.summary.reason if snapshot else "")
         self._against_present.show_text(comparison.text if comparison else "", _tone(comparison))
@@ -85,7 +90,8 @@ class SearchResult(Page):
         if bar := self.plots.tabBar():
             bar.setVisible(all(available))
         if study and trade_offs:
-            self.trade_off.draw(study, trade_offs)
+            changing = bool(study.context or (snapshot and snapshot.summary.drift))
+            self.trade_off.draw(study, trade_offs, changing)
 
     def _draw_sureness(self, snapshot: Snapshot | None) -> None:
         recommended = snapshot.summary.recommended if snapshot else None

@@ -25,13 +25,13 @@ class TradeOffPlot(QFrame):
         self.limit.activated.connect(self._draw_chosen)
         self.plot = Plot(self._canvas)
         self.band = Band(self.plot)
-        self._shown: tuple[Study, Sequence[TradeOff]] | None = None
+        self._shown: tuple[Study, Sequence[TradeOff], bool] | None = None
         parts = row(self.title, self.limit), self.text, self.legend, self._canvas
         self.setLayout(column(*parts, margin=10, spacing=4, grow=self._canvas))
 
-    def draw(self, study: Study, trade_offs: Sequence[TradeOff]) -> None:
-        """There must be at least one. The limit that the user has chosen stays chosen."""
-        self._shown = study, trade_offs
+    def draw(self, study: Study, trade_offs: Sequence[TradeOff], changing: bool) -> None:
+        """There must be at least one. `changing` says that the context or a drift sets the trials apart."""
+        self._shown = study, trade_offs, changing
         names = [f"{each.constraint}, {'upper' if each.side == 'high' else 'lower'}" for each in trade_offs]
         if names != [self.limit.itemText(at) for at in range(self.limit.count())]:
             chosen = self.limit.currentText()
@@ -43,12 +43,15 @@ class TradeOffPlot(QFrame):
 
     def _draw_chosen(self) -> None:
         assert self._shown is not None
-        c, (study, trade_offs) = colours(), self._shown
+        c, (study, trade_offs, changing) = colours(), self._shown
         cost = trade_offs[self.limit.currentIndex()]
         mean, spread = np.array(cost.objectives), formatting.BAND_SDS * np.array(cost.objective_sds)
-        curves = [(PlotStyle("Best expected", c.model, width=2.2), cost.limits, cost.objectives)]
+        expected, run = (
+            ("Best expected today", "Trials, each on its day") if changing else ("Best expected", "Trials")
+        )
+        curves = [(PlotStyle(expected, c.model, width=2.2), cost.limits, cost.objectives)]
         for imported, style in (
-            (False, PlotStyle("Trials", c.accent, width=1, symbol="o", size=8)),
+            (False, PlotStyle(run, c.accent, width=1, symbol="o", size=8)),
             (True, PlotStyle("Imported trials", c.muted, symbol="d", filled=False)),
         ):
             if trials := [each for each in cost.trials if each.imported == imported]:

@@ -189,14 +189,15 @@ def test_the_result_shows_what_a_limit_costs_the_drift_and_the_context(open_wind
     result.plots.setCurrentWidget(result.trade_off)
     drawn = {name: [list(x), list(y)] for name, (x, y) in curves(result.trade_off.plot).items()}
     assert drawn == {
-        "Best expected": [[2, 4, 5.5], [0.3, 0.42, 0.5]],
-        "Trials": [[2, 5.5], [0.3, 0.5]],
+        "Best expected today": [[2, 4, 5.5], [0.3, 0.42, 0.5]],
+        "Trials, each on its day": [[2, 5.5], [0.3, 0.5]],
         "Imported trials": [[3], [0.25]],
     }
     assert result.trade_off.band.edges[0].yData == pytest.approx([0.28, 0.38, 0.42])
     assert result.trade_off.plot.levels[0].value() == 4
     for text in ("<b>5</b>", "falls by 0.01", "assay = 95 %", "today, the model expects 0.28 ± 0.02 mol"):
         assert text in shown_text(result)
+    assert "falls by" not in result.verdict.text()
     assert "%" not in result.believed.text()
     assert all(label.textFormat() == Qt.PlainText for label in result.findChildren(QLabel))
 
