@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labtuner.records import Array
+from labtuner.twin.conditions import ELSEWHERE
 from labtuner.twin.equations.model import Model
 from labtuner.twin.equations.plants import Plants
 from labtuner.twin.estimation.dependence import Dependence
@@ -114,7 +115,11 @@ class GrayBox(Estimate):
         # The linearisation is trusted over one standard deviation of each constant's prior.
         change /= max(np.abs(model.drivers(self.dependence.at(change, fit.runs.conditions))).max(), 1)
         moved = replace(self, coefficients=self.coefficients + change)
-        return moved.with_levels(better_levels(self.levels, found, expected, model.firmness)), change
+        levels = better_levels(self.levels, found, expected, model.firmness)
+        if fit.runs.conditions[:, ELSEWHERE].all():
+            # That another plant is as the study states does not show that this one is.
+            levels = np.maximum(levels, model.causes == self.dependence.columns[ELSEWHERE])
+        return moved.with_levels(levels), change
 
     def plants(
         self, fit: Fit[Self] | None, members: Members, chosen: NDArray[np.int64], conditions: Array

@@ -219,7 +219,8 @@ class Model:
     def _add_effects(self) -> None:
         """Each effect of a context or of age is an optional group.
 
-        Another plant's constants are one group and its starts another, whose sizes say how alike the two are.
+        Another plant differs in three groups, whose sizes say how alike the two are: in the tuned constants,
+        in the others, and in the starts.
         """
         count, columns, first = len(self.priors), len(self.layout.study.context) + 2, len(self.optional)
         fitted, setting = self.possible[:count], [each.context for each in self.priors]
@@ -227,7 +228,8 @@ class Model:
         scales = fitted * np.array([0.5 if each.parameter else 1.0 for each in self.priors])
         self.dependence = Dependence(np.arange(columns), len(self.groups) - count + np.arange(count), scales)
         singles = np.repeat(np.arange(columns - 1), count)
-        elsewhere = (np.arange(count) >= len(self.constants)) & bool(self.constants)
+        kinds = [each.parameter is None for each in self.constants] + [2] * self.states
+        elsewhere = np.unique(kinds, return_inverse=True)[1]
         shared = np.ones(1 + elsewhere.max(), bool)
         self.groups = np.r_[self.groups, first + np.arange(len(singles)), first + len(singles) + elsewhere]
         self.firmness = np.r_[self.firmness, np.ones(len(singles) + len(shared))]
