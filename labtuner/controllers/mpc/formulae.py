@@ -74,7 +74,8 @@ def read_aim(study: Study, options: Options, signals: Collection[str]) -> Stated
         raise StudyError("controller", "give either maximize or minimize, not both")
     for key, text in given.items():
         try:
-            formula = parse(text)
+            tied = {name: parse(each.equals) for name, each in study.results.items() if each.equals}
+            formula = parse(text).substituted({n: e for n, e in tied.items() if e.names <= {TIME, *signals}})
             formula.require_names([*signals, *study.space.names])
             if formula.uses_measures and split(formula)[0].names & {*signals}:
                 raise InputError("write either the cost of one sample, or measures such as final(...) alone")

@@ -53,5 +53,5 @@ def test_a_gap_in_a_sampled_signal_is_skipped_and_a_sample_is_used(tmp_path):
 
 
 def test_it_runs_on_the_equations_alone_where_only_results_are_measured(tmp_path):
-    study = dosing(tmp_path, {"signals.A": None})
+    study = dosing(tmp_path, {"signals.A": None, "controller.maximize": "yield"})
     assert trial_of(study, 1, controller=make_controller(study)).traces[0].columns["feed"].min() > 0.1
