@@ -287,7 +287,7 @@ class TradeOff:
     limit: float
     """As the study states it."""
     limits: list[float]
-    """Rising, in the constraint's unit. They reach no further than the trials have gone."""
+    """Rising, in the constraint's unit. They reach little further than the trials have gone."""
     objectives: list[float]
     objective_sds: list[float]
     """For each of `limits`, with the other limits as they are."""

@@ -17,7 +17,7 @@ from labtuner.search.forecast import Candidate
 from labtuner.search.other_plant import SET_ASIDE, worth_keeping
 from labtuner.search.recommendation import NOT_RUN_HERE, Incumbent, cost_to_beat, recommend
 from labtuner.search.robustness import PeakLimit
-from labtuner.search.trade_offs import blends, trade_offs
+from labtuner.search.trade_offs import blends, near, trade_offs
 from labtuner.strategy import Evidence
 
 # A model answers for so many points in a few milliseconds. The steps are shares of the parameters' ranges.
@@ -87,8 +87,10 @@ def _trade_offs(belief: ScoreBelief) -> list[TradeOff]:
     seen = belief.seen
     if not seen.limits or not seen.runnable.any():
         return []
-    points = cube.snap(seen.study.space, blends(seen, 2 * _BLENDS, generator(seen.evidence, stream=3)))
-    return trade_offs(seen, belief.at_trials, belief.at(points) if len(points) else None, belief.in_own_unit)
+    random, best = generator(seen.evidence, stream=3), seen.best_measured()
+    points = [blends(seen, _BLENDS, random), near(seen, -1 if best is None else best, _BLENDS, random)]
+    others = belief.at(cube.snap(seen.study.space, np.vstack(points)))
+    return trade_offs(seen, belief.at_trials, others, belief.in_own_unit)
 
 
 class RandomSearch(Bo):

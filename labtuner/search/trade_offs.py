@@ -1,17 +1,21 @@
 """What each limit costs: the best objective that a belief expects, were that limit elsewhere."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labtuner.records import Array, TradeOff, TradeOffTrial
+from labtuner.scoring.scores import limit_size
 from labtuner.search.forecast import Forecast
 from labtuner.search.observations import Observations
 from labtuner.search.risk import DIVERGED, TRIP
 
 # Enough points for a smooth curve, and as many trials as a plot can tell apart.
 _POINTS, _LATEST_TRIALS = 25, 300
+EASED = 0.05
+"""Where no trial has gone so far, the curve goes past a limit by at most this share of its size."""
 
 
 def blends(seen: Observations, count: int, random: np.random.Generator) -> Array:
@@ -21,6 +25,13 @@ def blends(seen: Observations, count: int, random: np.random.Generator) -> Array
         return known[:0]
     corners = known[random.integers(len(known), size=(count, 3))]
     return np.asarray(np.einsum("pc,pcf->pf", random.dirichlet([0.5] * 3, count), corners))
+
+
+def near(seen: Observations, row: int, count: int, random: np.random.Generator) -> Array:
+    """Points [count, free] a small step from one tuning. Some pass the limits that it is close to."""
+    return np.asarray(
+        np.clip(random.normal(seen.starting_points[row], EASED, (count, seen.points.shape[1])), 0, 1)
+    )
 
 
 def trade_offs(
@@ -66,53 +77,52 @@ def _trade_off(
     ]
     if len(trials) < 2 or not len(spares):
         return None
-    # How far the limit is eased: from the tightest that any tuning keeps, to the furthest that a trial went.
-    furthest = max(0.0, *(outwards * (each.value - stated) for each in trials))
+    # How far the limit must be eased for each tuning that no other beats in both respects.
+    order = np.argsort(-spares, kind="stable")
+    costs = study.objective.sign * objectives[order]
+    front = order[np.r_[True, costs[1:] < np.minimum.accumulate(costs)[:-1]]]
+    tried = max(outwards * (each.value - stated) for each in trials)
+    furthest = max(0.0, tried, min(-spares.min(), EASED * limit_size(study, limit)))
     if -spares.max() >= furthest:
         return None
     eased = np.linspace(-spares.max(), furthest, _POINTS)
     eased = np.unique(np.r_[eased, [0.0] * bool(eased[0] <= 0)])[::outwards]
-    best = np.where(spares >= -eased[:, None], study.objective.sign * objectives, np.inf).argmin(axis=1)
-    text = _in_words(seen, limit, stated + outwards * eased, eased, objectives[best], sds[best])
-    limits = (stated + outwards * eased).tolist()
-    return TradeOff(
-        name,
-        "high" if outwards > 0 else "low",
-        stated,
-        limits,
-        objectives[best].tolist(),
-        sds[best].tolist(),
-        trials,
-        text,
+    limits, curve, doubt = (
+        stated + outwards * eased,
+        *(np.interp(eased, -spares[front], each[front]) for each in (objectives, sds)),
     )
+    text = _in_words(seen, limit, eased, curve, doubt, tried)
+    which: Literal["low", "high"] = "high" if outwards > 0 else "low"
+    return TradeOff(name, which, stated, limits.tolist(), curve.tolist(), doubt.tolist(), trials, text)
 
 
 def _in_words(
-    seen: Observations, limit: str, limits: Array, eased: Array, objectives: Array, sds: Array
+    seen: Observations, limit: str, eased: Array, objectives: Array, sds: Array, tried: float
 ) -> str:
+    """`tried` is how far a trial has gone past the limit."""
     study, (name, _, side) = seen.study, limit.rpartition(".")
+    limits = getattr(study.constraints[name], side) + (eased if side == "high" else -eased)
 
     def bound(at: int) -> str:
         return f"{limits[at]:.4g} {study.constraint_unit(name)}".strip()
 
     def change(at: int) -> str:
-        size = f"{abs(objectives[at] - objectives[now]):.2g} ± {np.hypot(sds[at], sds[now]):.2g}"
+        size = f"{abs(objectives[at] - objectives[now]):.2g} ± {2 * np.hypot(sds[at], sds[now]):.2g}"
         return f"{size} {study.objective.unit}".strip()
 
-    now, subject = int(np.abs(eased).argmin()), f"the {side} limit on {name}"
+    now, loosest, subject = int(np.abs(eased).argmin()), int(eased.argmax()), f"the {side} limit on {name}"
     if eased[now]:
         return f"No tuning that is known keeps {subject}; the nearest needs it at {bound(now)}."
-    changes = objectives != objectives[now]
-    looser, tighter = np.flatnonzero(changes & (eased > 0)), np.flatnonzero(changes & (eased < 0))
-    if len(looser):
+    if objectives[loosest] != objectives[now]:
         # The least easing that gives all there is to gain.
-        at = min(np.flatnonzero(objectives == objectives[eased.argmax()]), key=lambda at: eased[at])
-        text = f"Easing {subject} from {bound(now)} to {bound(at)} would gain about {change(at)}."
-    elif eased.max() > 0:
-        text = f"Easing {subject} would gain nothing, as far as the trials went."
+        at = int(np.where(objectives == objectives[loosest], eased, np.inf).argmin())
+        text = f"Easing {subject} from {bound(now)} to {bound(at)} would gain about {change(at)}"
+        text += "." if eased[at] <= tried else ", by the model alone: no trial has gone that far."
+    elif loosest != now:
+        text = f"The model expects no gain from easing {subject} from {bound(now)} to {bound(loosest)}."
     else:
         text = f"No trial has passed {subject}, so what easing it would gain is not known."
-    if len(tighter):
-        at = tighter[np.abs(eased[tighter] - np.median(eased[tighter])).argmin()]
+    if len(tighter := np.flatnonzero((objectives != objectives[now]) & (eased < 0))):
+        at = int(tighter[np.abs(eased[tighter] + EASED * limit_size(study, limit)).argmin()])
         text += f" Tightening it to {bound(at)} would cost about {change(at)}."
     return text

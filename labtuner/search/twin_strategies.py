@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from labtuner.search.acquisition import acquire
 from labtuner.search.beliefs.scores import ScoreBelief
 from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
 from labtuner.search.beliefs.twin_runs import twin_controller
-from labtuner.search.candidates.evolution import Evolution
+from labtuner.search.candidates.evolution import Evolution, backoffs_of
 from labtuner.search.candidates.gentle_start import gentle_tuning, has_moved, knows_safe_inputs
 from labtuner.search.candidates.plans import first_tuning, planned_candidates, with_usable_models
 from labtuner.search.first_trials import generator, random_tuning
@@ -23,8 +24,9 @@ from labtuner.search.forecast import Candidate
 from labtuner.search.observations import Observations, observe
 from labtuner.search.recommendation import Incumbent, as_measured, cost_to_beat, recommend
 from labtuner.search.robustness import PeakLimit
+from labtuner.search.scope import can_be_batched
 from labtuner.search.strategies import Bo
-from labtuner.search.trade_offs import blends, trade_offs
+from labtuner.search.trade_offs import EASED, blends, near, trade_offs
 from labtuner.strategy import Evidence
 from labtuner.twin.protocol import NothingToLearnFrom
 
@@ -34,8 +36,8 @@ _LITTLE_TRUST = (
 )
 # Runs on the twin for one call of `predict`.
 _PREDICTED_RUNS = 2048
-# The most tunings that are run on the twin to show what a limit costs.
-_BLENDS = 16
+# To show what a limit costs: the most tunings that are run on the twin, and the runs of each.
+_OTHERS, _FEW_RUNS = 32, 4
 
 
 class _OnTwin(ABC):
@@ -75,21 +77,23 @@ class _OnTwin(ABC):
             memo=memo,
             twin=report,
             drift=belief.drift,
-            trade_offs=self._trade_offs(belief, propose),
+            trade_offs=self._trade_offs(belief, incumbent, propose),
         )
 
-    def _trade_offs(self, belief: TwinBelief, propose: bool) -> list[TradeOff]:
-        """Tunings between the trials' are tried only when no proposal needs the time."""
+    def _trade_offs(self, belief: TwinBelief, incumbent: Incumbent | None, propose: bool) -> list[TradeOff]:
+        """Other tunings than the trials' are run on the twin only when no proposal needs the time."""
         seen = belief.seen
         if not seen.limits or seen.runnable.sum() < 2:
             return []
-        count = (
-            0 if propose or belief.study.learns_model else belief.runs.affordable / belief.effort.final_runs
-        )
-        random = generator(seen.evidence, stream=3)
-        points = blends(seen, int(np.clip(count, 0, _BLENDS)), random)
-        others = [Candidate(belief.study.space.from_unit(point)) for point in points]
-        return trade_offs(seen, belief.at_trials, belief.forecast(others) if others else None)
+        others = [] if propose or not incumbent else self.around_the_limits(belief, incumbent)
+        forecast = None
+        with suppress(OutOfTime):
+            forecast = belief.forecast(others, _FEW_RUNS) if others else None
+        return trade_offs(seen, belief.at_trials, forecast)
+
+    def around_the_limits(self, belief: TwinBelief, incumbent: Incumbent) -> list[Candidate]:
+        """What might be run if a limit were tighter or looser."""
+        return []
 
     def _proposal(
         self, belief: TwinBelief, incumbent: Incumbent | None, peak: PeakLimit
@@ -173,6 +177,19 @@ class Guided(_OnTwin):
         except (NothingToLearnFrom, OutOfTime, StudyError):
             pass
         return Bo().predict(evidence, tunings)
+
+    def around_the_limits(self, belief: TwinBelief, incumbent: Incumbent) -> list[Candidate]:
+        """A built-in MPC moves its limit with its back-off, which on the twin may also go below 0."""
+        seen, study, row = belief.seen, belief.study, incumbent.row
+        best, random = seen.tunings[row], generator(seen.evidence, stream=3)
+        if backoffs := sorted({*backoffs_of(study).values()} if can_be_batched(study) else ()):
+            steps = EASED * np.array([-1.5, -0.7, 0.7, 1.5])
+            return [
+                Candidate(best | {name: best[name] + step}) for name in backoffs for step in steps.tolist()
+            ]
+        count = int(np.clip(belief.runs.affordable / _FEW_RUNS, 0, _OTHERS)) // 2
+        points = np.vstack([blends(seen, count, random), near(seen, row, count, random)])
+        return [Candidate(study.space.from_unit(point)) for point in points]
 
     def for_context(self, evidence: Evidence) -> ForContext:
         try:

@@ -22,6 +22,7 @@ from labtuner.search.forecast import Candidate
 from labtuner.search.risk import DIVERGED
 from labtuner.search.robustness import PeakLimit
 from labtuner.search.step_limit import box, slack, trust_radius
+from labtuner.study import Study
 
 # A population is old once it has had this many children for each parameter.
 _LIFETIME = 90
@@ -35,10 +36,18 @@ _YOUNG, _SETTLED = 5, 10
 _PLACES = (0, 3, 1, -1)
 
 
+def backoffs_of(study: Study) -> dict[str, str]:
+    """By constraint: the parameter that is its back-off, where one is searched."""
+    own = {*study.space.names, *(study.controller.options if study.controller else ())}
+    names = {each: f"backoff_{each}" if f"backoff_{each}" in own else "backoff" for each in study.constraints}
+    return {each: name for each, name in names.items() if name in [free.name for free in study.space.free]}
+
+
 class Evolution:
     def __init__(self, belief: TwinBelief, peak: PeakLimit) -> None:
         self._belief, self._peak, self._space = belief, peak, belief.study.space
         seen, free = belief.seen, belief.study.space.free
+        self._backoffs = backoffs_of(belief.study)
         self._costly = belief.runs.clock is not None
         self._low, self._high = np.zeros(len(free)), np.ones(len(free))
         by_equations = belief.chosen.report.kind == "equations"
@@ -160,18 +169,6 @@ class Evolution:
             spare = min((left[name] / (limit_size(study, name) or np.inf) for name in limits), default=0.0)
             tuning[parameter] -= spare * (0.9 if spare > 0 else 1.2)
         return np.clip(self._space.to_unit([tuning]), 0, 1)
-
-    @property
-    def _backoffs(self) -> dict[str, str]:
-        """By constraint: the parameter that is its back-off, where one is searched."""
-        study = self._belief.study
-        own = {*study.space.names, *(study.controller.options if study.controller else ())}
-        names = {
-            each: f"backoff_{each}" if f"backoff_{each}" in own else "backoff" for each in study.constraints
-        }
-        return {
-            each: name for each, name in names.items() if name in [free.name for free in study.space.free]
-        }
 
     @property
     def _fitted(self) -> Array:

@@ -119,7 +119,10 @@ def test_another_plant_gives_a_head_start_but_no_chance_and_no_recommendation_ov
 
 def test_the_trials_of_a_wholly_different_plant_are_set_aside():
     study = lab_study()
-    theirs = [batch(study, n, x, (50 + 30 * np.sin(14 * x), 100 * x), "imported") for n, x in enumerate(spread(10), 1)]
+    theirs = [
+        batch(study, n, x, (50 + 30 * np.sin(14 * x), 100 * x), "imported")
+        for n, x in enumerate(spread(10), 1)
+    ]
     ours = [batch(study, n, x, hill(x, 0.1)) for n, x in enumerate([0.75, 0.5, 0.3, 0.6, 0.2], 11)]
     advice = choose.advise(evidence(study, theirs + ours), True)
     cold = choose.advise(replace(evidence(study, ours), number=16), True)
