@@ -1,6 +1,7 @@
 """Which studies `guided` can serve. Light enough to ask before a search process exists."""
 
 from labtuner import plugins
+from labtuner.controllers.pid import Pid
 from labtuner.study import Study
 
 MOST_OUTPUTS = 8
@@ -25,6 +26,8 @@ def why_not_guided(study: Study) -> str:
     tied = study.controller.kind == "graybox_mpc" and any(each.equals for each in study.results.values())
     if not outputs and not tied:
         return "the study has no measured signal for a twin to learn"
+    if study.sampled and study.states_pid and Pid(study).holds_samples:
+        return "the PID acts on a sampled signal, and a twin does not know when its samples come"
     if len(outputs) > MOST_OUTPUTS or len(study.inputs) > MOST_INPUTS:
         return f"a twin learns at most {MOST_OUTPUTS} measured signals and {MOST_INPUTS} inputs"
     if study.experiment.steps > MOST_STEPS:

@@ -22,6 +22,7 @@ from labtuner.rig import Run, make_rig
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
 from labtuner.scoring.fresh_samples import FreshSamples
 from labtuner.scoring.late_samples import why_too_late
+from labtuner.search.scope import why_not_guided
 
 NAN = math.nan
 TUNING = {"Kp": 2.0, "Ti": 50.0}
@@ -205,6 +206,8 @@ def test_a_pid_holds_the_last_sample():
         controller.begin(study.space.present)
         outputs.append([controller.step({"SP": 40, "PV": each, "T_block": each})["OP"] for each in readings])
     assert outputs[0] == [0, *outputs[1]]
+    assert "sampled signal" in why_not_guided(study)
+    assert not why_not_guided(heater())
 
 
 def test_a_narx_mpc_ignores_a_sampled_signal_unless_it_is_to_control_on_it():
