@@ -224,13 +224,15 @@ def _recommending(log: Log, best: Recommended, drifts: bool, up_to_date: bool) -
     study, context = log.study, log.context
     measured = f"{best.objective:.5g} {study.objective.unit}".strip()
     if best.prediction.feasible_probability is None:
+        is_new = not any(trial.has_run and trial.origin != "imported" for trial in log.trials())
+        untried = "no trial has been run" if is_new else "it has not been run"
         return (
             f"Trial {best.trial} is recommended as a first try. It was imported, with an objective of "
-            f"{measured}: no trial has been run on this plant, so nothing is known of how it does here."
+            f"{measured}: {untried} on this plant, so there is no proof of how it does here."
         )
     if not drifts and not study.context:
         return f"Trial {best.trial} is recommended, with an objective of {measured}."
-    occasions = ["today" * drifts, f"the context {in_words(study, context)}" * bool(context)]
+    occasions = ["today" * drifts, f"the context {in_words(study, context, 6)}" * bool(context)]
     occasion = " and ".join(filter(None, occasions))
     forecasts = (
         f"For {occasion}, the model forecasts" if up_to_date and occasion else "The model last forecast"
@@ -238,7 +240,7 @@ def _recommending(log: Log, best: Recommended, drifts: bool, up_to_date: bool) -
     then = log.trial(best.trial, traces=False).context
     return (
         f"Trial {best.trial} is recommended. {forecasts} {forecast_in_words(study, best.prediction)}. "
-        f"It gave {measured} when it ran{f', with {in_words(study, then)}' * bool(then)}."
+        f"It gave {measured} when it ran{f', with {in_words(study, then, 6)}' * bool(then)}."
     )
 
 

@@ -56,5 +56,4 @@ def _for_context(log: Log, given: Mapping[str, Any], warn: Warn) -> ForContext:
         raise InputError(how_to_give_context(missing))
     if notice := code_notice(log.study.without_rig()):
         warn(notice)
-    evidence = replace(log.evidence(), context=context)
-    return choose.for_context(evidence)  # type: ignore[attr-defined, no-any-return, unused-ignore]
+    return choose.for_context(replace(log.evidence(), context=context))

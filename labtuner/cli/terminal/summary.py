@@ -39,7 +39,7 @@ def summary_text(log: Log, summary: Summary | None = None) -> str:
             f"  {n} margin: {m:.3g} {study.constraint_unit(n)}".rstrip() for n, m in best.margins.items()
         ]
     if summary.context:
-        lines.append(f"The context at hand: {in_words(study, summary.context)}.")
+        lines.append(f"The context at hand: {in_words(study, summary.context, 6)}.")
     if summary.for_context:
         lines += _for_context_lines(study, summary.for_context)
     is_untried = best is not None and best.prediction.feasible_probability is None

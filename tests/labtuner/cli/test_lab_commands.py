@@ -182,3 +182,16 @@ def test_with_a_drift_or_a_context_the_headline_gives_the_forecast(log):
     )
     verdict = advised(log, replace(advice, drift=Drift(-0.004, -0.005, -0.003, "It falls.")))[0].verdict
     assert all(words in verdict for words in ("For today", "0.142", "It falls.", "yield, colour of trial 2"))
+
+
+def test_show_gives_the_best_tuning_for_a_context_and_changes_nothing(log):
+    study = manual(**WITH_ASSAY, search={"budget": 12, "initial": 12})
+    for assay in np.linspace(90, 100, 12):
+        asked = api.ask(log, study=study, context={"assay": assay})
+        api.tell(log, asked.trial, {"yield": 0.7 - ((asked.tuning["T"] - 50) / 40) ** 2, "colour": 1})
+    before = log.read_bytes()
+    shown = json.loads(command("show", log, "--json", "--context", "assay=95"))
+    assert (shown["context"], shown["for_context"]["context"]) == ({"assay": 100}, {"assay": 95})
+    assert shown["for_context"]["tuning"]["T"] == pytest.approx(50, abs=8)
+    assert shown["for_context"]["prediction"]["objective"] == pytest.approx(0.7, abs=0.05)
+    assert log.read_bytes() == before
