@@ -103,6 +103,8 @@ def before_operating(
         lines.append(f"  {name}: {span} at each sample, and {signal.safe:g} at the end or after a trip")
     lines.append(f"It runs the tuning of trial {trial.number} {length}: {listed(study, trial.tuning)}.")
     lines += filter(None, [doubt_about(trial)])
+    if one_batch and study.experiment.prompt:
+        lines.append(f"It starts at once, so do this first: {study.experiment.prompt}")
     lines += [*_protection(study, info, present), watchdog_sentence(info)]
     lines.append("labtuner is no safety system: the plant's own interlocks must be in service.")
     return "\n".join(lines)

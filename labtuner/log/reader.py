@@ -318,7 +318,8 @@ class Log:
                     AND NOT (origin = 'validation' AND json_extract(score, '$.feasible')) ORDER BY number))
         """
         of_the_lab = """
-            SELECT key, value FROM facts WHERE key = 'context' OR key LIKE 'told %'
+            SELECT key, value FROM facts WHERE key = 'context' OR key IN (
+                SELECT 'told ' || number FROM trials WHERE status NOT IN ('pending', 'interrupted'))
             UNION SELECT 'waiting', number FROM trials WHERE status = 'waiting' AND NOT excluded ORDER BY 1, 2
         """
         parts = (*self._database.query(counted, [OPERATED])[0], *map(tuple, self._database.query(of_the_lab)))

@@ -21,7 +21,7 @@ _TIMED_TRIALS = 9
 def belief(prediction: Prediction) -> str:
     """Sentences on the limits, for a study that has some."""
     if prediction.feasible_probability is None:
-        return "No trial has been run here, so there is no telling whether it keeps the limits on this plant."
+        return "It has not been run here, so there is no telling whether it keeps the limits on this plant."
     chance = chance_in_words(prediction.feasible_probability)
     chance = f"The model puts the chance that one more run keeps the limits at {chance}"
     if prediction.confidence is not None:

@@ -97,7 +97,7 @@ def test_yes_does_not_answer_the_operators_step_and_a_pipe_does(tmp_path, log):
     assert run.returncode == 0 and "Trial 3 waits for the operator" in run.stdout
     assert run.stderr.count("Empty and charge the reactor") == 3 and "Still waiting: 96" in run.stderr
     with Log.open(log) as opened:
-        assert opened.state == "waiting"
+        assert opened.state == "waiting" and opened.advice_is_current()
         assert [trial.context["assay"] for trial in opened.trials() if trial.finished] == [91, 96]
 
 
