@@ -245,6 +245,6 @@ def _recommending(log: Log, best: Recommended, drifts: bool, up_to_date: bool) -
 
 
 def forecast_in_words(study: Study, prediction: Prediction) -> str:
-    """As in "an objective of 0.142 ± 0.003 mol", with one standard deviation."""
-    value = f"{prediction.objective:.5g} ± {prediction.objective_sd:.2g} {study.objective.unit}"
+    """As in "an objective of 0.142 ± 0.003 mol", with two standard deviations."""
+    value = f"{prediction.objective:.5g} ± {2 * prediction.objective_sd:.2g} {study.objective.unit}"
     return f"an objective of {value.strip()}"
