@@ -1,4 +1,4 @@
-"""The CPU time of `labtuner ask` and `labtuner tell` on a log of 300 trials, beside that of `labtuner --version`.
+"""The CPU time of `labtuner ask` and `labtuner tell` at 300 trials, beside that of `labtuner --version`.
 
 cd benchmarks && python -m lab_day.speed
 """
@@ -31,7 +31,11 @@ def fill(path):
             log.begin_trial(number, Proposal(tuning), "search")
             log.finish_trial(number, *scored(log, number, ""))
             made = RECIPES["series"].true(*tuning.values(), assay / 95) + random.normal(0, 0.7)
-            tell(log, number, {"yield": max(made, 0), "colour": tuning["temperature"] * tuning["minutes"] / 700})
+            tell(
+                log,
+                number,
+                {"yield": max(made, 0), "colour": tuning["temperature"] * tuning["minutes"] / 700},
+            )
 
 
 def cpu_s(*words):
@@ -46,7 +50,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         fill(log := Path(folder) / "log.sqlite")
         times_s = [
-            (cpu_s("--version"), cpu_s("ask", log), cpu_s("tell", log, "--trial", number, "yield=65", "colour=3"))
+            (
+                cpu_s("--version"),
+                cpu_s("ask", log),
+                cpu_s("tell", log, "--trial", number, "yield=65", "colour=3"),
+            )
             for number in range(TRIALS + 1, TRIALS + 1 + REPEATS)
         ]
     start_s, *others_s = np.median(times_s, axis=0)

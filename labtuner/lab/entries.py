@@ -6,7 +6,7 @@ from typing import Any
 
 from labtuner.errors import InputError
 from labtuner.lab.imported_scores import worked_out
-from labtuner.lab.typed import checked, checked_context
+from labtuner.lab.typed import checked, checked_context, withdrawn
 from labtuner.log import Log
 from labtuner.log.told import Told
 from labtuner.records import LogEvent, Score, Status, Trial
@@ -15,22 +15,22 @@ from labtuner.study import Study
 
 
 def tell(log: Log, number: int, values: Mapping[str, Any]) -> Trial:
-    """Enter or correct results, context and samples: all of them, or after an InputError none.
+    """Enter, correct or withdraw results, context and samples: all of them, or after an InputError none.
 
     Each change is an event, which holds any old value. Returns the trial as it now stands.
     """
     if not values:
         raise InputError("there is nothing to tell; give NAME=VALUE, such as yield=0.42")
     with log.transaction():
-        trial, old, new = log.trial(number), log.told(number), checked(log.study, values)
+        trial, old, keys = log.trial(number), log.told(number), withdrawn(log.study, values)
+        new = checked(log.study, {key: value for key, value in values.items() if key not in keys})
         if not trial.has_run:
             raise InputError(f"trial {number} has not run to its end, so nothing can be told of it yet")
         _require_samples_in_trace(log.study, trial, new)
-        samples = {name: old.samples.get(name, {}) | each for name, each in new.samples.items()}
-        log.set_told(
-            number, Told(old.results | new.results, old.context | new.context, old.samples | samples)
-        )
-        if new.results or new.samples or {*new.context} & log.study.scored_names:
+        gone = checked(log.study, keys)
+        _require_can_be_withdrawn(log.study, trial, old, gone)
+        log.set_told(number, old.changed(new, gone))
+        if keys or new.results or new.samples or {*new.context} & log.study.scored_names:
             log.set_score(number, *_scored_again(log, trial))
         before = dict(_listed(log.study, old))
         for name, value in _listed(log.study, new):
@@ -39,6 +39,9 @@ def tell(log: Log, number: int, values: Mapping[str, Any]) -> Trial:
             elif before[name] != value:
                 text = f"Trial {number}: {name} was corrected from {before[name]} to {value}."
                 log.add_event(LogEvent("info", "corrected", text, number))
+        for name, _ in _listed(log.study, gone):
+            text = f"Trial {number}: {name} was corrected from {before[name]} to no value."
+            log.add_event(LogEvent("info", "corrected", text, number))
         return log.trial(number, traces=False)
 
 
@@ -118,6 +121,16 @@ def _scored_again(log: Log, trial: Trial) -> tuple[Status, Score, str]:
         worked_out(log.study, trial.score, traces, told.results | told.context, tripped),
         trial.trip,
     )
+
+
+def _require_can_be_withdrawn(study: Study, trial: Trial, old: Told, gone: Told) -> None:
+    for name, _ in _listed(study, gone):
+        if name not in dict(_listed(study, old)):
+            raise InputError(f"trial {trial.number}: {name} has not been told, so it cannot be withdrawn")
+        if name in gone.context or trial.origin == "imported":
+            raise InputError(
+                f"trial {trial.number} cannot do without {name}; correct it, or exclude the trial"
+            )
 
 
 def _require_samples_in_trace(study: Study, trial: Trial, new: Told) -> None:

@@ -13,6 +13,9 @@ from labtuner.errors import InputError, suggestion
 from labtuner.log.told import Told
 from labtuner.study import Study
 
+WITHDRAWN = "withdrawn"
+"""Typed in place of a value that belongs to another trial or time."""
+
 
 def assignments(words: Iterable[str]) -> dict[str, str]:
     """From `NAME=VALUE` on a command line."""
@@ -72,6 +75,13 @@ def checked(study: Study, values: Mapping[str, Any]) -> Told:
         else:
             raise InputError(f"{str(key)[:80]}: {_why_not_told(study, name)}")
     return told
+
+
+def withdrawn(study: Study, values: Mapping[str, Any]) -> dict[str, float]:
+    """The keys whose value is `WITHDRAWN`, each with a value that `checked` takes."""
+    keys = [key for key, given in values.items() if str(given).strip().lower() == WITHDRAWN]
+    named = {key: study.quantities.get(str(key).partition("@")[0].strip()) for key in keys}
+    return {key: each.range[0] if each else 0.0 for key, each in named.items()}
 
 
 def checked_context(study: Study, values: Mapping[str, Any]) -> dict[str, float]:

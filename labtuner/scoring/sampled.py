@@ -16,8 +16,8 @@ def without_gaps(time_s: Array, values: Array) -> Array:
 
 
 def is_covered(trace: Trace, name: str) -> bool:
-    """Whether no further sample was due: the last is nearer to the end than the longest gap before it."""
-    times_s = trace.time_s[np.isfinite(trace.columns.get(name, np.full(len(trace), np.nan)))]
-    if not len(times_s):
-        return False
-    return bool(trace.time_s[-1] - times_s[-1] < np.diff(times_s, prepend=trace.time_s[0]).max())
+    """Whether no further sample was due: the last is at the end, or nearer to it than their usual gap."""
+    steps = np.flatnonzero(np.isfinite(trace.columns.get(name, np.full(len(trace), np.nan))))
+    return bool(
+        len(steps) and len(trace) - 1 - steps[-1] < (np.median(np.diff(steps)) if len(steps) > 1 else 1)
+    )

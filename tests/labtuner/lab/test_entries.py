@@ -131,3 +131,21 @@ def test_a_mistake_in_the_labs_keys_is_named(tmp_path, changes, key):
     with pytest.raises(StudyError) as error:
         batch(tmp_path, ASSAY | changes)
     assert error.value.key == key
+
+
+def test_a_value_told_of_the_wrong_trial_is_withdrawn_and_the_trial_waits_again(tmp_path):
+    path = log_with_waiting_trials(tmp_path / "log.sqlite")
+    tell(path, 1, {"yield": 0.5, "colour": 3})
+    with pytest.raises(InputError, match="has not been told"):
+        tell(path, 2, {"yield": "withdrawn"})
+    trial = tell(path, 1, {"yield": "Withdrawn"})
+    assert (trial.status, trial.results, trial.score.objective) == ("waiting", {"colour": 3}, None)
+    with Log.open(path) as log:
+        assert entries.former_values(log, 1, "yield") == [0.5]
+
+
+def test_one_sample_is_not_held_to_the_end_of_a_batch(tmp_path):
+    path = log_with_waiting_trials(tmp_path / "log.sqlite", SAMPLED)
+    assert tell(path, 1, {"yield": 0.5, "colour": 3, "C@2400": 0.1}).status == "waiting"
+    assert tell(path, 1, {"C@3600": 0.3}).outcome == "feasible"
+    assert tell(path, 1, {"C@3600": "withdrawn"}).status == "waiting"
