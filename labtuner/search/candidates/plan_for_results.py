@@ -16,6 +16,7 @@ from labtuner.controllers.mpc.learnt.controller import scheduled
 from labtuner.controllers.mpc.learnt.optimiser import CostAndLimits, Optimiser
 from labtuner.records import Array, Trial
 from labtuner.scoring.scores import limit_size
+from labtuner.search.forecast import Forecast
 from labtuner.strategy import Evidence
 from labtuner.study.expression import TIME, Expression
 from labtuner.twin.results.columns import LabColumns
@@ -42,7 +43,8 @@ class ResultsAim:
         self._models = {name: lab.model(name, signals) for name in sorted(read & study.results.keys())}
         # The more of the budget is used, the more members are averaged, and the less the plan explores.
         used = sum(trial.origin not in ("imported", "validation") for trial in evidence.all_run)
-        count = round(MEMBERS ** min((used + 2) / study.search.budget, 1))
+        self._settled = min((used + 2) / study.search.budget, 1) ** 2
+        count = round(MEMBERS**self._settled)
         self._drawn = np.zeros(MEMBERS)
         self._drawn[random.choice(MEMBERS, count, replace=False)] = 1 / count
         self._scatters = {
@@ -53,6 +55,13 @@ class ResultsAim:
         unknown = {name for name, model in self._models.items() if not model.batches}
         self._limits = [limit for limit in aim.run_limits if not limit.formula.names & unknown]
         self._sizes = np.array([limit_size(study, limit.name) or 1.0 for limit in self._limits])
+        self._backoffs = np.zeros(len(self._limits))
+
+    def back_off(self, forecast: Forecast) -> None:
+        """Later plans stay further inside each limit by as much as this plan is expected to pass it."""
+        for at, limit in enumerate(self._limits):
+            if limit.name in forecast.margins:
+                self._backoffs[at] += np.clip(-forecast.margins[limit.name].mean[0], 0, self._sizes[at])
 
     def most_promising(self, trials: Sequence[Trial]) -> Trial | None:
         """The best of those with whole traces, judged as a plan is. They need not have their results."""
@@ -92,7 +101,7 @@ class ResultsAim:
         aim = self._aim
         values = self._by_member(columns)
         found = [aim.sign * self._evaluated(aim.formula, values) @ self._drawn]
-        for limit, size in zip(self._limits, self._sizes, strict=True):
+        for limit, size, backoff in zip(self._limits, self._sizes, self._backoffs, strict=True):
             excess = limit.sign * (self._evaluated(limit.formula, values, limit.sign) - limit.bound)
             moved = [
                 limit.sign
@@ -103,7 +112,7 @@ class ResultsAim:
             scatter = np.sqrt(np.sum(np.square([0 * excess, *moved]), axis=0)).mean(axis=-1)
             deviations = -ndtri(min(self._study.constraints[limit.constraint].risk, 0.5))
             found.append(
-                (excess.mean(axis=-1) + _DOUBT_SDS * excess.std(axis=-1) + deviations * scatter) / size
+                (excess.mean(axis=-1) + _DOUBT_SDS * self._settled * excess.std(axis=-1) + deviations * scatter + backoff) / size
             )
         return np.array(found)
 

@@ -1,5 +1,6 @@
 """Candidates for `learnt_mpc`: a plan as far out as the step limit allows, with a few tunings."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -99,16 +100,20 @@ def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.ran
         candidates = [Candidate(tuning, reference.record(study, {}))]
         simulated = belief.simulate(candidates, belief.effort.final_runs, seed=1)
         forecast = belief.forecast_of(candidates, simulated)
+        if results:
+            results.back_off(forecast)
         short = {name: -float(each[0]) for name, each in slack(forecast, study.search.beta).items()}
         return forecast, planner.backoffs(reference, simulated, short if backoffs is not None else {})
 
+    # The plan itself allows for the doubt about a limit on a result, so that is no reason for a shorter step.
+    planned = [limit.name for limit in mpc.aim.run_limits if limit.formula.names & belief.runs.lab.learnt]
     share, backoffs = 1.0, tried(1.0, None)[1]
     forecast, needed = tried(share, backoffs)
-    if not _is_sound(forecast):
+    if not _is_sound(forecast, planned):
         # Half as far needs only half of the further back-off.
         share, backoffs = 0.5, (backoffs + needed) / 2
         forecast, needed = tried(share, backoffs)
-    if not _is_sound(forecast):
+    if not _is_sound(forecast, planned):
         share, needed = 0.25, (backoffs + needed) / 2
     return planner.reference(share * radius, share * steps, authority, needed).record(study, {})
 
@@ -119,8 +124,9 @@ def _kept_limits(study: Study, trial: Trial) -> bool:
     return all(min(each) >= -slight_excess(study, limit) for limit, each in margins.items())
 
 
-def _is_sound(forecast: TwinForecast) -> bool:
-    return bool((forecast.within_step_limit() & forecast.informative)[0])
+def _is_sound(forecast: TwinForecast, passed_over: Collection[str] = ()) -> bool:
+    room = {name: each for name, each in forecast.room.items() if name not in passed_over}
+    return bool((replace(forecast, room=room).within_step_limit() & forecast.informative)[0])
 
 
 def _tuned(study: Study, tuning: Tuning, model: LearntModel, random: np.random.Generator) -> list[Candidate]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from labtuner.records import Array, Trace, Trial
 from labtuner.scoring.sampled import without_gaps
@@ -12,10 +14,10 @@ from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.conditions import AGE, CONTEXT, ELSEWHERE, conditions_of
 from labtuner.twin.results.posterior import Data, Members, draw_members
-from labtuner.twin.results.rate_laws import Variables, log_shapes
+from labtuner.twin.results.rate_laws import SHAPES, Variables
 
 # These bound the time for a fit, and the memory for the shapes of many runs.
-_MOST_BATCHES, _RUNS_AT_ONCE = 40, 128
+_MOST_BATCHES, _RUNS_AT_ONCE = 40, 32
 # The smooth rest reads each variable's mean over so many parts of a run, through so many random waves.
 _PARTS, _WAVES = 5, 48
 # Its length scale: the root mean square distance of two runs, as a share of the ranges.
@@ -36,7 +38,9 @@ class _SmoothRest:
         parts = np.arange(variables.stretches) * _PARTS // variables.stretches == np.arange(_PARTS)[:, None]
         means = np.pad(parts / np.maximum(parts.sum(axis=1, keepdims=True), 1), [(0, 0), (0, 1)])
         count = len(variables.counts)
-        by_part = random.standard_normal((_WAVES, count, _PARTS)) / (_LENGTH * np.sqrt(count * _PARTS))
+        # A variable is expected to act in one part much as in the others.
+        level, course = (random.standard_normal((_WAVES, count, each)) for each in (1, _PARTS))
+        by_part = (level + course) / (_PARTS * _LENGTH * np.sqrt(count))
         self._by_variable = (by_part @ means).reshape(_WAVES, -1)
         self._by_context = random.standard_normal((_WAVES, contexts))
 
@@ -101,21 +105,28 @@ class ResultModel:
         members, variables = self.members, self.variables.of(time_s, columns)
         shares = self._shares(variables[None], np.zeros((1, members.effects.shape[1])))[0]
         weights = self.span * weights * ((shares > 0) & (shares < 1))
-        above, below = (log_shapes(variables + each) for each in (_DIFFERENCE, -_DIFFERENCE))
-        by_shape = (above - below) / (2 * _DIFFERENCE) * self.variables.counts[..., None]
-        of_laws = by_shape.transpose(0, 2, 1)[np.arange(len(variables)), members.shapes]
+        logs = self.variables.log_shapes(np.array([variables + _DIFFERENCE, variables - _DIFFERENCE]))
+        by_shape = (logs[:, :, 0] - logs[:, :, 1]) / (2 * _DIFFERENCE)
+        of_laws = by_shape[np.arange(len(variables)), members.shapes]
         slopes = np.einsum("m,mlp,mlvp->vp", weights, self._terms(variables[None])[:, :, 0], of_laws)
         return self.variables.by_signal(
             time_s, slopes + self.rest.slopes(variables, weights @ members.weights)
         )
 
+    @cached_property
+    def _factors(self) -> csr_array:
+        """[members × laws, variables × shapes]: 1 where a law has that shape of that variable."""
+        shapes = self.members.shapes.reshape(-1, self.members.shapes.shape[-1])
+        laws, variables = np.nonzero(shapes)
+        places = (laws, variables * SHAPES + shapes[laws, variables])
+        return csr_array((np.ones(len(laws)), places), (len(shapes), shapes.shape[1] * SHAPES))
+
     def _terms(self, variables: Array) -> Array:
         """[members, laws, runs, moments]: what each moment adds to each law."""
-        members = self.members
-        logs = (log_shapes(variables) * self.variables.counts[..., None]).transpose(1, 3, 0, 2).copy()
-        rates = np.exp(sum(each[members.shapes[..., at]] for at, each in enumerate(logs)))
-        weights = members.coefficients[..., None] * self.variables.measures(members.at_end)
-        return np.asarray(rates * weights[:, :, None])
+        weights = self.members.coefficients[..., None] * self.variables.measures(self.members.at_end)
+        logs = self._factors @ self.variables.log_shapes(variables).reshape(self._factors.shape[1], -1)
+        rates = np.exp(logs, out=logs).reshape(*weights.shape[:2], len(variables), -1)
+        return np.multiply(rates, weights[:, :, None], out=rates)
 
     @np.errstate(invalid="ignore")
     def _shares(self, variables: Array, conditions: Array) -> Array:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from labtuner.records import Array
-from labtuner.twin.results.rate_laws import SHAPES, Variables, log_shapes
+from labtuner.twin.results.rate_laws import SHAPES, Variables
 
 MEMBERS = 64
 # The usual size of each law, beside that of the results. Each size is log-normal, with this spread.
@@ -77,8 +77,7 @@ class _Population:
     def __init__(self, variables: Variables, data: Data, random: np.random.Generator) -> None:
         self._variables, self._data, self._random = variables, data, random
         self._count, laws = len(data.results), len(_LAW_SIZES)
-        # [variables, shapes, runs, moments]
-        self._logs = (log_shapes(data.typical) * variables.counts[..., None]).transpose(1, 3, 0, 2).copy()
+        self._logs = variables.log_shapes(data.typical)
         self._tables = np.exp(self._logs).transpose(0, 2, 3, 1).copy()
         self._kernels = np.array([features @ features.T for _, features in data.blocks])
         self._usual = data.size * np.array([*_LAW_SIZES, *(size for size, _ in data.blocks), _SCATTER_SIZE])

@@ -15,41 +15,31 @@ from labtuner.study import Study
 # A run is averaged over so many equal stretches, which bounds the work and takes out some of the noise.
 _STRETCHES = 40
 # Half-saturation constants, as shares of a range. A substrate often limits only when it is all but gone.
-_HALVES = np.array([0.01, 0.03, 0.1, 0.3])
+_HALVES = np.array([0.01, 0.03, 0.1, 0.3])[:, None]
 # Of a rate that rises or falls as Arrhenius has it: the logarithm of its change over a range.
-_STEEPNESS = np.array([2.0, 5.0, 10.0])
+_STEEPNESS = np.array([2.0, 5.0, 10.0])[:, None]
 # Of a rate with an optimum, as in temperature or pH.
-_OPTIMA, _WIDTH = np.array([0.2, 0.35, 0.5, 0.65, 0.8]), 0.2
+_OPTIMA, _WIDTH = np.array([0.2, 0.35, 0.5, 0.65, 0.8])[:, None], 0.2
 # The corner at the bottom of a range is rounded over this share, so that a reading below it has a slope.
-_ROUNDING = 0.002
+_ROUNDING = 0.004
+# These keep a rate finite where a simulated run has gone astray.
+_HIGHEST, _LEAST_LOG = 3.0, -20.0
 # The prior chance that a law reads a given measured signal, and any other variable.
 _READS_OUTPUT, _READS_OTHER = 0.5, 0.2
 
-# By family, in the order of `log_shapes`: its shapes, and its prior chance in a law that reads the variable.
+# By family, in the order of `_log_shapes`: its shapes, and its prior chance in a law that reads the variable.
 _FAMILIES = [(1, 0.4), (1, 0.05), (4, 0.15), (4, 0.1), (4, 0.1), (3, 0.1), (3, 0.05), (5, 0.05)]
 SHAPES = 1 + sum(count for count, _ in _FAMILIES)
 
 
-def log_shapes(shares: Array) -> Array:
-    """[..., shapes]: the logarithm of each shape at these shares [...] of a range. The first shape is 1."""
-    x = np.minimum(_ROUNDING * np.logaddexp(0, np.maximum(shares / _ROUNDING, -20)), 2.0)[..., None]
+def _log_shapes(shares: Array) -> Array:
+    """[variables, shapes, points], at these shares [variables, points] of the ranges. The first shape is 1."""
+    x = np.clip((shares + np.hypot(shares, _ROUNDING)) / 2, _ROUNDING**2, _HIGHEST)[:, None]
     level, total = np.log(x), np.log(x + _HALVES)
     saturating, inhibited = level - total, np.log(_HALVES) - total
-    peaked = level - x / _HALVES + 1 - np.log(_HALVES)
-    return np.concatenate(
-        [
-            0 * x,
-            level,
-            2 * level,
-            saturating,
-            inhibited,
-            np.maximum(peaked, -20),
-            _STEEPNESS * (x - 1),
-            -_STEEPNESS * x,
-            -0.5 * ((x - _OPTIMA) / _WIDTH) ** 2,
-        ],
-        axis=-1,
-    )
+    peaked = np.maximum(level - x / _HALVES + 1 - np.log(_HALVES), _LEAST_LOG)
+    rising, falling, about = _STEEPNESS * (x - 1), -_STEEPNESS * x, -0.5 * ((x - _OPTIMA) / _WIDTH) ** 2
+    return np.hstack([0 * x, level, 2 * level, saturating, inhibited, peaked, rising, falling, about])
 
 
 class Variables:
@@ -82,6 +72,13 @@ class Variables:
         ]
         time = np.minimum((np.arange(self.stretches + 1) + 0.5) / self.stretches, 1)
         return np.stack(np.broadcast_arrays(*rows, time), axis=-2)
+
+    def log_shapes(self, values: Array) -> Array:
+        """[variables, shapes, runs, moments]: each shape's logarithm at values [runs, variables, moments]."""
+        logs = _log_shapes(values.transpose(1, 0, 2).reshape(len(self.counts), -1))
+        logs = logs.reshape(*logs.shape[:2], len(values), -1)
+        logs[..., -1] *= self.counts[:, -1, None, None]
+        return logs
 
     def by_signal(self, time_s: Array, slopes: Array) -> dict[str, Array]:
         """From slopes [variables, moments] by the variables to those [samples] by each signal."""
