@@ -67,8 +67,10 @@ def require_own_inputs(study: Study) -> None:
         raise StudyError("controller.runs_in", "only a PID can be declared as the PLC's own; remove this")
 
 
-def read_aim(study: Study, options: Options, signals: Collection[str]) -> StatedAim | None:
-    """The controller's own `maximize` or `minimize`, which may read these signals and the parameters."""
+def read_aim(
+    study: Study, options: Options, signals: Collection[str], numbers: Collection[str] = ()
+) -> StatedAim | None:
+    """The controller's own `maximize` or `minimize`, which may read these names and the parameters."""
     given = {key: text for key in ("maximize", "minimize") if (text := options.text(key)) is not None}
     if len(given) > 1:
         raise StudyError("controller", "give either maximize or minimize, not both")
@@ -76,7 +78,7 @@ def read_aim(study: Study, options: Options, signals: Collection[str]) -> Stated
         try:
             tied = {name: parse(each.equals) for name, each in study.results.items() if each.equals}
             formula = parse(text).substituted({n: e for n, e in tied.items() if e.names <= {TIME, *signals}})
-            formula.require_names([*signals, *study.space.names])
+            formula.require_names([*signals, *numbers, *study.space.names])
             if formula.uses_measures and split(formula)[0].names & {*signals}:
                 raise InputError("write either the cost of one sample, or measures such as final(...) alone")
         except InputError as error:

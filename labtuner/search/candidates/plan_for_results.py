@@ -112,7 +112,13 @@ class ResultsAim:
             scatter = np.sqrt(np.sum(np.square([0 * excess, *moved]), axis=0)).mean(axis=-1)
             deviations = -ndtri(min(self._study.constraints[limit.constraint].risk, 0.5))
             found.append(
-                (excess.mean(axis=-1) + _DOUBT_SDS * self._settled * excess.std(axis=-1) + deviations * scatter + backoff) / size
+                (
+                    excess.mean(axis=-1)
+                    + _DOUBT_SDS * self._settled * excess.std(axis=-1)
+                    + deviations * scatter
+                    + backoff
+                )
+                / size
             )
         return np.array(found)
 

@@ -1,10 +1,10 @@
 """Candidates for `learnt_mpc`: a plan as far out as the step limit allows, with a few tunings."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
+from labtuner.controllers.mpc.learnt.aim import Aim
 from labtuner.controllers.mpc.learnt.controller import LearntMpc
 from labtuner.controllers.mpc.learnt.probe import doublets
 from labtuner.errors import RigError
@@ -59,22 +59,28 @@ def planned_candidates(
     best = next((t for row in belief.best_first() for t in seen.trials[row][::-1] if t.traces), None)
     # The back-offs of a new plan are found for a scale of 1.
     tuning = (best.tuning if best else first_tuning(seen.evidence)) | {"backoff_scale": 1.0}
-    candidates = _tuned(study, tuning, _plan(belief, best, tuning, random), random)
+    mpc = LearntMpc(study)
+    candidates = _tuned(study, tuning, _plan(belief, mpc, best, tuning, random), random)
     if incumbent and (known := seen.trials[incumbent.row][0]).model:
         new = belief.forecast(candidates[:1])
         # The old plan teaches the twin little, so mere doubt is no reason for it: the doubt would stay.
-        harmful = not new.informative[0] or any(each.mean[0] < 0 for each in new.margins.values())
+        margins = [
+            each.mean[0] for name, each in new.margins.items() if name not in _on_results(belief, mpc.aim)
+        ]
+        harmful = not new.informative[0] or min(margins, default=0.0) < 0
         # Nor is a plan for a few members of a result's model expected to be better. It is run to find out.
-        explores = study.objective.formula.names & belief.runs.lab.learnt
-        no_better = _is_sound(new) and new.cost[0] >= belief.at_trials.cost[incumbent.row]
+        explores = mpc.aim.formula.names & belief.runs.lab.learnt
+        no_better = _is_sound(belief, mpc.aim, new) and new.cost[0] >= belief.at_trials.cost[incumbent.row]
         if harmful or (no_better and not explores):
             candidates += _tuned(study, known.tuning, known.model, random)
     return candidates, belief.forecast(candidates)
 
 
-def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.random.Generator) -> LearntModel:
+def _plan(
+    belief: TwinBelief, mpc: LearntMpc, best: Trial | None, tuning: Tuning, random: np.random.Generator
+) -> LearntModel:
     """Near the best trial. It is drawn in at most twice: a trial that hardly moves teaches little."""
-    study, twin, mpc = belief.study, belief.twin, LearntMpc(belief.study)
+    study, twin = belief.study, belief.twin
     assert isinstance(twin, TwinSimulation)
     results = None
     if mpc.aim.follows_plan:
@@ -105,15 +111,13 @@ def _plan(belief: TwinBelief, best: Trial | None, tuning: Tuning, random: np.ran
         short = {name: -float(each[0]) for name, each in slack(forecast, study.search.beta).items()}
         return forecast, planner.backoffs(reference, simulated, short if backoffs is not None else {})
 
-    # The plan itself allows for the doubt about a limit on a result, so that is no reason for a shorter step.
-    planned = [limit.name for limit in mpc.aim.run_limits if limit.formula.names & belief.runs.lab.learnt]
     share, backoffs = 1.0, tried(1.0, None)[1]
     forecast, needed = tried(share, backoffs)
-    if not _is_sound(forecast, planned):
+    if not _is_sound(belief, mpc.aim, forecast):
         # Half as far needs only half of the further back-off.
         share, backoffs = 0.5, (backoffs + needed) / 2
         forecast, needed = tried(share, backoffs)
-    if not _is_sound(forecast, planned):
+    if not _is_sound(belief, mpc.aim, forecast):
         share, needed = 0.25, (backoffs + needed) / 2
     return planner.reference(share * radius, share * steps, authority, needed).record(study, {})
 
@@ -124,8 +128,20 @@ def _kept_limits(study: Study, trial: Trial) -> bool:
     return all(min(each) >= -slight_excess(study, limit) for limit, each in margins.items())
 
 
-def _is_sound(forecast: TwinForecast, passed_over: Collection[str] = ()) -> bool:
-    room = {name: each for name, each in forecast.room.items() if name not in passed_over}
+def _on_results(belief: TwinBelief, aim: Aim) -> list[str]:
+    """The limits on results that are learnt from the traces, where the plan has allowed for their doubt.
+
+    They are no reason to shorten a step or to give it up. Only a batch that differs can lessen that doubt.
+    """
+    return [
+        each.name
+        for each in aim.run_limits
+        if aim.follows_plan and each.formula.names & belief.runs.lab.learnt
+    ]
+
+
+def _is_sound(belief: TwinBelief, aim: Aim, forecast: TwinForecast) -> bool:
+    room = {name: each for name, each in forecast.room.items() if name not in _on_results(belief, aim)}
     return bool((replace(forecast, room=room).within_step_limit() & forecast.informative)[0])
 
 

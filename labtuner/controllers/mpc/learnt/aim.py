@@ -89,11 +89,12 @@ class Aim:
 
 def _aim_of_a_run(study: Study, options: Options) -> StatedAim:
     """The cost of one sample is added up, unless the objective judges the run's end."""
-    if (aim := read_aim(study, options, study.signals)) is None:
+    lab = {*study.results, *study.context}
+    if (aim := read_aim(study, options, study.signals, lab)) is None:
         return StatedAim.of_objective(study)
     for name in sorted(aim.formula.names & {*study.space.names}):
         options.number(name)
-    if aim.formula.uses_measures:
+    if aim.formula.uses_measures or (aim.formula.names & lab and aim.formula.names.isdisjoint(study.signals)):
         return aim
     if "final" in study.objective.formula.measures:
         return StatedAim.of_objective(study)

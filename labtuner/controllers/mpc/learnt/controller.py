@@ -276,7 +276,9 @@ class _Planning:
             stages, known, aim_weights, backoffs, low, high, targets, levels, move_weight, moves, final_slope
         )
         guess = optimiser.improve(guess, estimator.state, estimator.loads, problem)[0]
-        good = np.isfinite(guess).all(axis=(1, 2)) & np.isfinite(outputs).any(axis=1)
+        # A gap in a sampled signal is no failure.
+        unbroken = outputs[:, [name not in self._mpc.study.sampled for name in aim.outputs]]
+        good = np.isfinite(guess).all(axis=(1, 2)) & (np.isfinite(unbroken).any(axis=1) | (not unbroken.size))
         guess[~good] = reference.planned[stages]
         inputs = np.clip(model.plant_inputs(guess[:, 0, optimiser.inputs]), *self._ranges)
         self._applied = np.where(good[:, None], inputs, self._safe)

@@ -65,7 +65,10 @@ class Probe:
         values = {TIME: self._aim.time_s[move], **measured}
         values |= {alias: measured[name] for alias, name in self._aim.aliases.items()}
         values |= dict(zip(self._study.inputs, self._safe + self._applied[-1] * spans, strict=True))
-        guarded = [limit for limit in self._aim.limits if not limit.only_at_end]
+        sampled = {*self._study.sampled}
+        guarded = [
+            each for each in self._aim.limits if not (each.only_at_end or each.formula.names & sampled)
+        ]
         self._margins.append(np.nan_to_num([limit.margins(values) / limit.span for limit in guarded]))
         wanted = self._sizes[move] * self._wanted[move]
         choices = np.vstack([np.outer([1, 0.5, 0], wanted), _LARGEST_STEP * self._others])
