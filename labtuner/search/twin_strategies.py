@@ -17,7 +17,7 @@ from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
 from labtuner.search.beliefs.twin_runs import twin_controller
 from labtuner.search.candidates.evolution import Evolution, backoffs_of
 from labtuner.search.candidates.gentle_start import gentle_tuning, has_moved, knows_safe_inputs
-from labtuner.search.candidates.plans import first_tuning, planned_candidates, with_usable_models
+from labtuner.search.candidates.plans import as_mpc_reads_it, first_tuning, planned_candidates
 from labtuner.search.first_trials import generator, random_tuning
 from labtuner.search.for_context import chosen_for_context
 from labtuner.search.forecast import Candidate
@@ -244,7 +244,7 @@ class Learnt(_OnTwin):
 
     def advise(self, evidence: Evidence, propose: bool) -> Advice:
         try:
-            return super().advise(with_usable_models(evidence), propose)
+            return super().advise(as_mpc_reads_it(evidence), propose)
         except NothingToLearnFrom:
             note = "There is no model yet, so learnt_mpc takes small steps around the safe inputs."
             proposal = Proposal(first_tuning(evidence)) if propose else None
@@ -252,7 +252,7 @@ class Learnt(_OnTwin):
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         """On the recommended trial's model, which is the one that an operator's own tuning runs on."""
-        evidence = with_usable_models(evidence)
+        evidence = as_mpc_reads_it(evidence)
         try:
             belief = TwinBelief(observe(evidence))
         except NothingToLearnFrom:

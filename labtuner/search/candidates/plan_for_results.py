@@ -16,7 +16,7 @@ from labtuner.controllers.mpc.learnt.controller import scheduled
 from labtuner.controllers.mpc.learnt.optimiser import CostAndLimits, Optimiser
 from labtuner.records import Array, Trial
 from labtuner.scoring.scores import limit_size
-from labtuner.search.forecast import Forecast
+from labtuner.search.risk import DIVERGED
 from labtuner.strategy import Evidence
 from labtuner.study.expression import TIME, Expression
 from labtuner.twin.results.columns import LabColumns
@@ -43,6 +43,7 @@ class ResultsAim:
         self._models = {name: lab.model(name, signals) for name in sorted(read & study.results.keys())}
         # The more of the budget is used, the more members are averaged, and the less the plan explores.
         used = sum(trial.origin not in ("imported", "validation") for trial in evidence.all_run)
+        # Squared, as a campaign that settles early misses the inputs whose effect is slight.
         self._settled = min((used + 2) / study.search.budget, 1) ** 2
         count = round(MEMBERS**self._settled)
         self._drawn = np.zeros(MEMBERS)
@@ -57,11 +58,9 @@ class ResultsAim:
         self._sizes = np.array([limit_size(study, limit.name) or 1.0 for limit in self._limits])
         self._backoffs = np.zeros(len(self._limits))
 
-    def back_off(self, forecast: Forecast) -> None:
-        """Later plans stay further inside each limit by as much as this plan is expected to pass it."""
-        for at, limit in enumerate(self._limits):
-            if limit.name in forecast.margins:
-                self._backoffs[at] += np.clip(-forecast.margins[limit.name].mean[0], 0, self._sizes[at])
+    def back_off(self, shortfalls: Mapping[str, float]) -> None:
+        """Later plans stay further inside each limit, by what the twin's runs of this plan fell short."""
+        self._backoffs += np.clip([shortfalls.get(each.name, 0.0) for each in self._limits], 0, self._sizes)
 
     def most_promising(self, trials: Sequence[Trial]) -> Trial | None:
         """The best of those with whole traces, judged as a plan is. They need not have their results."""
@@ -98,28 +97,17 @@ class ResultsAim:
 
     def _outcomes(self, columns: Mapping[str, Array]) -> Array:
         """[1 + limits, ...]: the cost, and by what share of its size each limit is passed, with back-off."""
-        aim = self._aim
         values = self._by_member(columns)
-        found = [aim.sign * self._evaluated(aim.formula, values) @ self._drawn]
+        found = [_signed(self._aim.formula, self._aim.sign, values) @ self._drawn]
         for limit, size, backoff in zip(self._limits, self._sizes, self._backoffs, strict=True):
-            excess = limit.sign * (self._evaluated(limit.formula, values, limit.sign) - limit.bound)
-            moved = [
-                limit.sign
-                * (self._evaluated(limit.formula, values | {n: values[n] + sd}, limit.sign) - limit.bound)
-                - excess
-                for n, sd in self._scatters.items()
-            ]
-            scatter = np.sqrt(np.sum(np.square([0 * excess, *moved]), axis=0)).mean(axis=-1)
-            deviations = -ndtri(min(self._study.constraints[limit.constraint].risk, 0.5))
-            found.append(
-                (
-                    excess.mean(axis=-1)
-                    + _DOUBT_SDS * self._settled * excess.std(axis=-1)
-                    + deviations * scatter
-                    + backoff
-                )
-                / size
-            )
+            signed, variance = _signed(limit.formula, limit.sign, values), np.zeros(1)
+            for name, sd in self._scatters.items():
+                moved = _signed(limit.formula, limit.sign, values | {name: values[name] + sd})
+                variance = variance + np.median(moved - signed, axis=-1) ** 2
+            for_risk = -ndtri(min(self._study.constraints[limit.constraint].risk, 0.5)) * np.sqrt(variance)
+            for_doubt = _DOUBT_SDS * self._settled * signed.std(axis=-1)
+            excess = signed.mean(axis=-1) - limit.sign * limit.bound
+            found.append((excess + for_risk + for_doubt + backoff) / size)
         return np.array(found)
 
     def _by_member(self, columns: Mapping[str, Array]) -> dict[str, Array]:
@@ -132,11 +120,6 @@ class ResultsAim:
             **values,
             **results,
         }
-
-    def _evaluated(self, formula: Expression, values: Mapping[str, Array], sign: float = 1.0) -> Array:
-        """[..., members]. A formula of single samples counts at its highest, or lowest for a `sign` of -1."""
-        furthest = sign * np.max(sign * formula.evaluate(values), axis=-1)
-        return np.asarray(furthest + np.zeros(MEMBERS))
 
     def _slopes(self, columns: Mapping[str, Array]) -> list[dict[str, Array]]:
         """Of the cost and of each limit's formula, by each signal [moves + 1] of one plan."""
@@ -152,10 +135,9 @@ class ResultsAim:
                 change = _DIFFERENCE * np.ptp(study.quantities[name].range)
                 at, steps = (values, 1.0) if name in self._models else (means, np.eye(aim.moves + 1)[:, None])
                 above, below = (
-                    self._evaluated(formula, at | {name: at[name] + way * change * steps}, sign)
-                    for way in (1, -1)
+                    _signed(formula, sign, at | {name: at[name] + way * change * steps}) for way in (1, -1)
                 )
-                slope = np.nan_to_num(sign * (above - below) / (2 * change), posinf=0.0, neginf=0.0)
+                slope = (above - below) / (2 * change)
                 if name in self._models:
                     parts = self._models[name].slopes(aim.time_s, columns, weights * slope)
                 else:
@@ -163,6 +145,17 @@ class ResultsAim:
                 slopes |= {each: slopes.get(each, 0.0) + part for each, part in parts.items()}
             found.append(slopes)
         return found
+
+
+def _signed(formula: Expression, sign: float, values: Mapping[str, Array]) -> Array:
+    """[..., members]: the formula times `sign`, at the sample where that is highest.
+
+    A member that gives no number, as in a ratio to a yield of 0, counts as the worst of the others.
+    """
+    highest = np.max(sign * formula.evaluate(values), axis=-1) + np.zeros(MEMBERS)
+    known = np.isfinite(highest)
+    worst = np.max(highest, axis=-1, where=known, initial=-np.inf, keepdims=True)
+    return np.where(known, highest, np.nan_to_num(worst, neginf=DIVERGED))
 
 
 def _best(outcomes: Array) -> int:

@@ -6,9 +6,11 @@ import numpy as np
 
 from labtuner.controllers.mpc.learnt.aim import Aim
 from labtuner.controllers.mpc.learnt.controller import LearntMpc
+from labtuner.controllers.mpc.learnt.end_samples import with_end_samples_as_results
 from labtuner.controllers.mpc.learnt.probe import doublets
 from labtuner.errors import RigError
 from labtuner.records import Array, LearntModel, Trial, Tuning
+from labtuner.scoring.sampled import is_covered
 from labtuner.scoring.scores import slight_excess
 from labtuner.search.beliefs.twin import TwinBelief, TwinForecast
 from labtuner.search.candidates.plan_for_results import ResultsAim
@@ -19,7 +21,9 @@ from labtuner.search.recommendation import Incumbent
 from labtuner.search.step_limit import slack, trust_radius
 from labtuner.strategy import Evidence
 from labtuner.study import Study
+from labtuner.study.expression import TIME
 from labtuner.twin.black_box.simulation import TwinSimulation
+from labtuner.twin.results.model import whole_trace
 
 # The steps that are added to a plan so that the twin can learn, as a share of the inputs' ranges. They fade
 # to nothing over the budget.
@@ -35,18 +39,33 @@ def first_tuning(evidence: Evidence) -> Tuning:
     return starting_tuning(evidence) or space.from_unit(np.full(len(space.free), 0.5))
 
 
-def with_usable_models(evidence: Evidence) -> Evidence:
-    """An imported trial loses a model that does not fit this study. Its trace still teaches the twin."""
-    mpc = LearntMpc(evidence.study)
+def as_mpc_reads_it(evidence: Evidence) -> Evidence:
+    """A sample of the batch's end becomes a result, and an imported trial loses a model that does not fit.
+
+    Its trace still teaches the twin.
+    """
+    study, measures = with_end_samples_as_results(evidence.study)
+    mpc = LearntMpc(study)
 
     def usable(trial: Trial) -> Trial:
+        trace = whole_trace(study, trial) if measures else None
+        for name, measure in measures.items():
+            sampled = measure.names & {*evidence.study.sampled}
+            if (
+                trace
+                and measure.names <= trace.columns.keys()
+                and all(is_covered(trial.traces[-1], each) for each in sampled)
+            ):
+                value = float(measure.evaluate({TIME: trace.time_s, **trace.columns})[0])
+                trial = replace(trial, results=trial.results | ({name: value} if np.isfinite(value) else {}))
         try:
             mpc.take_model(trial.model if trial.origin == "imported" else None)
         except RigError:
             return replace(trial, model=None)
         return trial
 
-    return replace(evidence, trials=[usable(trial) for trial in evidence.trials])
+    trials, waiting = ([*map(usable, each)] for each in (evidence.trials, evidence.waiting))
+    return replace(evidence, study=study, trials=trials, waiting=waiting)
 
 
 def planned_candidates(
@@ -106,9 +125,10 @@ def _plan(
         candidates = [Candidate(tuning, reference.record(study, {}))]
         simulated = belief.simulate(candidates, belief.effort.final_runs, seed=1)
         forecast = belief.forecast_of(candidates, simulated)
-        if results:
-            results.back_off(forecast)
         short = {name: -float(each[0]) for name, each in slack(forecast, study.search.beta).items()}
+        if results:
+            expected = {name: -float(each.mean[0]) for name, each in forecast.margins.items()}
+            results.back_off(short | {n: expected[n] for n in _on_results(belief, mpc.aim) if n in expected})
         return forecast, planner.backoffs(reference, simulated, short if backoffs is not None else {})
 
     share, backoffs = 1.0, tried(1.0, None)[1]

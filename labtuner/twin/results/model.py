@@ -13,7 +13,7 @@ from labtuner.scoring.sampled import without_gaps
 from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.conditions import AGE, CONTEXT, ELSEWHERE, conditions_of
-from labtuner.twin.results.posterior import Data, Members, draw_members
+from labtuner.twin.results.posterior import MEMBERS, Data, Members, draw_members
 from labtuner.twin.results.rate_laws import SHAPES, Variables
 
 # These bound the time for a fit, and the memory for the shapes of many runs.
@@ -73,15 +73,17 @@ class ResultModel:
     variables: Variables
     rest: _SmoothRest
     members: Members
+    room: Array
+    """[members]: the share of the range by which each can rise above `highest`."""
     low: float
     span: float
-    offset: float
-    """A share of the range, from which the members' parts are counted."""
+    highest: float
+    """The highest result so far, as a share of the range."""
     batches: int
     """How many results it was learnt from."""
 
     def of_members(self, rows: Any) -> "ResultModel":
-        return replace(self, members=self.members[rows])
+        return replace(self, members=self.members[rows], room=self.room[rows])
 
     @property
     def scatter(self) -> float:
@@ -98,13 +100,13 @@ class ResultModel:
             self._shares(variables[at : at + _RUNS_AT_ONCE], given[at : at + _RUNS_AT_ONCE])
             for at in range(0, len(variables), _RUNS_AT_ONCE)
         ]
-        return self.low + self.span * np.clip(np.concatenate(shares), 0, 1).reshape(*batch, -1)
+        return self._in_range(np.concatenate(shares)).reshape(*batch, -1)
 
     def slopes(self, time_s: Array, columns: Mapping[str, Array], weights: Array) -> dict[str, Array]:
         """By each signal [samples] of one run: the slope of the members' values times `weights` [members]."""
         members, variables = self.members, self.variables.of(time_s, columns)
         shares = self._shares(variables[None], np.zeros((1, members.effects.shape[1])))[0]
-        weights = self.span * weights * ((shares > 0) & (shares < 1))
+        weights = weights * (self._in_range(shares + _DIFFERENCE) - self._in_range(shares)) / _DIFFERENCE
         logs = self.variables.log_shapes(np.array([variables + _DIFFERENCE, variables - _DIFFERENCE]))
         by_shape = (logs[:, :, 0] - logs[:, :, 1]) / (2 * _DIFFERENCE)
         of_laws = by_shape[np.arange(len(variables)), members.shapes]
@@ -112,6 +114,12 @@ class ResultModel:
         return self.variables.by_signal(
             time_s, slopes + self.rest.slopes(variables, weights @ members.weights)
         )
+
+    def _in_range(self, shares: Array) -> Array:
+        """A law knows no ceiling. Beyond the results so far, each member levels off towards its own."""
+        beyond = np.maximum(shares - self.highest, 0)
+        levelled = beyond * self.room / (np.hypot(beyond, self.room) + 1e-300)
+        return np.asarray(self.low + self.span * (np.clip(shares, 0, self.highest) + levelled))
 
     @cached_property
     def _factors(self) -> csr_array:
@@ -134,7 +142,7 @@ class ResultModel:
         factors = np.exp(np.clip(_by_usual_effect(conditions) @ self.members.effects.T, -5, 5))
         rest = np.hstack([each for _, each in self.rest.blocks(variables, conditions)])
         laws = self._terms(variables).sum(axis=(1, 3)).T
-        return np.asarray(self.offset + factors * laws + rest @ self.members.weights.T)
+        return np.asarray(factors * laws + rest @ self.members.weights.T)
 
 
 def learn_result(evidence: Evidence, name: str, signals: Sequence[str]) -> ResultModel:
@@ -145,19 +153,22 @@ def learn_result(evidence: Evidence, name: str, signals: Sequence[str]) -> Resul
     whole = [(trial, trace) for trial, trace in whole if trace.columns.keys() >= {*names}]
     told = [each for each in whole if name in each[0].results][-_MOST_BATCHES:]
     random, variables = np.random.default_rng([study.search.seed, len(told)]), Variables(study, names)
-    typical = np.array(
-        [variables.of(trace.time_s, trace.columns) for _, trace in told or whole[-_MOST_BATCHES:]]
-        or [np.full(variables.counts.shape, 0.5)]
-    )
+    runs = [variables.of(trace.time_s, trace.columns) for _, trace in told or whole[-1:]]
+    values = np.array(runs or [np.full(variables.counts.shape, 0.5)])
     low, span = stated.range[0], float(np.ptp(stated.range))
-    shares = (np.array([trial.results[name] for trial, _ in told]) - low) / span
-    conditions = conditions_of(evidence, [trial for trial, _ in told])
+    if told:
+        shares = (np.array([trial.results[name] for trial, _ in told]) - low) / span
+        noise, conditions = (stated.noise or 0.0) / span, conditions_of(evidence, [each for each, _ in told])
+    else:
+        # All that is known is that the latest run lies somewhere in the range.
+        shares, noise, conditions = np.array([0.5]), np.sqrt(1 / 12), np.zeros((1, len(study.context) + 2))
     rest = _SmoothRest(variables, len(study.context), random)
-    # With nothing told, the result is taken to be anywhere about the middle of its range.
-    offset, size = (0.0, max(float(np.sqrt(np.mean(shares**2))), _LEAST_SIZE)) if told else (0.5, 0.2)
-    blocks = rest.blocks(typical[: len(told)], conditions)
-    data = Data(shares, (stated.noise or 0.0) / span, size, blocks, _by_usual_effect(conditions), typical)
-    return ResultModel(variables, rest, draw_members(variables, data, random), low, span, offset, len(told))
+    size = max(float(np.sqrt(np.mean(shares**2))), _LEAST_SIZE)
+    data = Data(values, shares, noise, size, rest.blocks(values, conditions), _by_usual_effect(conditions))
+    members, highest = draw_members(variables, data, random), float(np.clip(shares.max(), 0, 1))
+    # A ceiling is the likelier the higher it is, since a range is chosen to hold the best that may come.
+    room = (1 - highest) * np.sqrt(random.random(MEMBERS))
+    return ResultModel(variables, rest, members, room, low, span, highest, len(told))
 
 
 def whole_trace(study: Study, trial: Trial) -> Trace | None:

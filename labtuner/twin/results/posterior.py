@@ -29,6 +29,8 @@ _POWERS = np.r_[np.geomspace(0.03, 1, 12), np.ones(4)]
 class Data:
     """The batches that have a result. All values are shares of their ranges."""
 
+    variables: Array
+    """[batches, variables, moments]"""
     results: Array
     noise: float
     size: float
@@ -37,8 +39,6 @@ class Data:
     """The parts of the smooth rest: the usual size of each, and its features [batches, features]."""
     conditions: Array
     """[batches, conditions], each times its usual effect on the logarithm of a rate."""
-    typical: Array
-    """[runs, variables, moments]: the runs over which a law has its size. They begin with the batches."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Members:
 
 def draw_members(variables: Variables, data: Data, random: np.random.Generator) -> Members:
     population, power = _Population(variables, data, random), 0.0
-    for following in _POWERS if len(data.results) else ():
+    for following in _POWERS:
         population.resample(following - power)
         power = following
         for law in range(len(_LAW_SIZES)):
@@ -77,7 +77,7 @@ class _Population:
     def __init__(self, variables: Variables, data: Data, random: np.random.Generator) -> None:
         self._variables, self._data, self._random = variables, data, random
         self._count, laws = len(data.results), len(_LAW_SIZES)
-        self._logs = variables.log_shapes(data.typical)
+        self._logs = variables.log_shapes(data.variables)
         self._tables = np.exp(self._logs).transpose(0, 2, 3, 1).copy()
         self._kernels = np.array([features @ features.T for _, features in data.blocks])
         self._usual = data.size * np.array([*_LAW_SIZES, *(size for size, _ in data.blocks), _SCATTER_SIZE])
@@ -107,7 +107,7 @@ class _Population:
             rates, table = np.exp(logs).transpose(1, 0, 2), self._tables[at]
             both = [rates[..., :-1] @ table[:, :-1], rates[..., -1:] * table[:, -1:]]
             options = np.concatenate(both, axis=-1).transpose(1, 2, 0)
-            options = (options / _size(options))[..., : self._count] * factors[:, None]
+            options = options / _size(options) * factors[:, None]
             # The change of the likelihood by one more term of rank one.
             spread = 1 + np.maximum(np.sum(options @ inverse * options, axis=-1), 0)
             gain = 0.5 * ((options @ left[..., None])[..., 0] ** 2 / spread - np.log(spread))
@@ -144,11 +144,11 @@ class _Population:
         return Members(self._shapes, self._at_end, coefficients, drawn[:, laws:], effects, sizes[:, -1])
 
     def _log_rates(self, law: int) -> Array:
-        """[members, runs, moments]"""
+        """[members, batches, moments]"""
         return np.asarray(sum(each[self._shapes[:, law, at]] for at, each in enumerate(self._logs)))
 
     def _values(self, law: int) -> Array:
-        """[members, runs]"""
+        """[members, batches]"""
         measures = self._variables.measures(self._at_end[:, law])
         return np.asarray((np.exp(self._log_rates(law)) @ measures[..., None])[..., 0])
 
@@ -164,7 +164,7 @@ class _Population:
 
     def _design(self, latent: Array) -> Array:
         """[members, laws, batches]"""
-        return (self._laws / _size(self._laws))[..., : self._count] * self._factors(latent)[:, None]
+        return np.asarray(self._laws / _size(self._laws) * self._factors(latent)[:, None])
 
     def _covariance(self, latent: Array) -> Array:
         sizes, laws = self._sizes(latent), len(_LAW_SIZES)

@@ -33,7 +33,7 @@ SHAPES = 1 + sum(count for count, _ in _FAMILIES)
 
 
 def _log_shapes(shares: Array) -> Array:
-    """[variables, shapes, points], at these shares [variables, points] of the ranges. The first shape is 1."""
+    """[variables, shapes, points], at these shares [variables, points] of the ranges. The first is 1."""
     x = np.clip((shares + np.hypot(shares, _ROUNDING)) / 2, _ROUNDING**2, _HIGHEST)[:, None]
     level, total = np.log(x), np.log(x + _HALVES)
     saturating, inhibited = level - total, np.log(_HALVES) - total

@@ -34,7 +34,7 @@ class Aim:
         self.outputs = sensors(study)
         # What is asked of a reference sensor is asked of the signal that it is a reference for.
         self.aliases = {n: str(s.reference_for) for n, s in study.signals.items() if s.reference_for}
-        key, self.sign, formula = _aim_of_a_run(study, options)
+        key, self.sign, formula = aim_of_a_run(study, options)
         self.formula, lab = _in_signals(study, formula), {*study.results, *study.context}
         try:
             self._outer, self._measures = split(self.formula)
@@ -87,7 +87,7 @@ class Aim:
         return np.asarray(np.nan_to_num(weights, posinf=0.0, neginf=0.0))
 
 
-def _aim_of_a_run(study: Study, options: Options) -> StatedAim:
+def aim_of_a_run(study: Study, options: Options) -> StatedAim:
     """The cost of one sample is added up, unless the objective judges the run's end."""
     lab = {*study.results, *study.context}
     if (aim := read_aim(study, options, study.signals, lab)) is None:

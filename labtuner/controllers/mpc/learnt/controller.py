@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from labtuner.controllers.batch import Batch, BatchOfOne
 from labtuner.controllers.mpc.formulae import require_own_inputs
 from labtuner.controllers.mpc.learnt.aim import MOST_MOVES, Aim
+from labtuner.controllers.mpc.learnt.end_samples import with_end_samples_as_results
 from labtuner.controllers.mpc.learnt.estimator import Estimator
 from labtuner.controllers.mpc.learnt.model import Model, finite_array
 from labtuner.controllers.mpc.learnt.optimiser import CostAndLimits, Optimiser
@@ -120,8 +121,9 @@ class LearntMpc(BatchOfOne):
     """A `labtuner.controller.ModelController`. Until it has a model, it probes around the safe inputs."""
 
     def __init__(self, study: Study) -> None:
-        options = Options(study)
         _require_suitable(study)
+        study, _ = with_end_samples_as_results(study)
+        options = Options(study)
         self.study, self.aim = study, Aim(study, options)
         self.input_ranges = {name: study.signals[name].range for name in study.inputs}
         self.judged_at_end = self.aim.judged_at_end
