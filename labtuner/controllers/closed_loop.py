@@ -1,6 +1,6 @@
 """A whole experiment for many tunings at once, on any model of the plant."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -26,23 +26,21 @@ def simulate(
     tunings: Sequence[Tuning],
     plant: BatchPlant,
     settled: Mapping[str, Array] | None = None,
-    shown: Mapping[str, Collection[int]] | None = None,
 ) -> dict[str, Array]:
     """Columns [B, steps + 1] of outputs, set-points and inputs. Neither the reset nor trips are simulated.
 
     Row k holds the outputs at k and the input applied from k to k + 1; the last repeats the input before it.
     `settled` gives the inputs at which a reset left the loop, for a PID's integral to start from.
-    A sampled signal has its whole course in the columns. The controller gets NaN, but at any steps `shown`.
+    A sampled signal has its whole course in the columns. The controller gets NaN, as samples are told later.
     """
     experiment, batch = study.experiment, controller.batch(tunings)
     columns: dict[str, Array] = {}
     inputs: dict[str, Array] = {}
-    gap = np.full(len(tunings), np.nan)
+    unseen = {name: np.full(len(tunings), np.nan) for name in study.sampled}
     for step in range(experiment.steps + 1):
         setpoints = study.setpoints_at(step * experiment.sample_time_s)
         measured = {**plant.measure(), **{name: np.full(len(tunings), at) for name, at in setpoints.items()}}
         if step < experiment.steps:
-            unseen = {name: gap for name in study.sampled if step not in (shown or {}).get(name, ())}
             inputs = batch.step({**measured, **unseen, **(settled if settled and step == 0 else {})})
         for name, values in (measured | inputs).items():
             if step == 0:

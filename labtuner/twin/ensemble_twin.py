@@ -17,7 +17,7 @@ from labtuner.scoring.sensor_noise import noise_sd, smooth
 from labtuner.twin.estimation.ensemble import mirrored
 from labtuner.twin.estimation.estimate import Members, Plants
 from labtuner.twin.estimation.fitting import Kind
-from labtuner.twin.estimation.learning import LATEST, Learner, Learnt, foresees_better, learn
+from labtuner.twin.estimation.learning import Learner, Learnt, foresees_better, learn
 from labtuner.twin.history import History
 from labtuner.twin.protocol import SimulatedRuns
 from labtuner.twin.runs import Run, SignalLayout
@@ -192,23 +192,7 @@ class EnsembleTwin(ABC, Generic[Kind]):
         plants = self.twin.ensemble.plants(members, chosen, self._history.counted(conditions))
         named = _NamedPlants(self.layout, plants, errors, given)
         settled = {name: np.full(len(tunings), level) for name, level in self._settled.items()}
-        return simulate(self.study, self._controller, tunings, named, settled, self._shown), plants
-
-    @cached_property
-    def _shown(self) -> dict[str, set[int]]:
-        """By sampled signal: the steps at which the controller gets a sample.
-
-        A trace does not say which samples were told afterwards, so all are taken to be. Only a PID cannot
-        run without its own, and gets them when the longest of the latest traces has them.
-        """
-        if not (self._traces and self.study.controller and self.study.controller.kind == "pid"):
-            return {}
-        trace = max(reversed(self._traces[-LATEST:]), key=len)
-        steps = np.rint((trace.time_s - trace.time_s[0]) / self.study.experiment.sample_time_s).astype(int)
-        return {
-            n: {*steps[np.isfinite(trace.columns.get(n, np.nan * steps))].tolist()}
-            for n in self.study.sampled
-        }
+        return simulate(self.study, self._controller, tunings, named, settled), plants
 
     def _sensor(self, name: str) -> tuple[float, float]:
         """A sensor's bias and noise. One that has a reference is compared with it."""

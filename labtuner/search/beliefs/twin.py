@@ -258,7 +258,12 @@ class TwinBelief:
         spread = np.ptp(costs) if len(costs) else 0.0
         sd = np.linalg.norm([cost.doubt, cost.scatter, self._rate * spread * novelty], axis=0)
         size = objective_size(study)
-        worst = costs.max() + SLIGHT * size if len(costs) else DIVERGED / 1e10
+        # Scores from another plant, or from better days, are no measure of what a trial should reach now.
+        if self.twin.conditions_followed:
+            today = self._errors[COST].at_trials().scored[seen.outcomes[COST].count > 0]
+            costs = np.fmax(costs, today)
+        has_run = any(trial.origin != "imported" for trial in seen.evidence.trials)
+        worst = costs.max() + SLIGHT * size if len(costs) and has_run else DIVERGED / 1e10
         # Doubt about a result that is learnt from the traces is a reason to try: nothing else lessens it.
         feared = -sd if study.objective.formula.names & self.runs.lab.learnt else sd
         usual = self._errors[COST].at_trials().scatter.max(initial=0.0)

@@ -90,13 +90,3 @@ def test_a_sampled_signal_is_learnt_from_what_samples_there_are(taken):
     assert ("C" in twin.unseen_errors) == bool(taken)
     if taken:
         assert foreseen["C"][20:] == pytest.approx(foreseen["PV"][20:] / 20, abs=0.15)
-
-
-def test_a_pid_on_a_sampled_signal_gets_its_samples_when_the_plant_gave_them():
-    study = loop_study(signals=SIGNALS | {"PV": SIGNALS["PV"] | {"sampled": True}})
-    trials = [trial(1), trial(2)]
-    for each in trials:
-        each.traces[0].columns["PV"][np.arange(81) % 5 != 4] = np.nan
-    foreseen = learnt(study, trials, 2).likeliest(PI)
-    assert foreseen["OP"][3] == foreseen["OP"][0] < foreseen["OP"][4]
-    assert foreseen["PV"][10:] == pytest.approx(response(foreseen["OP"])[10:], abs=1)
