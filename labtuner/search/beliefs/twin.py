@@ -226,7 +226,8 @@ class TwinBelief:
         # A limit that neither was measured nor simulated, as in an imported score, cannot count as kept.
         margins = {name: self._margin(name, each) for name, each in estimates.items()}
         judged = np.nan_to_num(cost.judged, nan=DIVERGED)
-        sd = errors[COST].doubt_at_trials()
+        luck = self.runs.lab.luck() / np.sqrt(np.maximum(self._measured[COST].count, 1))
+        sd = np.hypot(errors[COST].doubt_at_trials(), luck)
         return Forecast(self.study.objective.sign * cost.scored, sd, judged, cost.doubt, margins)
 
     def _margin(self, name: str, estimate: Estimate) -> Margin:

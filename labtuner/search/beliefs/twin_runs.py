@@ -165,7 +165,9 @@ class TwinRuns:
             for each in ([part.true for part in parts], [part.measured for part in parts])
         )
         random = np.random.default_rng([seed, 0, 1])
-        return self.lab.added_to(SimulatedRuns(true, measured), twin.time_s, random, again, conditions)
+        # Where the signals depend on the conditions, a trial's trace is not what its plan would give today.
+        plans = [] if twin.conditions_followed else [(each.tuning, each.model) for each in candidates]
+        return self.lab.added_to(SimulatedRuns(true, measured), twin.time_s, random, again, conditions, plans)
 
 
 def _even(runs: float, least: int, most: int) -> int:

@@ -1,17 +1,23 @@
 """Adds to a twin's runs what else the study's formulae read: the results, and the context."""
 
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
-from labtuner.records import Array
+from labtuner.records import Array, LearntModel, Trace, Trial, Tuning
+from labtuner.scoring.scores import objective_values
 from labtuner.strategy import Evidence
 from labtuner.study.expression import TIME, parse
 from labtuner.twin.conditions import context_at_hand
 from labtuner.twin.estimation.ensemble import mirrored
 from labtuner.twin.protocol import SimulatedRuns
-from labtuner.twin.results.model import ResultModel, learn_result
+from labtuner.twin.results.model import ResultModel, learn_result, whole_trace
 from labtuner.twin.results.posterior import MEMBERS
+
+# Earlier plans were made on poorer twins. So many give a standard deviation to about a half.
+_LATEST = 6
 
 
 class LabColumns:
@@ -21,6 +27,7 @@ class LabColumns:
         self._evidence, self._study = evidence, evidence.study
         self.context = context_at_hand(evidence)
         self._models: dict[str, ResultModel] = {}
+        self._on_courses: set[str] = set()
 
     @property
     def learnt(self) -> frozenset[str]:
@@ -46,10 +53,12 @@ class LabColumns:
         random: np.random.Generator,
         again: bool,
         conditions: Array | None,
+        plans: Sequence[tuple[Tuning, LearntModel | None]] = (),
     ) -> SimulatedRuns:
         """Each run meets one member of a result's model, and every tuning the same members and noise.
 
-        Trials that are run `again` meet the members' mean, and each its own noise.
+        Trials that are run `again` meet the members' mean, and each its own noise. `plans` has each
+        tuning with its own, if the objective's results are to be centred on them.
         """
         study, true, measured = self._study, dict(simulated.true), dict(simulated.measured)
         shape = next(iter(true.values())).shape
@@ -64,12 +73,81 @@ class LabColumns:
             else:
                 model = self.model(name, true)
                 values, scatter = _of_runs(model, time_s, simulated.true, again, conditions), model.scatter
+                # A limit's chance needs the errors of the twin's runs, which hold the luck of each trial.
+                if not any(name in each.formula.names for each in study.constraints.values()):
+                    values = self._centred(values, name, time_s, plans, conditions)
             # Where the lab's noise is not stated, all that the traces leave open is taken for it.
             batches, lab = (0.0, scatter) if result.noise is None else (scatter, result.noise)
             values = values + batches * draws[0]
             true[name] = np.broadcast_to(values[..., None], shape)
             measured[name] = np.broadcast_to((values + lab * draws[1])[..., None], shape)
         return SimulatedRuns(true, measured)
+
+    def luck(self) -> float:
+        """The doubt, in the objective's unit, that comes of judging a plan by one trace of it.
+
+        It is how the latest trials' results differ from those of their plans, both by the model.
+        """
+        study, apart = self._study, []
+        for trial in self._evidence.all_run if self._on_courses else ():
+            if trial.model and (trace := self._trace_of(trial)):
+                time_s = study.experiment.sample_time_s * np.arange(study.experiment.steps + 1)
+                values = []
+                for course in (trace, _course_of(trial.model, time_s)):
+                    results = {
+                        n: self._models[n].values(course.time_s, course.columns).mean()
+                        for n in self._on_courses
+                    }
+                    columns = {**trace.columns, **trial.results, **self.context, **results}
+                    values.append(objective_values(study, trace.time_s, columns))
+                apart.append(values[0] - values[1])
+        latest = np.array([each for each in apart if np.isfinite(each)][-_LATEST:])
+        return float(median_abs_deviation(latest, scale="normal")) if len(latest) else 0.0
+
+    def _trace_of(self, trial: Trial) -> Trace | None:
+        """If it is whole, and has what the models read."""
+        trace, read = (
+            whole_trace(self._study, trial),
+            [each.variables.names for each in self._models.values()],
+        )
+        return trace if trace and trace.columns.keys() >= set().union(*read) else None
+
+    def _centred(
+        self,
+        values: Array,
+        name: str,
+        time_s: Array,
+        plans: Sequence[tuple[Tuning, LearntModel | None]],
+        conditions: Array | None,
+    ) -> Array:
+        """The values [tunings, runs] of each plan, spread evenly about the result of its own course.
+
+        That is its traces if it has run. The twin's runs of a plan scatter more than the plant's, so they
+        leave the ground on which the result was learnt, and their mean can be far out.
+        """
+        values, groups = values.copy(), defaultdict(list)
+        for row, (tuning, plan) in enumerate(plans):
+            if plan and np.isfinite(values[row]).all():
+                own = [
+                    each for each in self._evidence.all_run if each.tuning == tuning and each.model == plan
+                ]
+                # New tunings of one plan keep the differences that the twin finds between them.
+                groups[id(plan), row if own else None].append((row, plan, own))
+        for group in groups.values():
+            rows, (_, plan, own) = [each[0] for each in group], group[0]
+            trials = own or [each for each in self._evidence.all_run if each.model is plan]
+            courses = [*filter(None, map(self._trace_of, trials))] or [_course_of(plan, time_s)]
+            given = None if conditions is None else conditions[rows].mean(axis=0)
+            centre = np.mean([self._models[name].values(e.time_s, e.columns, given) for e in courses])
+            means, ordered = values[rows].mean(axis=1, keepdims=True), np.sort(values[rows])
+            spread = np.take_along_axis(ordered - ordered[:, ::-1], values[rows].argsort().argsort(), 1) / 2
+            values[rows] = centre + (means - means.mean()) + spread
+            self._on_courses.add(name)
+        return values
+
+
+def _course_of(plan: LearntModel, time_s: Array) -> Trace:
+    return Trace(time_s, {name: np.array(each) for name, each in plan.plan.items()})
 
 
 def _of_runs(

@@ -25,7 +25,7 @@ _LENGTH = 0.2
 # Beside the size of the results: that of a constant, of the smooth rest, and of another plant's own rest.
 _CONSTANT_SIZE, _REST_SIZE, _ELSEWHERE_SIZE = 0.1, 0.1, 0.1
 # The usual effect on the logarithm of a rate: of a context's range or another plant, and of a unit of age.
-_USUAL_EFFECT, _USUAL_EFFECT_OF_AGE = 0.1, 0.02
+_USUAL_EFFECT, _USUAL_EFFECT_OF_AGE = 0.1, 0.04
 # Results that are all near the bottom of their range say little of how large they can be.
 _LEAST_SIZE = 0.05
 _DIFFERENCE = 1e-4

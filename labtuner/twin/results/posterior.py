@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from labtuner.records import Array
+from labtuner.twin.conditions import AGE
 from labtuner.twin.results.rate_laws import SHAPES, Variables
 
 MEMBERS = 64
@@ -21,6 +22,8 @@ _LAW_SIZES, _SPREAD = (1.0, 0.2), 1.2
 _SCATTER_SIZE = 0.01
 # The prior chance that a law is read at the end, and not integrated.
 _AT_END = 0.3
+# The prior chance that a result changes from batch to batch in a way that the traces do not show.
+_AGES = 0.2
 # The powers of the likelihood, one for each sweep.
 _POWERS = np.r_[np.geomspace(0.03, 1, 12), np.ones(4)]
 
@@ -156,8 +159,10 @@ class _Population:
         return np.asarray(self._usual * np.exp(_SPREAD * latent[:, : len(self._usual)]))
 
     def _effects(self, latent: Array) -> Array:
-        """Cubed, since most conditions do next to nothing and a few do much."""
-        return latent[:, len(self._usual) :] ** 3
+        """Cubed, since most conditions do little and a few do much. Most plants do not age at all."""
+        normal = latent[:, len(self._usual) :].copy()
+        normal[:, AGE] *= np.abs(normal[:, AGE]) > -ndtri(_AGES / 2)
+        return normal**3
 
     def _factors(self, latent: Array) -> Array:
         return np.exp(np.clip(self._effects(latent) @ self._data.conditions.T, -5, 5))
