@@ -17,7 +17,10 @@ def recommended(study, count, **options):
 
 
 def test_learnt_mpc_nears_the_best_yield_within_a_limit_on_the_impurity(tmp_path):
-    trials, best = recommended(semi_batch(tmp_path, PURE), 8)
+    trials, advice = run_batches(semi_batch(tmp_path, PURE), 8)
+    best, expected = trials[advice.recommendation.trial - 1], advice.recommendation.prediction
+    assert expected.objective == pytest.approx(best.results["yield"], abs=0.01)
+    assert 0 < expected.objective_sd < 0.03
     assert trials[0].results["yield"] < 0.3 * CEILING
     assert best.results["yield"] > 0.88 * CEILING
     assert best.results["impurity"] < 0.1
@@ -49,6 +52,7 @@ def test_a_ratio_of_results_is_kept_within_its_limit(tmp_path):
     assert 0.15 < results["impurity"] / results["yield"] < 0.2
 
 
+@pytest.mark.long
 def test_a_product_that_is_sampled_only_at_the_end_is_learnt_as_a_result(tmp_path):
     changes = {
         "results": None,
