@@ -75,7 +75,7 @@ class LabColumns:
                 values, scatter = _of_runs(model, time_s, simulated.true, again, conditions), model.scatter
                 # A limit's chance needs the errors of the twin's runs, which hold the luck of each trial.
                 if not any(name in each.formula.names for each in study.constraints.values()):
-                    values = self._centred(values, name, time_s, plans, conditions)
+                    values = self._centred(values, name, time_s, plans, again, conditions)
             # Where the lab's noise is not stated, all that the traces leave open is taken for it.
             batches, lab = (0.0, scatter) if result.noise is None else (scatter, result.noise)
             values = values + batches * draws[0]
@@ -118,6 +118,7 @@ class LabColumns:
         name: str,
         time_s: Array,
         plans: Sequence[tuple[Tuning, LearntModel | None]],
+        again: bool,
         conditions: Array | None,
     ) -> Array:
         """The values [tunings, runs] of each plan, spread evenly about the result of its own course.
@@ -131,6 +132,9 @@ class LabColumns:
                 own = [
                     each for each in self._evidence.all_run if each.tuning == tuning and each.model == plan
                 ]
+                if own and not again:
+                    # The members are compared in two conditions, and a shift of all would pass for a drift.
+                    continue
                 # New tunings of one plan keep the differences that the twin finds between them.
                 groups[id(plan), row if own else None].append((row, plan, own))
         for group in groups.values():

@@ -21,6 +21,7 @@ def test_learnt_mpc_nears_the_best_yield_within_a_limit_on_the_impurity(tmp_path
     best, expected = trials[advice.recommendation.trial - 1], advice.recommendation.prediction
     assert expected.objective == pytest.approx(best.results["yield"], abs=0.01)
     assert 0 < expected.objective_sd < 0.03
+    assert advice.drift is None
     assert trials[0].results["yield"] < 0.3 * CEILING
     assert best.results["yield"] > 0.88 * CEILING
     assert best.results["impurity"] < 0.1
