@@ -25,10 +25,10 @@ from .studies import DEVELOPMENT, REACTORS, lab_study
 
 # By arm: the search, its batches, and after how many of them its recommendation is judged.
 ARMS = {
-    "graybox": ("graybox", 8, (1, 2, 3, 4, 8)),
+    "graybox": ("graybox", 8, (1, 2, 4, 8)),
     "graybox-pending": ("graybox", 8, (8,)),
-    "graybox-sister": ("graybox", 4, (1, 2, 3, 4)),
-    "graybox-stranger": ("graybox", 4, (1, 2, 3, 4)),
+    "graybox-sister": ("graybox", 4, (1, 2, 4)),
+    "graybox-stranger": ("graybox", 4, (1, 2, 4)),
     "graybox-drift": ("graybox", 8, (8,)),
     "learnt": ("learnt", 15, (4, 8, 15)),
     "learnt-pending": ("learnt", 15, (15,)),
@@ -55,7 +55,7 @@ def result_of(arm, name, seed, arguments):
         signs = np.random.default_rng(seed).choice([-1, 1], len(wrong)).tolist()
         there = {n: true[n] * OTHER_PLANTS[variant] ** sign for n, sign in zip(wrong, signs, strict=True)}
         other = lab_study(name, search, seed, folder, {"search.seed": seed + 10**6})
-        imported = campaign.run(other, OTHER_BATCHES[search], plant_at=lambda _: there).trials
+        imported = campaign.run(other, OTHER_BATCHES[search], plant_at=lambda _: there, recommend=False).trials
 
     def plant_at(batch):
         return {wrong[0]: true[wrong[0]] * KEPT_EACH_BATCH**batch} if variant == "drift" else {}

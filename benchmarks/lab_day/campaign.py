@@ -30,16 +30,17 @@ def with_constants(study, constants):
     return study.model_copy(update={"rig": study.rig.model_copy(update={"constants": constants})})
 
 
-def run(study, batches, imported=(), plant_at=lambda batch: {}):
+def run(study, batches, imported=(), plant_at=lambda batch: {}, recommend=True):
     """The lab reports on `search.pending` batches at once, when all have run.
 
     `plant_at` gives the constants that differ from the usual in a batch, counted from 0.
+    `recommend` asks for advice after the last batch too.
     """
     trials = [
         replace(each, number=at, origin="imported", prediction=None) for at, each in enumerate(imported, 1)
     ]
     campaign, blind, memo, held_back = Campaign(trials), study.without_rig(), {}, 0
-    for batch in range(batches + 1):
+    for batch in range(batches + recommend):
         held_back = 0 if held_back == study.search.pending or batch == batches else held_back
         known = len(trials) - held_back
         shown = [*trials[:known], *(_before_results(study, each) for each in trials[known:])]
