@@ -55,7 +55,9 @@ def result_of(arm, name, seed, arguments):
         signs = np.random.default_rng(seed).choice([-1, 1], len(wrong)).tolist()
         there = {n: true[n] * OTHER_PLANTS[variant] ** sign for n, sign in zip(wrong, signs, strict=True)}
         other = lab_study(name, search, seed, folder, {"search.seed": seed + 10**6})
-        imported = campaign.run(other, OTHER_BATCHES[search], plant_at=lambda _: there, recommend=False).trials
+        imported = campaign.run(
+            other, OTHER_BATCHES[search], plant_at=lambda _: there, recommend=False
+        ).trials
 
     def plant_at(batch):
         return {wrong[0]: true[wrong[0]] * KEPT_EACH_BATCH**batch} if variant == "drift" else {}

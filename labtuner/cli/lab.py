@@ -52,8 +52,10 @@ def tell(
     with Log.open(log) as opened:
         earlier = len(opened.events())
         told = entries.tell(opened, trial, assignments(values))
-        corrections = [each.text for each in opened.events()[earlier:] if each.kind == "corrected"]
-        typer.echo("\n".join([*corrections, trial_line(opened.study, told)]))
+        # The trial's line shows its results, but neither their old values nor its samples.
+        shown = ("corrected", "told") if any("@" in each for each in values) else ("corrected",)
+        changes = [each.text for each in opened.events()[earlier:] if each.kind in shown]
+        typer.echo("\n".join([*changes, trial_line(opened.study, told)]))
         if awaited := what_is_awaited(opened):
             typer.echo(awaited)
 

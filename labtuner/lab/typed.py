@@ -95,19 +95,25 @@ def checked_context(study: Study, values: Mapping[str, Any]) -> dict[str, float]
 def _in_range(study: Study, name: str, given: Any) -> float:
     unit, (low, high) = study.quantities[name].unit, study.quantities[name].range
     value = number(name, given, unit)
-    if isinstance(given, str) and re.match(r"\s*[+-]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9eE])", given):
-        thousands = round(1000 * value)
-        if low <= thousands <= high:
-            raise InputError(f"{name}: {given} could be {value:g} or {thousands}; write one of these")
+    _refuse_thousands(name, given, value, low, high)
     if not low <= value <= high:
         raise InputError(f"{name}: {value:.10g} is outside its range, {low:g} to {high:g} {unit}".strip())
     return value
 
 
+def _refuse_thousands(name: str, given: Any, value: float, low: float, high: float) -> None:
+    grouped = isinstance(given, str) and re.match(r"\s*[+-]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9eE])", given)
+    if grouped and low <= (thousands := round(1000 * value)) <= high:
+        raise InputError(f"{name}: {given} could be {value:g} or {thousands}; write one of these")
+
+
 def _time_s(study: Study, key: str, text: str) -> float:
-    time_s, end_s = number(key, text, "s"), study.experiment.duration_s
+    time_s, end_s = math.nan, study.experiment.duration_s
+    with suppress(InputError):
+        time_s = number(key, text, "s")
     if not 0 <= time_s <= end_s * (1 + 1e-9):
         raise InputError(f"{key}: the time is in seconds from the start of the experiment, 0 to {end_s:g}")
+    _refuse_thousands(key, text, time_s, 0, end_s)
     if study.experiment.replicates > 1:
         raise InputError(f"{key}: a trial has several replicates here, so a time names no one sample")
     return time_s

@@ -47,7 +47,8 @@ class TunedController:
         """The inputs, within their ranges. A sampled signal may be left out, or NaN, between its samples."""
         given = self._optional | dict(measured)
         if missing := [name for name in self.reads if name not in given]:
-            raise InputError(f"step: {', '.join(missing)} is missing; give each of {', '.join(self.reads)}")
+            needed = ", ".join(name for name in self.reads if name not in self._optional)
+            raise InputError(f"step: {', '.join(missing)} is missing; give each of {needed}")
         values = {name: _reading(name, given[name]) for name in self.reads}
         is_whole = all(math.isfinite(v) for name, v in values.items() if name not in self._study.sampled)
         answer = (self._controller.step(values) if is_whole else None) or {}

@@ -16,7 +16,8 @@ def trial_line(study: Study, trial: Trial) -> str:
         parts.append(listed(study, trial.tuning))
     elif trial.score and trial.score.objective is not None:
         parts = [f"{trial.score.objective:10.5g} {study.objective.unit}".rstrip()]
-        parts.append("feasible  " if trial.score.feasible else "INFEASIBLE")
+        verdict = "feasible  " if trial.score.feasible else "INFEASIBLE"
+        parts.append(verdict if trial.finished else "waiting   ")
     if study.rig.is_manual:
         parts.append(listed(study, trial.tuning))
     parts += [in_words(study, values, digits=6) for values in (trial.results, trial.context) if values]

@@ -22,7 +22,7 @@ from labtuner.files.imports.numbers import is_missing
 from labtuner.files.imports.sheets import Sheet
 
 # A row that begins with one of these words sums up the others.
-_TOTALS = {"total", "totals", "grand total", "sum", "average", "summe", "gesamt", "mittelwert"}
+_TOTALS = {"total", "totals", "grand total", "sum", "average", "summe", "gesamt", "mittelwert", "mittel"}
 _STATISTICS = {
     "min",
     "max",

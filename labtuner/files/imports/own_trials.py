@@ -75,6 +75,14 @@ def _own_rows(rows: Sequence[StatedTrial], logged: dict[str, Trial]) -> list[Sta
     agree = [row.key in logged and not _other_parameter(row, logged[row.key]) for row in undated]
     if all(agree):
         return own + undated
+    for row in undated:
+        trial = logged.get(row.key)
+        if trial and trial.status == "waiting" and row.entries and (name := _other_parameter(row, trial)):
+            problem = (
+                f"trial {row.key} is waiting for results, but ran with {name} = {trial.tuning[name]:.6g}. To "
+                "tell it, leave out the parameters; to import earlier trials, leave out this column"
+            )
+            raise row.table.error(row.row, problem, "trial")
     odd = undated[agree.index(False)]
     for row in (row for row, same in zip(undated, agree, strict=True) if same):
         if logged[row.key].origin != "imported":

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from lab_studies import ASSAY, batch, manual
 
+from labtuner.cli.terminal.trial_lines import trial_line
 from labtuner.errors import InputError, StudyError
 from labtuner.lab import entries
 from labtuner.lab.typed import assignments, assignments_in_line, checked, whole_number
@@ -149,3 +150,16 @@ def test_one_sample_is_not_held_to_the_end_of_a_batch(tmp_path):
     assert tell(path, 1, {"yield": 0.5, "colour": 3, "C@2400": 0.1}).status == "waiting"
     assert tell(path, 1, {"C@3600": 0.3}).outcome == "feasible"
     assert tell(path, 1, {"C@3600": "withdrawn"}).status == "waiting"
+
+
+@pytest.mark.parametrize(("key", "problem"), [("C@1,800", r"1\.8 or 1800"), ("C@30min", "in seconds")])
+def test_a_time_that_leaves_a_doubt_is_refused(key, problem):
+    with pytest.raises(InputError, match=problem):
+        checked(load_study(manual(), SAMPLED), {key: 0.3})
+
+
+def test_a_trial_that_lacks_the_result_of_a_limit_is_not_called_infeasible(tmp_path):
+    trial = tell(log_with_waiting_trials(tmp_path / "log.sqlite"), 1, {"yield": 0.5})
+    line = trial_line(load_study(manual()), trial)
+    assert "waiting" in line
+    assert "feasible" not in line.lower()

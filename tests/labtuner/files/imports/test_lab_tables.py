@@ -116,6 +116,7 @@ def test_one_wrong_cell_tells_nothing_and_is_named(lab, rows, problem):
         ("trial,yeild\n4,0.5\n", r"a result or context \(yield, impurity, assay\)"),
         ("trial,yield\n4,pending\n", "no value to tell.*'pending' is no value"),
         ("trial,impurity,Yeild (mol)\n4,1,0.5\n", "no 'Yeild .mol.'; if it is yield, add --map"),
+        ("trial,feed,hold,yield,impurity\n4,8.2,50,0.5,1\n", "is waiting for results, but ran with feed = 8"),
         ("trial,C\n4,0.5\n", "a sample needs its time"),
         ("trial,time,C\n4,10,0.1\n4,30,0.2\n", "unit of the times is ambiguous"),
         ("trial,time,C\n4,14:05:00,0.1\n", "from the start of its experiment"),
