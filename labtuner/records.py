@@ -112,7 +112,7 @@ class Prediction:
     feasible_probability: float | None
     """The chance that one more run keeps the limits, each in its own scope, and does not trip.
 
-    None for a recommendation from imported trials, which are no evidence of a chance on this plant.
+    None where it would rest on imported trials alone, which are no evidence of a chance on this plant.
     """
     trace: dict[str, list[float]] | None = None
     """Each signal at each step, where a twin simulated it."""

@@ -71,11 +71,13 @@ class Snapshot:
 
     @cached_property
     def best_so_far(self) -> list[tuple[int, float]]:
-        """The number and measured objective of each feasible trial that was better than all before it."""
+        """The number and measured objective of each feasible trial here that beat all before it."""
         sign, best = self.study.objective.sign, list[tuple[int, float]]()
         for trial in self.finished:
             score = trial.score
             if trial.excluded or score is None or not score.feasible or score.objective is None:
+                continue
+            if trial.origin == "imported":
                 continue
             if not best or sign * score.objective < sign * best[-1][1]:
                 best.append((trial.number, score.objective))

@@ -124,10 +124,16 @@ def for_context(evidence: Evidence) -> ForContext:
 
 def _without_borrowed_chance(evidence: Evidence, advice: Advice) -> Advice:
     """Whatever the strategy, another plant's trial is no evidence of a chance on this one."""
-    best = advice.recommendation
+    best, proposal = advice.recommendation, advice.proposal
+    if proposal and proposal.prediction and _is_all_imported(evidence):
+        advice = replace(advice, proposal=replace(proposal, prediction=_no_chance(proposal.prediction)))
     if best and any(trial.number == best.trial and trial.origin == "imported" for trial in evidence.trials):
         return replace(advice, recommendation=replace(best, prediction=_no_chance(best.prediction)))
     return advice
+
+
+def _is_all_imported(evidence: Evidence) -> bool:
+    return bool(evidence.trials) and not evidence.has_run_here
 
 
 def _no_chance(prediction: Prediction) -> Prediction:
@@ -155,7 +161,10 @@ def predict(evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         try:
             with _running(name) as strategy:
                 try:
-                    return strategy.predict(evidence, tunings)
+                    found = strategy.predict(evidence, tunings)
+                    return (
+                        [*map(_no_chance, found)] if name != "loop" and _is_all_imported(evidence) else found
+                    )
                 except NotImplementedError:
                     # This is how a plug-in says that it has no model of its own.
                     continue

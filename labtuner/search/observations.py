@@ -98,6 +98,12 @@ class Observations:
         names = limit_names(self.study)
         return [name for name in names if np.nanmin(self.outcomes[name].mean, initial=np.inf) != 0]
 
+    def as_from_elsewhere(self) -> "Observations":
+        """For a forecast on this plant before any trial has run here, with the doubt of how it differs."""
+        conditions = self.conditions.copy()
+        conditions[:, ELSEWHERE] = self.imported
+        return replace(self, conditions=conditions, exact=False)
+
     @property
     def conditions_modelled(self) -> list[int]:
         """The columns of `conditions` that a model takes as inputs."""

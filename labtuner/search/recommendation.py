@@ -70,6 +70,8 @@ def best_trial(
             objections[row] = (
                 f"but {_what_else_differs(seen)}, the model does not expect that to hold in another run"
             )
+        elif not seen.evidence.has_run_here:
+            objections[row] = "but too near a limit for a first try on this plant"
         elif validated != best:
             objections[row] = "but the recommendation stays with the tuning that has stood its validation"
         else:
@@ -131,6 +133,8 @@ def _too_risky(seen: Observations, forecast: Forecast) -> dict[int, str]:
         what = "stay clear of a trip" if name == TRIP else f"keep the limit on {name}"
         chances, wanted = forecast.chance_of(name), 1 - forecast.risk_of(name)
         for row in np.flatnonzero(chances < wanted).tolist():
+            if not seen.evidence.has_run_here:
+                found.setdefault(row, f"but it may not {what} in another run")
             found.setdefault(
                 row,
                 f"but the chance to {what} in another run is {chance_in_words(chances[row])}, and the study "

@@ -17,7 +17,7 @@ from labtuner.search.forecast import Candidate
 from labtuner.search.other_plant import SET_ASIDE, worth_keeping
 from labtuner.search.recommendation import NOT_RUN_HERE, Incumbent, cost_to_beat, recommend
 from labtuner.search.robustness import PeakLimit
-from labtuner.search.trade_offs import blends, near, trade_offs
+from labtuner.search.trade_offs import blends, on_a_front, trade_offs
 from labtuner.strategy import Evidence
 
 # A model answers for so many points in a few milliseconds. The steps are shares of the parameters' ranges.
@@ -37,7 +37,7 @@ class Bo:
             # The imported trials had stood in for the first trials.
             proposal, notes = Proposal(first.tuning), notes + first.notes
         elif propose:
-            proposal = self.proposal(belief, incumbent)
+            proposal = self.proposal(_of_this_plant(belief), incumbent)
         best = incumbent.recommendation if incumbent else None
         if best and kept is not evidence:
             imported = [trial.number for trial in evidence.trials if trial.origin == "imported"]
@@ -52,7 +52,11 @@ class Bo:
         )
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
-        return belief_today(worth_keeping(evidence)).forecast([*map(Candidate, tunings)]).predictions()
+        return (
+            _of_this_plant(belief_today(worth_keeping(evidence)))
+            .forecast([*map(Candidate, tunings)])
+            .predictions()
+        )
 
     def for_context(self, evidence: Evidence) -> ForContext:
         """Each round draws points around the best so far, with a smaller step."""
@@ -61,7 +65,7 @@ class Bo:
             evidence.study.space,
             generator(evidence, stream=3),
         )
-        seen = belief.seen
+        belief, seen = _of_this_plant(belief), belief.seen
         known = np.clip(seen.starting_points[seen.completed], 0, 1)
         points = np.vstack([known, blends(seen, _BLENDS, random)])
         for step in _STEPS:
@@ -79,18 +83,43 @@ class Bo:
     def next_point(self, belief: ScoreBelief, incumbent: Incumbent | None) -> Array:
         to_beat = cost_to_beat(belief, incumbent)
         points = in_trust_region(belief, to_beat)
+        if incumbent and belief.seen.imported[incumbent.row]:
+            points = _no_nearer_to_a_limit(belief, incumbent.row, points)
         beta = belief.seen.study.search.beta
         return np.asarray(points[acquire(belief.to_acquire(points), beta, to_beat, np.arange(len(points)))])
 
 
-def _trade_offs(belief: ScoreBelief) -> list[TradeOff]:
+def _of_this_plant(belief: ScoreBelief) -> ScoreBelief:
+    """Imported trials alone are ranked as they are, but they are no forecast for this plant."""
     seen = belief.seen
+    return (
+        ScoreBelief(seen.as_from_elsewhere())
+        if seen.imported.any() and not seen.evidence.has_run_here
+        else belief
+    )
+
+
+def _no_nearer_to_a_limit(belief: ScoreBelief, row: int, points: Array) -> Array:
+    """Of these points and others around an imported tuning. Its plant's word is no reason to go further."""
+    evidence, known = belief.seen.evidence, belief.seen.starting_points[row]
+    around = generator(evidence, stream=4).normal(known, _STEPS[0], (_BLENDS, len(known)))
+    points = cube.snap(evidence.study.space, np.vstack([known, points, around]))
+    margins = [each.mean >= each.mean[0] for each in belief.at(points).margins.values()]
+    return cube.least_repeated(evidence, points[np.all([np.ones(len(points), bool), *margins], axis=0)])
+
+
+def _trade_offs(belief: ScoreBelief) -> list[TradeOff]:
+    """Each round draws points around those that no other beats in both the objective and a margin."""
+    seen, random = belief.seen, generator(belief.seen.evidence, stream=3)
     if not seen.limits or not seen.runnable.any():
         return []
-    random, best = generator(seen.evidence, stream=3), seen.best_measured()
-    points = [blends(seen, _BLENDS, random), near(seen, -1 if best is None else best, _BLENDS, random)]
-    others = belief.at(cube.snap(seen.study.space, np.vstack(points)))
-    return trade_offs(seen, belief.at_trials, others, belief.in_own_unit)
+    points = np.vstack([np.clip(seen.starting_points[seen.completed], 0, 1), blends(seen, _BLENDS, random)])
+    for step in _STEPS:
+        if not len(front := points[on_a_front(seen, belief.at(points))]):
+            break
+        nearby = random.normal(front[random.integers(len(front), size=_BLENDS)], step)
+        points = np.vstack([front, cube.snap(seen.study.space, nearby)])
+    return trade_offs(seen, belief.at_trials, belief.at(points), belief.in_own_unit)
 
 
 class RandomSearch(Bo):

@@ -52,17 +52,34 @@ def trade_offs(
     return found
 
 
+def on_a_front(seen: Observations, forecast: Forecast) -> NDArray[np.intp]:
+    """The tunings that some limit's curve would pass through."""
+    found = [np.zeros(0, np.intp)]
+    for limit in forecast.margins.keys() - {TRIP}:
+        spares, objectives, *_ = _options(forecast, limit, lambda _, margin: margin)
+        rows = np.flatnonzero(np.isfinite(spares + objectives))
+        found.append(rows[_front(spares[rows], seen.study.objective.sign * objectives[rows])])
+    return np.asarray(np.unique(np.concatenate(found)))
+
+
+def _front(spares: Array, costs: Array) -> NDArray[np.intp]:
+    """Those that no other beats in both respects, from the widest margin to the narrowest."""
+    order = np.argsort(-spares, kind="stable")
+    return np.asarray(order[costs[order] < np.minimum.accumulate(np.r_[np.inf, costs[order]])[:-1]])
+
+
 def _options(forecast: Forecast, limit: str, in_own_unit: Callable[[str, Array], Array]) -> Array:
-    """[3, tunings]: the margin at the allowed risk, the objective and its doubt. NaN beyond another limit."""
+    """[4, tunings]: the margin at its risk, the objective, and the doubt of each. NaN past another limit."""
     within: NDArray[np.bool_] = np.ones(len(forecast.cost), bool)
     for name, margin in forecast.margins.items():
         within &= (margin.spare(0.5) >= 0) | (name == limit)
-    spare = in_own_unit(limit, forecast.margins[limit].spare(0.5))
-    return np.where(within, [spare, forecast.objective, forecast.objective_sd], np.nan)
+    margin = forecast.margins[limit]
+    low, spare, high = (in_own_unit(limit, margin.spare(0.5) + sds * margin.doubt) for sds in (-1, 0, 1))
+    return np.where(within, [spare, forecast.objective, (high - low) / 2, forecast.objective_sd], np.nan)
 
 
 def _trade_off(
-    seen: Observations, limit: str, spares: Array, objectives: Array, sds: Array
+    seen: Observations, limit: str, spares: Array, objectives: Array, spare_sds: Array, sds: Array
 ) -> TradeOff | None:
     study, (name, _, side) = seen.study, limit.rpartition(".")
     stated, outwards = getattr(study.constraints[name], side), 1 if side == "high" else -1
@@ -77,20 +94,22 @@ def _trade_off(
     ]
     if len(trials) < 2 or not len(spares):
         return None
-    # How far the limit must be eased for each tuning that no other beats in both respects.
-    order = np.argsort(-spares, kind="stable")
-    costs = study.objective.sign * objectives[order]
-    front = order[np.r_[True, costs[1:] < np.minimum.accumulate(costs)[:-1]]]
+    front = _front(spares, study.objective.sign * objectives)
     tried = max(outwards * (each.value - stated) for each in trials)
     furthest = max(0.0, tried, min(-spares.min(), EASED * limit_size(study, limit)))
     if -spares.max() >= furthest:
         return None
     eased = np.linspace(-spares.max(), furthest, _POINTS)
     eased = np.unique(np.r_[eased, [0.0] * bool(eased[0] <= 0)])[::outwards]
-    limits, curve, doubt = (
-        stated + outwards * eased,
-        *(np.interp(eased, -spares[front], each[front]) for each in (objectives, sds)),
+    limits = stated + outwards * eased
+    curve, doubt, sideways = (
+        np.interp(eased, -spares[front], e[front]) for e in (objectives, sds, spare_sds)
     )
+    # A margin that is not known moves the curve sideways.
+    ahead, behind = (
+        np.interp(eased + each, -spares[front], objectives[front]) for each in (sideways, -sideways)
+    )
+    doubt = np.hypot(doubt, (ahead - behind) / 2)
     text = _in_words(seen, limit, eased, curve, doubt, tried)
     which: Literal["low", "high"] = "high" if outwards > 0 else "low"
     return TradeOff(name, which, stated, limits.tolist(), curve.tolist(), doubt.tolist(), trials, text)
@@ -124,5 +143,6 @@ def _in_words(
         text = f"No trial has passed {subject}, so what easing it would gain is not known."
     if len(tighter := np.flatnonzero((objectives != objectives[now]) & (eased < 0))):
         at = int(tighter[np.abs(eased[tighter] + EASED * limit_size(study, limit)).argmin()])
-        text += f" Tightening it to {bound(at)} would cost about {change(at)}."
+        text += f" Tightening it to {bound(at)} would cost {change(at)}"
+        text += ", or less if a better tuning is found there."
     return text

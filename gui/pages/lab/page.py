@@ -82,6 +82,8 @@ class LabPage(Page):
         def state(trial: Trial) -> Cell:
             if trial.number in unsaved:
                 return Cell("Not saved", "warn", bold=True)
+            if trial.origin == "imported" and not trial.excluded:
+                return Cell("Imported")
             return Cell(*formatting.result(trial), bold=trial.outcome == "waiting")
 
         listed = [(trial.number, state(trial)) for trial in trials]

@@ -37,7 +37,7 @@ class TrialCard(QFrame):
 
     def draw(self, snapshot: Snapshot, trial: Trial) -> None:
         study, typed, self._trial = snapshot.study, self._entries.forms[trial.number], trial
-        self.heading.setText(f"Trial {trial.number}")
+        self.heading.setText(f"Trial {trial.number}{' (imported)' * (trial.origin == 'imported')}")
         state, tone = formatting.result(trial)
         if awaited := snapshot.awaited.get(trial.number):
             state += f" for {', '.join(awaited)}"

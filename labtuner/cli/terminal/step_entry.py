@@ -12,6 +12,7 @@ from labtuner.lab.entries import in_words
 from labtuner.lab.typed import assignments_in_line
 
 _NOT_NOW = ("n", "no", "q", "quit", "stop", "exit", "later", "wait")
+_DONE = ("", "y", "yes", "ok", "done")
 
 
 class StepEntry:
@@ -42,9 +43,9 @@ class StepEntry:
             if called_off.is_set():
                 return
             try:
-                # A bare number is a context that lacks its name, and must not pass for a yes.
-                gives_values = "=" in line or (has_context and any(map(str.isdigit, line)))
-                self._campaign.proceed(assignments_in_line(line) if gives_values else None)
+                if "=" not in line and line.lower() not in _DONE:
+                    raise InputError("press Enter to start, or type no" + ", or NAME=VALUE" * has_context)
+                self._campaign.proceed(assignments_in_line(line) if "=" in line else None)
                 return
             except InputError as error:
                 self._tell(f"Still waiting: {error}.", "warning")

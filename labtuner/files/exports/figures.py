@@ -46,7 +46,9 @@ def convergence(study: Study, trials: Sequence[Trial], recommended: int | None) 
     """The objective of each trial, with the best feasible one so far as a line."""
     figure, (axes,) = panels(1, 2.9)
     objectives = {t.number: t.score.objective for t in trials if t.score and t.score.objective is not None}
-    feasible = [t.number for t in trials if _kind(t) == "feasible" and t.origin != "validation"]
+    feasible = [
+        t.number for t in trials if _kind(t) == "feasible" and t.origin not in ("validation", "imported")
+    ]
     if feasible:
         sign = study.objective.sign
         best = sign * np.minimum.accumulate([sign * objectives[number] for number in feasible])

@@ -93,9 +93,9 @@ def test_tell_loads_no_heavy_library(log):
 def test_yes_does_not_answer_the_operators_step_and_a_pipe_does(tmp_path, log):
     batch(tmp_path, PROMPT | ASSAY | OWN_SENSOR)
     arguments = ("run", tmp_path / "study.toml", "--log", log, "--yes", "--context", "assay=91")
-    run = labtuner(*arguments, typed="\n96\nassay=96\n")
+    run = labtuner(*arguments, typed="\n96\nnot yet\nassay=96\n")
     assert run.returncode == 0 and "Trial 3 waits for the operator" in run.stdout
-    assert run.stderr.count("Empty and charge the reactor") == 3 and "Still waiting: 96" in run.stderr
+    assert run.stderr.count("Empty and charge the reactor") == 3 and run.stderr.count("Still waiting") == 2
     with Log.open(log) as opened:
         assert opened.state == "waiting" and opened.advice_is_current()
         assert [trial.context["assay"] for trial in opened.trials() if trial.finished] == [91, 96]

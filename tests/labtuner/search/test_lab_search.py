@@ -109,6 +109,8 @@ def test_another_plant_gives_a_head_start_but_no_chance_and_no_recommendation_ov
     theirs = [batch(study, n, x, hill(x, 0.55), "imported") for n, x in enumerate(spread(10), 1)]
     advice = choose.advise(evidence(study, theirs), True)
     assert advice.recommendation.prediction.feasible_probability is None
+    assert advice.proposal.prediction.feasible_probability is None
+    assert advice.proposal.prediction.objective_sd > 3
     assert advice.proposal.tuning["x"] == pytest.approx(0.55, abs=0.1)
     ours = batch(study, 11, 0.2, hill(0.2))
     best = choose.advise(evidence(study, [*theirs, ours]), False).recommendation
@@ -138,3 +140,11 @@ def test_the_cost_of_a_limit_is_that_of_the_true_plant():
     true = hill(np.minimum(np.array(cost.limits) / 100, 0.5))[0]
     assert cost.objectives == pytest.approx(true, abs=2.5)
     assert cost.text.startswith("Easing the high limit on clean from 30 to")
+
+
+def test_on_another_plants_word_no_proposal_goes_nearer_to_a_limit():
+    study = lab_study(constraints={"clean": {"expression": "waste", "high": 40}})
+    trials = [batch(study, n, x, hill(x, 0.9), "imported") for n, x in enumerate(spread(10), 1)]
+    for number in (11, 12, 13):
+        trials.append(batch(study, number, choose.advise(evidence(study, trials), True).proposal.tuning["x"]))
+    assert 0.3 < max(trial.tuning["x"] for trial in trials[10:]) < 0.351

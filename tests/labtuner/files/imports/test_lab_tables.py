@@ -210,7 +210,7 @@ def test_a_changed_tuning_is_neither_told_nor_a_second_trial(lab, tmp_path):
     edit_csv(tmp_path / "out" / "trials.csv", {(4, "hold"): "52", (4, "yield"): "0.2"})
     with pytest.raises(InputError, match="line 5, column hold: trial 4 ran with 50"):
         import_files(lab, [tmp_path / "out" / "trials.csv"])
-    with pytest.raises(InputError, match="line 3, column trial: this log has no trial 4 with this tuning"):
+    with pytest.raises(InputError, match="line 3, column trial: trial 4 is waiting for results, but ran"):
         take(lab, "trial,feed,hold,yield\n3,6,55,0.3\n4,8,52,0.2\n")
 
 
