@@ -118,7 +118,7 @@ class TwinRuns:
         if self.clock:
             # About a quarter of the runs go to the trials, a quarter to finalists, and the rest search.
             self.clock.begin_runs()
-            if not seen.trials:
+            if not seen.trials or (seen.imported.all() and not thorough):
                 # Only the twin's doubt keeps the first trial safe, and a pair of runs says little of that.
                 return Effort(0, 8, 8, 0, 0)
             runs = self.affordable * (5 if thorough else 1)

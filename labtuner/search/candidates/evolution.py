@@ -105,8 +105,12 @@ class Evolution:
             population.forget()
         starts = belief.seen.starting_points[belief.best_first()[: 1 if self._costly else 3]]
         if not len(starts):
+            starts = np.full((1, size), 0.5)
+        if belief.seen.imported.all():
             # The first trial has only the twin's doubt to keep it safe, so it begins with the most back-off.
-            starts = np.array([[1.0 if e.name in self._backoffs.values() else 0.5 for e in self._space.free]])
+            starts = np.where(
+                [each.name in self._backoffs.values() for each in self._space.free], 1.0, starts
+            )
         self._populations[0].add(np.where(np.isnan(self._fitted), starts, self._fitted))
         self._scales = {}
 

@@ -117,8 +117,8 @@ class GrayBox(Estimate):
         moved = replace(self, coefficients=self.coefficients + change)
         levels = better_levels(self.levels, found, expected, model.firmness)
         if fit.runs.conditions[:, ELSEWHERE].all():
-            # That another plant is as the study states does not show that this one is.
-            levels = np.maximum(levels, model.causes == self.dependence.columns[ELSEWHERE])
+            # Another plant's traces say where to start. They leave this one in as much doubt as ever.
+            levels = np.maximum(levels, model.doubt_before_a_trial)
         return moved.with_levels(levels), change
 
     def plants(

@@ -238,6 +238,9 @@ class Model:
         self.possible = np.r_[self.possible, free, shared]
         self.causes = np.r_[np.full(first, -1), singles, (columns - 1) * shared]
         """[groups]: for effects, their column of the conditions; -1 for the others."""
+        self.doubt_before_a_trial = np.zeros(len(self.causes))
+        """[groups]: the levels at which another plant's offsets are as wide as the priors themselves."""
+        self.doubt_before_a_trial[first + len(singles) + elsewhere] = np.where(scales > 0, scales, 1.0) ** -2
 
     def _assume_noise(self, start_sd: Array) -> None:
         """The sources: sensors, white noise on the states, the drivers' wander, and the starts."""
