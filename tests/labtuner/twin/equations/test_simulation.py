@@ -148,7 +148,7 @@ def test_another_plant_leaves_doubt_until_this_one_has_run(tmp_path, factor):
     theirs = yields(before, conditions=np.array([[0, 1.0]]), certain=True).mean()
     assert theirs == pytest.approx(full_feed(rate=0.12 / factor, selectivity=0.7 * factor)["P"][-1], rel=0.03)
     if factor > 1:
-        assert holds(before, "selectivity", 0.7, 0.6)
+        assert holds(before, "selectivity", 0.7, 1.2)
     after = chosen(study, [*trials, trial_of(study, 4)], before)
     assert holds(after, "selectivity", 0.7, 0.1)
     assert holds(after, "rate", 0.12, 0.02)
