@@ -36,7 +36,6 @@ ARMS = {
     "learnt-stranger": ("learnt", 8, (4, 8)),
     "learnt-drift": ("learnt", 12, (12,)),
     "bo": ("bo", 15, (15,)),
-    "bo-pending": ("bo", 15, (15,)),
 }
 # The factor by which each of two constants of another plant differs, one way or the other.
 OTHER_PLANTS = {"sister": 1.15, "stranger": 2.0}
