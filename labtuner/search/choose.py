@@ -5,9 +5,10 @@ Importing this module is quick, and first trials are answered without loading th
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -40,6 +41,7 @@ NO_MODEL = "no model"
 """`Advice.strategy` when no model could be fitted."""
 
 _STAND_IN = "bo"
+_Answer = TypeVar("_Answer")
 
 
 class _NumericalFailure(Exception):
@@ -105,18 +107,24 @@ def for_context(evidence: Evidence) -> ForContext:
         raise InputError(f"the context lacks {missing[0]}; give it, as in --context {missing[0]}=VALUE")
     if not observe(evidence).runnable.any():
         raise LabtunerError("there is no model yet; it needs at least one completed trial")
+
+    def best(strategy: Strategy, evidence: Evidence) -> ForContext | None:
+        # A plug-in knows nothing of this question, and leaves it to `bo`.
+        answer = getattr(strategy, "for_context", None)
+        return answer(evidence) if answer else None
+
+    found = _first_answer(evidence, best)
+    return replace(found, prediction=_no_chance(found.prediction)) if _is_all_imported(evidence) else found
+
+
+def _first_answer(evidence: Evidence, ask: Callable[[Strategy, Evidence], _Answer | None]) -> _Answer:
+    """That of the study's strategy, or of its stand-in where it gives None or cannot fit its model."""
     evidence, cause = replace(evidence, memo=memo.for_prediction(evidence)), ""
     for name in _with_stand_in(resolve(evidence.study)[0]):
         try:
             with _running(name) as strategy:
-                # A plug-in knows nothing of this question, and leaves it to `bo`.
-                if answer := getattr(strategy, "for_context", None):
-                    found: ForContext = answer(evidence)
-                    return (
-                        found
-                        if evidence.has_run_here
-                        else replace(found, prediction=_no_chance(found.prediction))
-                    )
+                if (answer := ask(strategy, evidence)) is not None:
+                    return answer
         except _NumericalFailure as failure:
             cause = str(failure)
     raise LabtunerError(f"the model could not be fitted ({cause}); try again after another trial")
@@ -156,21 +164,17 @@ def predict(evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         raise LabtunerError("there is no model yet; it needs at least one completed trial")
     if not tunings:
         return []
-    evidence, cause = replace(evidence, memo=memo.for_prediction(evidence)), ""
-    for name in _with_stand_in(resolve(evidence.study)[0]):
+
+    def predictions(strategy: Strategy, evidence: Evidence) -> list[Prediction] | None:
         try:
-            with _running(name) as strategy:
-                try:
-                    found = strategy.predict(evidence, tunings)
-                    return (
-                        [*map(_no_chance, found)] if name != "loop" and _is_all_imported(evidence) else found
-                    )
-                except NotImplementedError:
-                    # This is how a plug-in says that it has no model of its own.
-                    continue
-        except _NumericalFailure as failure:
-            cause = str(failure)
-    raise LabtunerError(f"the model could not be fitted ({cause}); try again after another trial")
+            return strategy.predict(evidence, tunings)
+        except NotImplementedError:
+            # This is how a plug-in says that it has no model of its own.
+            return None
+
+    found = _first_answer(evidence, predictions)
+    is_borrowed = _is_all_imported(evidence) and resolve(evidence.study)[0] != "loop"
+    return [*map(_no_chance, found)] if is_borrowed else found
 
 
 def explain(evidence: Evidence, around: Tuning) -> Explanation:

@@ -52,20 +52,12 @@ class Bo:
         )
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
-        return (
-            _of_this_plant(belief_today(worth_keeping(evidence)))
-            .forecast([*map(Candidate, tunings)])
-            .predictions()
-        )
+        return _belief_to_forecast(evidence).forecast([*map(Candidate, tunings)]).predictions()
 
     def for_context(self, evidence: Evidence) -> ForContext:
         """Each round draws points around the best so far, with a smaller step."""
-        belief, space, random = (
-            belief_today(worth_keeping(evidence)),
-            evidence.study.space,
-            generator(evidence, stream=3),
-        )
-        belief, seen = _of_this_plant(belief), belief.seen
+        belief, random = _belief_to_forecast(evidence), generator(evidence, stream=3)
+        seen, space = belief.seen, evidence.study.space
         known = np.clip(seen.starting_points[seen.completed], 0, 1)
         points = np.vstack([known, blends(seen, _BLENDS, random)])
         for step in _STEPS:
@@ -87,6 +79,10 @@ class Bo:
             points = _no_nearer_to_a_limit(belief, incumbent.row, points)
         beta = belief.seen.study.search.beta
         return np.asarray(points[acquire(belief.to_acquire(points), beta, to_beat, np.arange(len(points)))])
+
+
+def _belief_to_forecast(evidence: Evidence) -> ScoreBelief:
+    return _of_this_plant(belief_today(worth_keeping(evidence)))
 
 
 def _of_this_plant(belief: ScoreBelief) -> ScoreBelief:
