@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from labtuner.loops.records import LoopReport, Plan
+from labtuner.loops.records import Interaction, LoopReport, Plan
 
 Array = NDArray[np.float64]
 
@@ -349,6 +349,12 @@ class Advice:
     trade_offs: list[TradeOff] = field(default_factory=list)
     failed_proof: dict[int, str] = field(default_factory=dict)
     """By trial that might have been recommended, best first: what its long run showed, as a clause."""
+    loops: dict[str, LoopReport] = field(default_factory=dict)
+    """For a study with [loops], in place of `loop`: each loop's figures with the others in automatic.
+
+    Their tunings have the block's own names, without the loop's.
+    """
+    interaction: Interaction | None = None
 
 
 @dataclass(frozen=True)

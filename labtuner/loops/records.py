@@ -19,6 +19,13 @@ class Plan:
     moves: Literal["SP", "OP", "tuning"] = "SP"
     """OP for a bump test of a loop in manual. "tuning" for the test of whether OP leaps at a new tuning,
     which is no trial: its offset is a share of each setting. Only a rig with `tests_retuning` gets that."""
+    offsets_by_loop: dict[str, list[float]] = field(default_factory=dict)
+    """In a study with [loops], what stands for `offsets`. With `holds_s` the loops move together, each to its
+    level for that hold. Without, they take turns. A loop that is left out keeps its set-point."""
+    operating_points: dict[str, float] = field(default_factory=dict)
+    """By loop, "" for that of [loop]: a set-point to go to gently, to step round, and to come back from."""
+    write_order: list[str] = field(default_factory=list)
+    """The loops, in the order in which they can safely change from the original tuning to this trial's."""
 
 
 @dataclass(frozen=True)
@@ -160,3 +167,44 @@ class LoopReport:
     """None where the model is in doubt, and for a study that is written by hand."""
     setting_limits: dict[str, HeldValues] = field(default_factory=dict)
     """For the settings that have not always read back as written."""
+
+
+@dataclass(frozen=True)
+class JointPerformance:
+    """How the tunings of several loops do together, on the model."""
+
+    tuning: dict[str, float]
+    """Of all the loops, by the names of their tags."""
+    trial: int | None
+    stable: bool
+    """With all the loops in automatic, and with any of them in manual."""
+    peak: float | None = None
+    """The joint peak."""
+    peak_at_most: float | None = None
+    """The joint peak that nine in ten of the models that fit the data stay under."""
+    load_error: float | None = None
+    """The geometric mean of the loops' load errors."""
+    write_order: list[str] = field(default_factory=list)
+    """The order of the loops that is safest from the present tuning to this one. Reversed, it leads back."""
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """What `show --json` gives as `interaction`."""
+
+    peak: float | None = None
+    """The joint peak of the recommended tuning."""
+    relative_gains: list[list[float]] = field(default_factory=list)
+    """Rows are the PVs of `paired`, and columns their OPs. Empty while there is no model."""
+    paired: list[str] = field(default_factory=list)
+    """The loops that have no master."""
+    speed_ratios: dict[str, float] = field(default_factory=dict)
+    """By slave: how many times as fast as its master it is, under the recommended tuning."""
+    findings: list[LoopFinding] = field(default_factory=list)
+    """Of the loops together, such as a wrong pairing."""
+    text: str = ""
+    """In sentences: how the loops act on each other."""
+    present: JointPerformance | None = None
+    recommended: JointPerformance | None = None
+    untried: JointPerformance | None = None
+    trials: list[JointPerformance] = field(default_factory=list)

@@ -12,8 +12,9 @@ from labtuner.loops.records import Plan
 from labtuner.study.expression import Expression, before, parse
 from labtuner.study.fields import Name, ResultName, Section, Whole
 from labtuner.study.learnt_defaults import LEARNT_MPC
-from labtuner.study.loop_defaults import WORKING_SETPOINT
+from labtuner.study.loop_defaults import UNITS_OF_PV, WORKING_SETPOINT
 from labtuner.study.loop_section import LoopSection
+from labtuner.study.named_loops import tag_name
 from labtuner.study.rates import ROUNDING, constrained_rate
 from labtuner.study.rig_section import RigSection
 from labtuner.study.sections import (
@@ -38,6 +39,7 @@ class StudyContents(Section):
     name: str = "Untitled study"
     rig: RigSection
     loop: LoopSection | None = None
+    loops: dict[Name, LoopSection] = Field(default_factory=dict)
     experiment: Experiment
     signals: dict[Name, Signal]
     controller: ControllerSection | None = None
@@ -82,8 +84,13 @@ class StudyContents(Section):
 
     @property
     def tunes_loop(self) -> bool:
-        """Whether [loop] stands for the controller, so that strategy `loop` tunes it."""
-        return self.loop is not None and self.controller is None
+        """Whether [loop] or [loops] stands for the controller, so that strategy `loop` tunes it."""
+        return bool(self.loop_sections) and self.controller is None
+
+    @property
+    def loop_sections(self) -> dict[str, LoopSection]:
+        """By name. The loop of [loop] has the name ""."""
+        return {"": self.loop} if self.loop else self.loops
 
     @property
     def states_pid(self) -> bool:
@@ -112,12 +119,16 @@ class StudyContents(Section):
 
     @property
     def step_and_band(self) -> tuple[float, float]:
-        """Of a study that has a rig and designs its experiments."""
-        assert self.loop is not None and self.loop.step is not None and self.loop.band is not None
-        return self.loop.step, self.loop.band
+        """Of one loop that has a rig and designs its experiments. A master moves a slave within its band."""
+        assert self.loop is not None and self.loop.band is not None
+        return self.loop.step or self.loop.band / 2, self.loop.band
 
     def first_plan(self, least_hold_s: float = 0.0) -> Plan:
         """For a loop whose time scale is not known: watch, step, and hold as long as needed."""
+        if self.loops:
+            steps = {name: each.step for name, each in self.loops.items() if each.step and not each.master}
+            by_loop = {name: [0.0, step, 0.0] for name, step in steps.items()}
+            return Plan([], least_hold_s=least_hold_s, offsets_by_loop=by_loop)
         if self.loop and (bump := self.loop.bump):
             # OP goes as far down as up, so that a level ends where it began.
             return Plan([0.0, bump, -bump, 0.0], least_hold_s=least_hold_s, moves="OP")
@@ -137,17 +148,28 @@ class StudyContents(Section):
 
         `readings` are those that the plant had before the experiment.
         """
-        centre = self.centre_of_band(readings)
-        if self.loop is None or self.loop.band is None or not math.isfinite(centre):
-            return self
-        low, high = centre - self.loop.band, centre + self.loop.band
-        signals = {
-            name: signal.model_copy(update={"range": (low, high)}) if self.is_unbounded(name) else signal
-            for name, signal in self.signals.items()
-        }
-        stated = signals["PV"].trip or (low, high)
-        signals["PV"] = signals["PV"].model_copy(update={"trip": (max(low, stated[0]), min(high, stated[1]))})
-        return self.model_copy(update={"signals": signals})
+        signals = dict(self.signals)
+        for loop, section in self.loop_sections.items():
+            centre = readings.get(self.tag_of(loop, "PV" if section.bump else "SP"), math.nan)
+            if section.band is None or not math.isfinite(centre):
+                continue
+            low, high = centre - section.band, centre + section.band
+            for name in (tag_name(loop, role) for role in UNITS_OF_PV):
+                if self.is_unbounded(name):
+                    signals[name] = signals[name].model_copy(update={"range": (low, high)})
+            pv = tag_name(loop, "PV")
+            stated = signals[pv].trip or (low, high)
+            signals[pv] = signals[pv].model_copy(update={"trip": (max(low, stated[0]), min(high, stated[1]))})
+        return self if signals == self.signals else self.model_copy(update={"signals": signals})
+
+    def tag_of(self, loop: str, role: str) -> str:
+        """The name of a loop's PV, Kp or the like. A master's OP and its slave's SP may share one tag."""
+        name = tag_name(loop, role)
+        for slave, section in self.loops.items() if name not in self.signals else ():
+            shared = {tag_name(slave, "SP"), tag_name(section.master or "", "OP")}
+            if section.master and name in shared:
+                return next(iter(shared & self.signals.keys()), name)
+        return name
 
     @property
     def inputs(self) -> list[str]:
@@ -262,8 +284,11 @@ class StudyContents(Section):
 
     @property
     def internal_signals(self) -> list[str]:
-        """Values from inside the PLC's block. They are only read and logged, and are no sensors."""
-        return [WORKING_SETPOINT] if self.tunes_loop and WORKING_SETPOINT in self.signals else []
+        """A block's working set-point, and a slave's. They are only read and logged, and are no sensors."""
+        sections = self.loop_sections if self.tunes_loop else {}
+        names = [tag_name(loop, WORKING_SETPOINT) for loop in sections]
+        names += [tag_name(loop, "SP") for loop, section in sections.items() if section.master]
+        return [name for name in names if name in self.signals]
 
     @property
     def controller_file(self) -> Path | None:

@@ -29,27 +29,36 @@ SLOWEST_FIRST_SAMPLE_S = 60.0
 WORKING_SETPOINT = "SP_working"
 """The optional signal with the set-point that the block really uses, after its ramp and limits."""
 
+UNITS_OF_PV = ("PV", "SP", WORKING_SETPOINT)
+"""A loop's signals that are in PV's unit. Where the study gives them no range, the band is their range."""
+
 # Twice what a loop with the troubles of the field mostly needs. The search stops by itself well before.
 _BUDGET = 12
 
 Table = dict[str, Any]
 
 
-def with_loop_defaults(table: Mapping[str, Any]) -> Table:
+def with_loop_defaults(table: Mapping[str, Any], is_named: bool = False) -> Table:
     """A study's tables with those that [loop] supplies.
 
     A study with a [controller] is written by hand, and takes only `robustness` and `band` from [loop].
+    `is_named` says that this is one of [loops], set out as a study of its own.
     """
     try:
         loop = validated(LoopSection, table["loop"], "loop")
     except StudyError as error:
         raise ProblemAt(error.key, error.problem) from None
+    if loop.master and not is_named:
+        problem = (
+            f"a cascade is tuned as a whole; write [loops.{loop.master}], and [loops.NAME] for this loop"
+        )
+        raise ProblemAt("loop.master", problem)
     if "controller" in table:
         for key in table["loop"].keys() - {"robustness", "band"}:
             raise ProblemAt(f"loop.{key}", "has no effect beside [controller]; remove one of the two")
         return dict(table)
-    rig = _table(table, "rig")
-    tags = _table(rig, "tags")
+    rig = table_in(table, "rig")
+    tags = table_in(rig, "tags")
     defaults: Table = {
         "rig": {"driver": "none"},
         "experiment": {
@@ -69,23 +78,23 @@ def with_loop_defaults(table: Mapping[str, Any]) -> Table:
     signals: dict[str, Table] = {name: {"range": _span(tags, name, -UNBOUNDED)} for name in ("PV", "SP")}
     if "OP" in tags or not tags:
         signals["OP"] = {"range": list(loop.op_range), **({} if loop.bump else {"input": True})}
-    if loop.bump and tags and "SP" not in tags:
+    if tags and "SP" not in tags:
         del signals["SP"]
-    if WORKING_SETPOINT in (*tags, *_table(table, "signals")):
+    if WORKING_SETPOINT in (*tags, *table_in(table, "signals")):
         signals[WORKING_SETPOINT] = {"range": _span(tags, WORKING_SETPOINT, -UNBOUNDED)}
-    parameters = _parameters(loop, [*tags, *_table(table, "parameters")], _table(rig, "initial"), tags)
+    parameters = _parameters(loop, [*tags, *table_in(table, "parameters")], table_in(rig, "initial"), tags)
     for key, entries in (("signals", signals), ("parameters", parameters)):
-        stated = _table(table, key)
+        stated = table_in(table, key)
         merged = {name: _merged(entry, stated.get(name, {})) for name, entry in entries.items()}
         filled[key] = merged | {name: entry for name, entry in stated.items() if name not in merged}
     for name in filled["parameters"].keys() - parameters.keys():
         raise ProblemAt(f"parameters.{name}", f"is not one of the block's settings, {', '.join(parameters)}")
-    if "experiment" not in table:
+    if "experiment" not in table and not loop.master:
         # This only names what the experiments write. Its values come from each trial's plan.
         moved = "OP" if loop.bump else "SP"
         filled["experiment"]["setpoints"] = {moved: [[0, _any_value_of(filled["signals"][moved])]]}
     if isinstance(table.get("search", {}), dict):
-        filled["search"] = {"budget": _BUDGET} | _table(table, "search")
+        filled["search"] = {"budget": _BUDGET} | table_in(table, "search")
     return filled
 
 
@@ -93,7 +102,7 @@ def _require_limits(loop: LoopSection, table: Mapping[str, Any], tags: Table) ->
     if "rig" not in table:
         return
     if "experiment" not in table:
-        if loop.step is None:
+        if loop.step is None and not loop.master:
             raise ProblemAt("loop.step", "give the furthest that the set-point may be moved, in PV's unit")
         if loop.band is None:
             raise ProblemAt(
@@ -101,12 +110,12 @@ def _require_limits(loop: LoopSection, table: Mapping[str, Any], tags: Table) ->
             )
     elif loop.bump:
         raise ProblemAt("loop.bump", "labtuner designs a bump test itself; remove [experiment]")
-    if loop.bump and "mode" not in _table(table, "rig"):
+    if loop.bump and "mode" not in table_in(table, "rig"):
         raise ProblemAt(
             "rig.mode", "a bump test writes OP, so name the tag that shows that the loop is in manual"
         )
     for name in ("PV", "OP" if loop.bump else "SP"):
-        if tags and name not in tags:
+        if tags and name not in tags and not (name == "SP" and loop.master):
             raise ProblemAt(f"rig.tags.{name}", "a loop needs a tag of this name; add it")
 
 
@@ -158,7 +167,7 @@ def _merged(default: Table, stated: Any) -> Any:
     return stated if stated.keys() & {"choices", "fixed"} else default | stated
 
 
-def _table(parent: Mapping[str, Any], key: str) -> Table:
+def table_in(parent: Mapping[str, Any], key: str) -> Table:
     value = parent.get(key, {})
     if not isinstance(value, dict):
         raise ProblemAt(key, f"should be a table, such as {{ key = value }}, not {value!r}")

@@ -7,12 +7,16 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from labtuner.errors import suggestion
 from labtuner.study.block_presets import PRESETS
-from labtuner.study.fields import Interval, Lower, NotNegative, Number, Positive, ProblemAt, Section
+from labtuner.study.fields import Interval, Lower, Name, NotNegative, Number, Positive, ProblemAt, Section
 
 Form = Literal["ideal", "parallel", "series"]
 GainUnit = Literal["op_per_pv", "percent_per_pv", "percent_per_percent", "band", "band_percent"]
 IntegralUnit = Literal["s", "min", "ms", "1/s", "1/min"]
 DerivativeUnit = Literal["s", "min", "ms"]
+Aim = Literal["load", "setpoint", "smooth"]
+
+MOST_OPERATING_POINTS = 8
+"""Each costs a journey and at least one experiment."""
 
 _OTHER_SPELLINGS = {
     "isa": "ideal",
@@ -61,6 +65,16 @@ class LoopSection(Section):
     """For a loop in manual: how far a bump test may move OP each way, in OP's unit. 0 means no bump test."""
     derivative: Annotated[bool, Field(strict=True)] | None = None
     """Whether to tune a derivative. By default yes, unless the study maps tags and none is for it."""
+    master: Name | None = None
+    """In [loops]: the loop whose OP is this one's SP."""
+    operating_points: list[Number] = Field(default_factory=list, max_length=MOST_OPERATING_POINTS)
+    """Set-points at which to test. `step` and `band` hold round each."""
+    aim: Annotated[Aim, Lower] = "load"
+    overshoot: NotNegative | None = None
+    """For the aim "setpoint": the most, in percent of a set-point step."""
+    load: Positive | None = None
+    swing: Positive | None = None
+    """For the aim "smooth": PV stays within `swing` of SP after a load step of `load`, in OP's unit."""
 
     form: Annotated[Form, _Spelling, Lower] = "ideal"
     gain_unit: Annotated[GainUnit, Lower] = "op_per_pv"

@@ -11,8 +11,9 @@ from labtuner.study.contents import StudyContents
 from labtuner.study.expression import Expression, parse
 from labtuner.study.fields import ProblemAt
 from labtuner.study.learnt_defaults import with_learnt_defaults
-from labtuner.study.loop_defaults import UNBOUNDED, with_loop_defaults
+from labtuner.study.loop_defaults import UNBOUNDED, UNITS_OF_PV, with_loop_defaults
 from labtuner.study.manual_defaults import with_manual_defaults
+from labtuner.study.named_loops import tag_name, with_defaults_of_loops
 
 FORMAT = 1
 
@@ -225,15 +226,15 @@ class Study(StudyContents):
     @model_validator(mode="wrap")
     @classmethod
     def _take_defaults_from_loop(cls, table: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        if not isinstance(table, dict) or "loop" not in table:
+        if not isinstance(table, dict) or not {"loop", "loops"} & table.keys():
             return validate(table)
-        filled = with_loop_defaults(table)
+        filled = with_defaults_of_loops(table) if "loops" in table else with_loop_defaults(table)
         study = validate(filled)
         supplied = {"experiment", "objective"} & (filled.keys() - table.keys())
         stated = table.get("signals", {})
         ranges = {
             f"{name}.range"
-            for name in ("PV", "SP", *study.internal_signals)
+            for name in (tag_name(loop, role) for loop in study.loop_sections for role in UNITS_OF_PV)
             if name in study.signals and "range" not in stated.get(name, {})
         }
         study._supplied = frozenset(supplied | ranges)

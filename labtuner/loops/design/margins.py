@@ -4,6 +4,7 @@ Processes here have a positive gain, as a controller with the right action sees 
 """
 
 from dataclasses import dataclass
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -103,11 +104,18 @@ def _where_zero(crossing: Array, values: Array, allowed: np.ndarray[tuple[int], 
     return np.asarray(values[index] + share * (values[index + 1] - values[index]))
 
 
+class Linear(Protocol):
+    """A `Process`, or what a loop sees of a plant whose other loops are closed."""
+
+    def likeliest_at(self, s: Complex) -> Complex:
+        """The transfer function [..., points] of the likeliest model."""
+
+
 @dataclass(frozen=True)
 class StepResponses:
     """Of stable loops on one model, to steps of 1 at time 0. They come from the inverse Laplace transform."""
 
-    process: Process
+    process: Linear
     gains: PidGains
     duration_s: float
     points: int = 256
@@ -144,8 +152,8 @@ class StepResponses:
         return np.asarray((_DAMPING + 2j * np.pi * np.arange(self.points + 1)) / (2 * self.duration_s))
 
     def _parts(self) -> tuple[Complex, Complex, Complex]:
-        omega = self._s / 1j
-        return self.process[0].at(self._s)[0], self.gains.response(omega), self.gains.setpoint_response(omega)  # type: ignore[arg-type]
+        omega, gains = cast(Array, self._s / 1j), self.gains
+        return self.process.likeliest_at(self._s), gains.response(omega), gains.setpoint_response(omega)
 
     def _invert(self, transfer: Complex) -> Array:
         # The window takes away the ripples that cutting off the spectrum would leave beside a jump.

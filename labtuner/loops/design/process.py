@@ -67,6 +67,10 @@ class Process:
         poles = (s + pole) * (1 + lag * s * (1 + second_lag * s))
         return np.asarray(gain * (1 + lead * s) * np.exp(-dead_time * s) / poles)
 
+    def likeliest_at(self, s: Complex) -> Complex:
+        """As `at`, for the first model: [points]."""
+        return np.asarray(self[0].at(s)[0])
+
     def phase_lag(self, omega: Array) -> Array:
         """[models, frequencies] in radians, unwrapped, and leaving out the sign of the gain."""
         _, pole, lag, second_lag, lead, dead_time = (each[:, None] for each in vars(self).values())
