@@ -6,7 +6,7 @@ from labtuner import plugins
 from labtuner.lab.entries import in_words
 from labtuner.lab.waiting import what_is_awaited
 from labtuner.log import Log
-from labtuner.loops.records import LoopReport
+from labtuner.loops.records import Interaction, LoopReport
 from labtuner.loops.result.leaps import why_no_new_tuning
 from labtuner.loops.result.verdict import loop_comparison, loop_headline, loop_reason, peak_remark
 from labtuner.records import (
@@ -103,6 +103,9 @@ class Summary:
     """Of the recommended trial's controller, if that is a continuous one: its long run on the twin."""
     mpc: dict[str, str] = field(default_factory=dict)
     """For a `learnt_mpc` that holds set-points: its model and its design, as a text under each heading."""
+    loops: dict[str, LoopReport] = field(default_factory=dict)
+    """For a study with [loops], in place of `loop`: each loop's figures with the others in automatic."""
+    interaction: Interaction | None = None
 
     def _repr_html_(self) -> str:
         """How a notebook shows it, with its plots."""
@@ -192,6 +195,8 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         trade_offs=advice.trade_offs if advice else [],
         proof=advice.recommendation.proof if recommended and advice and advice.recommendation else None,
         mpc=advice.recommendation.mpc if recommended and advice and advice.recommendation else {},
+        loops=advice.loops if advice else {},
+        interaction=advice.interaction if advice else None,
     )
 
 

@@ -146,6 +146,21 @@ class Performance:
 
 
 @dataclass(frozen=True)
+class Holds:
+    """Where a loop's result holds. Signals and settings have the names of the study's tags."""
+
+    tested: dict[str, list[float]]
+    """The [low, high] over which SP and OP dwelt. PV stands for SP in a loop that was in manual."""
+    scatter: dict[str, float]
+    """For each of `tested`: how far noise alone may carry one reading beyond it."""
+    operating_points: list[float]
+    """The set-points that were travelled to. What lies between them was only passed through."""
+    neighbours: dict[str, float]
+    """The settings of the study's other loops, with which this loop's tuning is meant to run."""
+    text: str
+
+
+@dataclass(frozen=True)
 class LoopReport:
     """What `show --json` gives as `loop`."""
 
@@ -167,6 +182,7 @@ class LoopReport:
     """None where the model is in doubt, and for a study that is written by hand."""
     setting_limits: dict[str, HeldValues] = field(default_factory=dict)
     """For the settings that have not always read back as written."""
+    holds: Holds | None = None
 
 
 @dataclass(frozen=True)
