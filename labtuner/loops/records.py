@@ -161,6 +161,43 @@ class Holds:
 
 
 @dataclass(frozen=True)
+class OperatingPoint:
+    """What was found at one set-point. Without a `model` nothing is claimed there, and `text` says why."""
+
+    setpoint: float
+    text: str
+    output: float | None = None
+    """Where OP rests."""
+    model: LoopModel | None = None
+    peak: float | None = None
+    load_error: float | None = None
+    """Both of the recommended tuning, and None while there is none."""
+
+
+@dataclass(frozen=True)
+class ScheduledTuning:
+    """The model's best tuning for one operating point alone. It has not been run."""
+
+    setpoint: float
+    output: float | None
+    tuning: dict[str, float]
+    peak: float
+    load_error: float
+    saving_percent: float | None
+    """By how much its load error is less than that of the recommended tuning, at this point."""
+
+
+@dataclass(frozen=True)
+class GainSchedule:
+    """A tuning for each operating point that has a model, by rising set-point. labtuner never writes it."""
+
+    rows: list[ScheduledTuning]
+    saving_percent: float | None
+    """Of the geometric mean of the points' load errors."""
+    text: str
+
+
+@dataclass(frozen=True)
 class LoopReport:
     """What `show --json` gives as `loop`."""
 
@@ -183,6 +220,13 @@ class LoopReport:
     setting_limits: dict[str, HeldValues] = field(default_factory=dict)
     """For the settings that have not always read back as written."""
     holds: Holds | None = None
+    operating_points: list[OperatingPoint] = field(default_factory=list)
+    """By rising set-point, with the one that was found. Empty for a loop that was seen at only one.
+
+    With several, `model` is that of the point which limits the tuning. A `Performance` then has that model's
+    responses, the worst peak, margins and noise of all the points, and the geometric mean of their errors.
+    """
+    schedule: GainSchedule | None = None
 
 
 @dataclass(frozen=True)
