@@ -13,7 +13,7 @@ from labtuner.scoring.fresh_samples import FreshSamples
 from labtuner.study import Study
 from labtuner.study.fields import ProblemAt, validated
 from labtuner.study.loop_defaults import WORKING_SETPOINT
-from labtuner.study.loop_section import LoopSection
+from labtuner.study.loop_section import FILTER, LoopSection
 
 from .dead_time import INSTANT_S
 from .instruments import DEFAULT_PV, InstrumentedPlant
@@ -194,4 +194,5 @@ def _tuning_names(declared: LoopSection, known: list[str]) -> tuple[str, ...]:
         names = declared.tuning_names(known)
     except ProblemAt as error:
         raise StudyError(error.key, str(error)) from None
-    return (*names, *held)[:3]
+    law = [name for name in names if name != FILTER]
+    return (*(*law, *held)[:3], *names[len(law) :])

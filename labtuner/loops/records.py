@@ -143,6 +143,31 @@ class Performance:
     load_response: list[float] = field(default_factory=list)
     """PV at each of `time_s`, after a load step of one unit of OP in the direction that raises PV."""
     stable_region: StableRegion | None = None
+    setpoint_error: float | None = None
+    """For the aim "setpoint": the integral of |SP - PV| after a set-point step of 1, in seconds."""
+    overshoot_at_most: float | None = None
+    """For the aim "setpoint": the overshoot in percent that nine in ten of the models stay under."""
+    output_rate: float | None = None
+    """Where the study states `load`: OP's highest rate of change after that step, in OP's unit a second."""
+    swing: float | None = None
+    swing_at_most: float | None = None
+    """The furthest that PV then goes from SP: on the likeliest model, and on nine in ten."""
+    objective: float | None = None
+    constraints: dict[str, float] = field(default_factory=dict)
+    """What the study states, after one whole step from rest. A constraint has its value nearest its limit."""
+    keeps_aim: bool | None = None
+    """Whether the aim's limit and any constraints hold on nine in ten models. None if there are none."""
+
+
+@dataclass(frozen=True)
+class LoopAim:
+    """What the tunings are designed for."""
+
+    kind: Literal["load", "setpoint", "smooth", "objective"]
+    text: str
+    """In sentences: the aim and its limit, and anything that it leaves out."""
+    breaking_load: float | None = None
+    """The load step, in OP's unit, that would break a stated limit, where the study states no `load`."""
 
 
 @dataclass(frozen=True)
@@ -219,6 +244,7 @@ class LoopReport:
     """None where the model is in doubt, and for a study that is written by hand."""
     setting_limits: dict[str, HeldValues] = field(default_factory=dict)
     """For the settings that have not always read back as written."""
+    aim: LoopAim | None = None
     holds: Holds | None = None
     operating_points: list[OperatingPoint] = field(default_factory=list)
     """By rising set-point, with the one that was found. Empty for a loop that was seen at only one.

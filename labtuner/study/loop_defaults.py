@@ -11,7 +11,7 @@ import numpy as np
 
 from labtuner.errors import StudyError
 from labtuner.study.fields import ProblemAt, validated
-from labtuner.study.loop_section import LoopSection
+from labtuner.study.loop_section import FILTER, LoopSection
 from labtuner.study.rig_section import Tag
 
 UNBOUNDED = 1e9
@@ -73,6 +73,7 @@ def with_loop_defaults(table: Mapping[str, Any], is_named: bool = False) -> Tabl
     if "experiment" in table:
         defaults["objective"] = {"minimize": "iae(SP, PV)"}
     _require_limits(loop, table, tags)
+    _require_one_aim(loop, table)
     filled = defaults | dict(table)
 
     signals: dict[str, Table] = {name: {"range": _span(tags, name, -UNBOUNDED)} for name in ("PV", "SP")}
@@ -119,11 +120,19 @@ def _require_limits(loop: LoopSection, table: Mapping[str, Any], tags: Table) ->
             raise ProblemAt(f"rig.tags.{name}", "a loop needs a tag of this name; add it")
 
 
+def _require_one_aim(loop: LoopSection, table: Mapping[str, Any]) -> None:
+    if loop.aim != "load" and "objective" in table:
+        raise ProblemAt("loop.aim", "[objective] takes the place of the aim; remove one of the two")
+    if loop.load is not None and loop.aim != "smooth" and not table.get("constraints"):
+        problem = 'has no effect here; state aim = "smooth" and swing, or a limit on PV in [constraints]'
+        raise ProblemAt("loop.load", problem)
+
+
 def _parameters(loop: LoopSection, known: list[str], simulated: Table, tags: Table) -> dict[str, Table]:
     # A simulated PLC has no tags, and names its settings by giving their first values.
     known = known if set(known) & {"Kp", "PB"} and "PV" in known else [*known, *simulated]
     names = loop.tuning_names(known)
-    signed = names if loop.form == "parallel" else names[:1]
+    signed = {*names} - {FILTER} if loop.form == "parallel" else {names[0]}
     parameters: dict[str, Table] = {
         name: dict(zip(("low", "high"), _span(tags, name, -UNBOUNDED if name in signed else 0), strict=True))
         for name in names

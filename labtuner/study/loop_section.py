@@ -15,6 +15,9 @@ IntegralUnit = Literal["s", "min", "ms", "1/s", "1/min"]
 DerivativeUnit = Literal["s", "min", "ms"]
 Aim = Literal["load", "setpoint", "smooth"]
 
+FILTER = "Tf"
+"""The optional setting with the time of the block's filter on PV, in seconds."""
+
 MOST_OPERATING_POINTS = 8
 """Each costs a journey and at least one experiment."""
 
@@ -45,6 +48,15 @@ _DERIVATIVE_QUESTIONS = {
     "derivative_unit": 'the unit of its derivative setting: "s", "min" or "ms"',
     "derivative_on": 'what its derivative acts on: "error", "pv" or a set-point weight',
 }
+# The keys that each aim needs, and what to state in them.
+_KEYS_OF_AIMS: dict[str, dict[str, str]] = {
+    "load": {},
+    "setpoint": {"overshoot": "the most overshoot after a set-point step, in percent"},
+    "smooth": {
+        "load": "the largest step of the load, as the change of OP that would balance it",
+        "swing": "how far PV may go from SP after that load, in PV's unit",
+    },
+}
 
 Weight = Annotated[Number, Field(ge=0, le=1)]
 
@@ -74,7 +86,10 @@ class LoopSection(Section):
     """For the aim "setpoint": the most, in percent of a set-point step."""
     load: Positive | None = None
     swing: Positive | None = None
-    """For the aim "smooth": PV stays within `swing` of SP after a load step of `load`, in OP's unit."""
+    """For the aim "smooth": PV stays within `swing` of SP after a load step of `load`, in OP's unit.
+
+    Under any aim, the study's limits on PV and OP hold after that step too.
+    """
 
     form: Annotated[Form, _Spelling, Lower] = "ideal"
     gain_unit: Annotated[GainUnit, Lower] = "op_per_pv"
@@ -112,7 +127,7 @@ class LoopSection(Section):
         return gain, integral, derivative
 
     def tuning_names(self, known: Collection[str] = ()) -> tuple[str, ...]:
-        """The names of the gain, of the integral setting and, for a PID, of the derivative setting.
+        """The names of the gain, the integral setting, a PID's derivative setting, and any filter on PV.
 
         `known` holds the names of the study's tags or parameters, and is empty if it has none. Raises
         ProblemAt, with a key from the top of the study, if they do not fit the block.
@@ -130,6 +145,8 @@ class LoopSection(Section):
         if self.derivative or (self.derivative is None and not unmapped):
             self._require_derivative_keys()
             terms.append(derivative)
+        if FILTER in known:
+            terms.append((FILTER,))
         return tuple(next((name for name in names if name in known), names[0]) for names in terms)
 
     def _require_derivative_keys(self) -> None:
@@ -185,6 +202,26 @@ class LoopSection(Section):
         if self.step is not None and self.dead_band >= self.step:
             problem = f"must be larger than dead_band ({self.dead_band:g}), or the block would ignore it"
             raise ProblemAt("step", problem)
+        return self
+
+    @model_validator(mode="after")
+    def _keys_fit_the_aim(self) -> Self:
+        for key, owner in (("overshoot", "setpoint"), ("swing", "smooth")):
+            if getattr(self, key) is not None and self.aim != owner:
+                problem = f'has no effect with aim = "{self.aim}"; state aim = "{owner}", or remove it'
+                raise ProblemAt(key, problem)
+        for key, question in _KEYS_OF_AIMS[self.aim].items():
+            if getattr(self, key) is None:
+                raise ProblemAt(key, f'aim = "{self.aim}" needs it; state {question}')
+        if self.load is not None and self.load > (span := self.op_range[1] - self.op_range[0]):
+            raise ProblemAt(
+                "load", f"is more than OP's whole range ({span:g}), so no tuning could balance it"
+            )
+        if self.swing is not None and self.swing <= self.dead_band:
+            problem = (
+                f"must be larger than dead_band ({self.dead_band:g}), inside which the block does nothing"
+            )
+            raise ProblemAt("swing", problem)
         return self
 
 

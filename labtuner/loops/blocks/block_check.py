@@ -94,7 +94,7 @@ def check_block(block: Block, runs: Sequence[tuple[Tuning, Trace]]) -> BlockChec
             return BlockCheck(_other_block(block, run, telling) or _other_numbers(block, run, telling))
     clearest = min(telling, key=lambda run: run.least_misfit / run.fit.movement)
     action = clearest.misfit(block.gains(clearest.tuning), _TOLERANCES)[1]
-    terms = zip(block.names, ("kp", "ki", "kd"), strict=False)
+    terms = zip(block.law_names, ("kp", "ki", "kd"), strict=False)
     confirmed = [name for name, term in terms if any(_bears_out(block, run, term) for run in telling)]
     return BlockCheck("", tuple(confirmed), action, keys_shown(block, explained))
 
@@ -207,7 +207,7 @@ def _other_numbers(block: Block, run: _Run, runs: Sequence[_Run]) -> str:
         )
     acting = block.tuning(PidGains(abs(found.kp), abs(found.ki), abs(found.kd), found.filter_s), run.tuning)
     held, seen = (
-        ", ".join(f"{name} = {each[name]:.3g}" for name in block.names) for each in (run.tuning, acting)
+        ", ".join(f"{name} = {each[name]:.3g}" for name in block.law_names) for each in (run.tuning, acting)
     )
     unmapped = "" if block.has_derivative else " If the block has a derivative that is on, give it a tag."
     return (

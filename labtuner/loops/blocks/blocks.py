@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labtuner.records import Array, Tuning
-from labtuner.study.loop_section import LoopSection
+from labtuner.study.loop_section import FILTER, LoopSection
 
 Numbers = Any
 """A float, or an array of floats with one for each tuning."""
@@ -35,10 +35,24 @@ class PidGains:
     """c"""
     period_s: float = 0.0
     """How often the block runs; 0 for a continuous one."""
-    pv_filter_s: float = 0.0
+    pv_filter_s: Numbers = 0.0
     op_filter_s: float = 0.0
     """First-order filters before and after the law."""
     least_td_periods: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the tunings; () for one."""
+        return np.broadcast_shapes(*map(np.shape, vars(self).values()))
+
+    def taken(self, index: Any) -> "PidGains":
+        """Some of the tunings, by an index into the flattened list of them."""
+        shape = self.shape
+        shared = ("period_s", "op_filter_s", "least_td_periods")
+        own = {name: each for name, each in vars(self).items() if name not in shared}
+        return replace(
+            self, **{name: np.broadcast_to(each, shape).ravel()[index] for name, each in own.items()}
+        )
 
     @property
     def acting_kd(self) -> Numbers:
@@ -69,7 +83,7 @@ class PidGains:
         return self._response(omega, self.setpoint_weight, self.derivative_weight, 0.0)
 
     def _response(
-        self, omega: Array, b: Numbers, c: Numbers, input_filter_s: float
+        self, omega: Array, b: Numbers, c: Numbers, input_filter_s: Numbers
     ) -> NDArray[np.complex128]:
         s = 1j * np.asarray(omega)
         hold = np.exp(-s * self.period_s / 2)
@@ -78,7 +92,7 @@ class PidGains:
         kp, ki, kd, filter_s = (
             np.asarray(each)[..., None] for each in (self.kp * b, self.ki, self.acting_kd * c, self.filter_s)
         )
-        filters = (1 + input_filter_s * s) * (1 + self.op_filter_s * s)
+        filters = (1 + np.asarray(input_filter_s)[..., None] * s) * (1 + self.op_filter_s * s)
         return np.asarray((kp + ki / s + kd * s / (1 + filter_s * s)) * (hold / filters))
 
 
@@ -93,8 +107,9 @@ class Block:
     ) -> None:
         self.section = section
         self.names = names or section.tuning_names(known)
-        """Of the gain, the integral setting and, for a PID, the derivative setting."""
-        self.has_derivative = len(self.names) == 3
+        """Of the gain, the integral setting, a PID's derivative setting, and last any filter on PV."""
+        self.law_names = tuple(name for name in self.names if name != FILTER)
+        self.has_derivative, self.has_filter = len(self.law_names) == 3, FILTER in self.names
         self.op_range, self.dead_band, self.period_s = section.op_range, section.dead_band, section.period_s
         keys = {"period_s", "pv_filter_s", "op_filter_s", "least_td_periods"}
         self._surroundings = section.model_dump(include=keys)
@@ -131,28 +146,31 @@ class Block:
         }[section.gain_unit]
         repeats = self._is_rate and section.form != "parallel"
         integral = section.integral_unit.replace("1/", "repeats/") if repeats else section.integral_unit
-        return dict(zip(self.names, (gain, integral, section.derivative_unit or ""), strict=False))
+        units = dict(zip(self.law_names, (gain, integral, section.derivative_unit or ""), strict=False))
+        return units | ({FILTER: "s"} if self.has_filter else {})
 
     def gains(self, tuning: Mapping[str, Numbers]) -> PidGains:
         """What the block does with these numbers, whatever their sign. A setting of 0 turns its term off."""
-        gain, integral, derivative = (*(np.abs(tuning[name]) for name in self.names), 0.0)[:3]
+        gain, integral, derivative = (*(np.abs(tuning[name]) for name in self.law_names), 0.0)[:3]
+        tf_s = np.abs(tuning[FILTER]) if self.has_filter else 0.0
         gain = ratio(self._scale, gain) if self._is_band else self._scale * gain
         rate = integral / self._integral_s if self._is_rate else ratio(1 / self._integral_s, integral)
         derivative_s = derivative * self._derivative_s
         if self.section.form == "parallel":
-            return self._parallel(gain, self._term_scale * rate, self._term_scale * derivative_s)
-        return self.from_times(gain, ratio(1.0, rate), derivative_s)
+            return self._parallel(gain, self._term_scale * rate, self._term_scale * derivative_s, tf_s)
+        return self.from_times(gain, ratio(1.0, rate), derivative_s, tf_s)
 
-    def from_times(self, gain: Numbers, ti_s: Numbers, td_s: Numbers = 0.0) -> PidGains:
+    def from_times(self, gain: Numbers, ti_s: Numbers, td_s: Numbers = 0.0, tf_s: Numbers = 0.0) -> PidGains:
         """The gains for a gain in OP for each unit of PV and two times, with this block's filter and weights.
 
         The three are those of the series form for a series block, and of the ideal form for any other. So
         the block can hold every result, and a design can search over them. `ti_s` = 0 means no integral.
+        `tf_s` counts only in a block that has that setting.
         """
         td_s = td_s * self.has_derivative
         ki = ratio(gain, ti_s)
         if self.section.form != "series":
-            return self._parallel(gain, ki, gain * td_s)
+            return self._parallel(gain, ki, gain * td_s, tf_s)
         # K (1 + 1 / Ti s) (1 + Td s) / (1 + Tf s), in partial fractions.
         filter_s = self._filter_s(td_s)
         kp = gain + ki * (td_s - filter_s)
@@ -160,7 +178,7 @@ class Block:
         # The set-point passes through the lead (1 + Td s) / (1 + Tf s) only as far as D acts on the error.
         b, c = self.section.proportional_on, self.section.derivative_on or 0.0
         weight = ratio(b * gain + c * (kp - gain), kp)
-        return PidGains(kp, ki, kd, filter_s, weight, c, **self._surroundings)
+        return PidGains(kp, ki, kd, filter_s, weight, c, **self._around(tf_s))
 
     def tuning(self, gains: PidGains, like: Mapping[str, float] | None = None) -> Tuning:
         """The block's own numbers for one set of gains: the inverse of `gains`.
@@ -183,17 +201,26 @@ class Block:
             rate * self._integral_s if self._is_rate else ratio(1 / self._integral_s, rate),
             td_s / self._derivative_s,
         )
-        return {name: float(value) + 0.0 for name, value in zip(self.names, values, strict=False)}
+        tuning = {name: float(value) + 0.0 for name, value in zip(self.law_names, values, strict=False)}
+        if self.has_filter:
+            tuning[FILTER] = max(float(gains.pv_filter_s) - self.section.pv_filter_s, 0.0)
+        return tuning
 
     @property
     def _term_scale(self) -> float:
         """As `_scale`, for a parallel block's other two terms. Beside a band they are on percent."""
         return self._scale / 100 if self._is_band else self._scale
 
-    def _parallel(self, kp: Numbers, ki: Numbers, kd: Numbers) -> PidGains:
+    def _parallel(self, kp: Numbers, ki: Numbers, kd: Numbers, tf_s: Numbers) -> PidGains:
         b, c = self.section.proportional_on, self.section.derivative_on or 0.0
         filter_s = self._filter_s(ratio(kd, kp) if self.section.filter_ratio else kd)
-        return PidGains(kp, ki, kd, filter_s, b, c, **self._surroundings)
+        return PidGains(kp, ki, kd, filter_s, b, c, **self._around(tf_s))
+
+    def _around(self, tf_s: Numbers) -> dict[str, Numbers]:
+        """Tf adds to any filter on PV that the block has besides."""
+        if not self.has_filter:
+            return self._surroundings
+        return self._surroundings | {"pv_filter_s": self.section.pv_filter_s + tf_s}
 
     def _filter_s(self, td_s: Numbers) -> Numbers:
         if self.section.filter_ratio:

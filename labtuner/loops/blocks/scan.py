@@ -16,10 +16,6 @@ class RunningBlock:
 
     def __init__(self, block: Block, scan_s: float, action: float = 1.0) -> None:
         self._block, self._scan_s, self._action = block, scan_s, action
-        # The share of its last value that each filter keeps.
-        self._pv_memory, self._op_memory = (
-            each / (each + scan_s) for each in (block.section.pv_filter_s, block.section.op_filter_s)
-        )
 
     def begin(self, tuning: Tuning) -> None:
         """Forget the past. The next step carries on from the OP that it is given."""
@@ -38,6 +34,10 @@ class RunningBlock:
         self._integral_step = sign * float(gains.ki) * self._scan_s
         self._derivative_step = sign * float(gains.acting_kd) / smoothing_s
         self._derivative_memory = float(gains.filter_s) / smoothing_s
+        # The share of its last value that each filter keeps.
+        self._pv_memory, self._op_memory = (
+            float(each / (each + self._scan_s)) for each in (gains.pv_filter_s, gains.op_filter_s)
+        )
         self._weights = float(gains.setpoint_weight), float(gains.derivative_weight)
         if not math.isnan(self._derivative_input):
             self._derivative = 0.0

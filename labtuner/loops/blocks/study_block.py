@@ -6,7 +6,7 @@ from labtuner.loops.blocks.block_check import check_block
 from labtuner.loops.blocks.blocks import Block
 from labtuner.records import Trace, Tuning
 from labtuner.study import Study
-from labtuner.study.loop_section import LoopSection
+from labtuner.study.loop_section import FILTER, LoopSection
 
 
 def block_of(study: Study) -> Block:
@@ -15,7 +15,7 @@ def block_of(study: Study) -> Block:
     The study need not describe such a derivative. See `has_unknown_derivative`.
     """
     assert study.loop is not None
-    accepted = study.loop.accepted_names
+    accepted = (*study.loop.accepted_names, (FILTER,))
     return Block(
         study.loop, names=tuple(name for term in accepted for name in term if name in study.space.names)
     )

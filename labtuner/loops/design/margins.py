@@ -4,6 +4,7 @@ Processes here have a positive gain, as a controller with the right action sees 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, cast
 
 import numpy as np
@@ -19,6 +20,8 @@ _WIDEST_TURN = 0.6
 # The inverse Laplace transform damps the response by e to this power over its period, which hides the
 # wrap-around, and keeps the first half, where undoing the damping does not magnify its errors.
 _DAMPING = 6.0
+SLOWEST = 1e-3
+"""How much further down in frequency a design looks for a slow tuning: from a second's lag to many hours."""
 SETTLED_WITHIN = 0.05
 """A step response has settled once it stays within this share of the step."""
 
@@ -26,12 +29,13 @@ SETTLED_WITHIN = 0.05
 class FrequencyResponse:
     """An ensemble's response on a grid that is wide enough for any sensible tuning."""
 
-    def __init__(self, process: Process, period_s: float = 0.0, density: int = 1) -> None:
+    def __init__(self, process: Process, period_s: float = 0.0, density: int = 1, slow: bool = False) -> None:
+        """With `slow` it is as exact for a tuning that is far slower than the process would allow."""
         self.process = process
         centre = process.frequency_of_lag(170)
         highest = np.pi / period_s if period_s else 300 * centre
         centre = min(centre, highest / 3)
-        lowest = min(centre, process.frequency_of_lag(120)) / 30
+        lowest = min(centre, process.frequency_of_lag(120)) / (30 / SLOWEST if slow else 30)
         count = int(density * _POINTS_PER_DECADE * np.log10(highest / lowest))
         parts = [
             lowest * np.geomspace(1e-6, 1, 24 * density, endpoint=False),
@@ -112,6 +116,16 @@ class Linear(Protocol):
 
 
 @dataclass(frozen=True)
+class EachModel:
+    """A `Linear` for a whole ensemble. With gains [tunings, 1], responses are [tunings, models, points]."""
+
+    process: Process
+
+    def likeliest_at(self, s: Complex) -> Complex:
+        return self.process.at(s)
+
+
+@dataclass(frozen=True)
 class StepResponses:
     """Of stable loops on one model, to steps of 1 at time 0. They come from the inverse Laplace transform."""
 
@@ -126,17 +140,22 @@ class StepResponses:
 
     def load(self) -> Array:
         """PV [*tunings, points] after a step that adds to OP."""
-        process, feedback, _ = self._parts()
+        process, feedback, _ = self._parts
         return self._invert(process / (1 + process * feedback))
+
+    def load_output(self) -> Array:
+        """The block's OP [*tunings, points] after that step."""
+        process, feedback, _ = self._parts
+        return self._invert(-process * feedback / (1 + process * feedback))
 
     def setpoint(self) -> Array:
         """PV [*tunings, points] after a set-point step."""
-        process, feedback, forward = self._parts()
+        process, feedback, forward = self._parts
         return self._invert(process * forward / (1 + process * feedback))
 
     def setpoint_output(self) -> Array:
         """OP [*tunings, points] after a set-point step."""
-        process, feedback, forward = self._parts()
+        process, feedback, forward = self._parts
         return self._invert(forward / (1 + process * feedback))
 
     def load_error(self) -> Array:
@@ -147,19 +166,35 @@ class StepResponses:
             tail = 1 / np.asarray(self.gains.ki, float) - step_s * pv.sum(axis=-1)
         return np.asarray(step_s * np.abs(pv).sum(axis=-1) + np.abs(tail))
 
+    def setpoint_error(self) -> Array:
+        """The integral of |SP - PV| [*tunings] after a set-point step, in seconds, with any slow tail."""
+        step_s, error = self.duration_s / self.points, 1 - self.setpoint()
+        # The integral of the error itself over all time is its transform near s = 0.
+        s = np.array([1e-7 / self.duration_s + 0j])
+        process, feedback, forward = self._at(s)
+        whole = ((1 + process * (feedback - forward)) / (1 + process * feedback) / s).real[..., 0]
+        error[..., 0] /= 2  # The trapezoid rule.
+        return np.asarray(step_s * np.abs(error).sum(axis=-1) + np.abs(whole - step_s * error.sum(axis=-1)))
+
     @property
     def _s(self) -> Complex:
         return np.asarray((_DAMPING + 2j * np.pi * np.arange(self.points + 1)) / (2 * self.duration_s))
 
+    @cached_property
     def _parts(self) -> tuple[Complex, Complex, Complex]:
-        omega, gains = cast(Array, self._s / 1j), self.gains
-        return self.process.likeliest_at(self._s), gains.response(omega), gains.setpoint_response(omega)
+        return self._at(self._s)
+
+    def _at(self, s: Complex) -> tuple[Complex, Complex, Complex]:
+        omega, gains = cast(Array, s / 1j), self.gains
+        return self.process.likeliest_at(s), gains.response(omega), gains.setpoint_response(omega)
 
     def _invert(self, transfer: Complex) -> Array:
         # The window takes away the ripples that cutting off the spectrum would leave beside a jump.
         window = np.sinc(np.arange(self.points + 1) / self.points)
         damped = np.fft.irfft(transfer / self._s * window)[..., : self.points] * self.points / self.duration_s
-        return np.asarray(damped * np.exp(_DAMPING * self.time_s / (2 * self.duration_s)))
+        response = damped * np.exp(_DAMPING * self.time_s / (2 * self.duration_s))
+        # What the damping leaves of the wrap-around would pass for an overshoot of a quarter of a percent.
+        return np.asarray(response - np.exp(-_DAMPING) * response[..., -1:])
 
 
 def settling_time_s(process: Process, gains: PidGains) -> float | None:

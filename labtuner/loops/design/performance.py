@@ -31,7 +31,8 @@ class Evaluation:
 
     @cached_property
     def _fine(self) -> FrequencyResponse:
-        return FrequencyResponse(self.design.process[0], self.design.period_s, density=8)
+        design = self.design
+        return FrequencyResponse(design.process[0], design.period_s, density=8, slow=not design.is_for_loads)
 
     def peak(self, gains: PidGains) -> float:
         """On the likeliest model; infinite if the loop is unstable."""

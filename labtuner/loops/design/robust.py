@@ -1,36 +1,41 @@
-"""The PID with the least error after a load step, among those that are robust on nearly every model."""
+"""The PID that best meets a loop's aim, among those that are robust on nearly every model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labtuner.loops.blocks.blocks import Block, PidGains
-from labtuner.loops.design.margins import FrequencyResponse, StepResponses
+from labtuner.loops.design.aims import Judged, judge_aim
+from labtuner.loops.design.margins import SLOWEST, EachModel, FrequencyResponse, StepResponses
 from labtuner.loops.design.process import Process
 from labtuner.records import Array
 
 CONFIDENCE = 0.9
-"""The share of the ensemble on which a tuning must keep its peak."""
+"""The share of the ensemble on which a tuning must keep its peak, and the limit of its aim."""
 
 # The numbers below are judgements.
 # The rest of the ensemble may pass the limit, but only by this factor, so that no model is near instability.
 _WORST_MEMBER = 1.5
-# The search keeps the best few of each generation, and draws the next from their spread.
-_GENERATIONS = 15
+# The search keeps the best few of each generation, and draws the next from their spread. It takes this many
+# generations for each setting.
+_GENERATIONS = 5
 _POPULATION = 48
 _KEPT = 10
 # What passing a limit by 1% costs, in percent of the error. It is well above what passing it could gain.
 _PENALTY = 20.0
-# The search is over logarithms, in which this stands for a Td of 0.
+# The search is over logarithms, in which this stands for a Td or a Tf of 0.
 _OFF = 1e-100
 # Td over Ti. The best tunings of the test batch stay about within this; far beyond it, a filtered derivative
 # is only a second proportional term.
 _LONGEST_DERIVATIVE = 0.55
-# A derivative that gains less than this share is switched off.
-_WORTH_A_DERIVATIVE = 0.01
+# A derivative or a filter that gains less than this share is switched off.
+_WORTH_A_TERM = 0.01
+# A filter can gain only where the noise in OP is held back by its limit, so at least at this share of it.
+_NEAR_THE_NOISE_LIMIT = 0.9
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Limits:
     """The most that OP's standard deviation may be, over the sensor's."""
     noise_held_s: float = 0.0
     """How long each of the sensor's readings lasts, where that is longer than the block's period."""
+    spare: float = 0.03
+    """The margin that a design leaves to its aim's limit, so that the next fit does not put it just over."""
 
 
 @dataclass(frozen=True)
@@ -54,18 +61,26 @@ class Design:
     direction: float = 1.0
     """-1 if more OP lowers PV."""
     allowed: Callable[[Array], Array] = field(default=lambda settings: settings)
-    """Moves settings [tunings, 3] to the nearest that may be written. Settings are gain, Ti and Td."""
-    aim: Callable[[PidGains], Array] | None = None
-    """A cost [tunings] to use in place of the load error's logarithm. Differences of 0.05 should matter."""
+    """Moves settings [tunings, 3 or 4] to the nearest that may be written.
+
+    Settings are gain, Ti and Td, and then Tf if the block has one.
+    """
+    stated: Callable[[StepResponses], Judged] | None = None
+    """A study's own objective and constraints, to use in place of the aim of the block's section."""
     in_steps: bool = False
     """Whether `allowed` leaves gaps. One step may then gain more than passing a limit by a hair costs."""
 
     @cached_property
     def response(self) -> FrequencyResponse:
-        return FrequencyResponse(self.process, self.period_s)
+        return FrequencyResponse(self.process, self.period_s, slow=not self.is_for_loads)
+
+    @property
+    def is_for_loads(self) -> bool:
+        """Whether the aim is the least load error, with no limit but those on the peak and the noise."""
+        return self.stated is None and self.block.section.aim == "load"
 
     def gains(self, settings: Array) -> PidGains:
-        """For settings [..., 3]."""
+        """For settings [..., 3 or 4]."""
         return self.scanned(self.block.from_times(*np.moveaxis(settings, -1, 0)))
 
     def scanned(self, gains: PidGains) -> PidGains:
@@ -75,7 +90,7 @@ class Design:
     def likely_peak(self, gains: PidGains) -> Array:
         """[*tunings]: the peak that nine in ten models stay under, or more if any model is far worse."""
         peaks = np.sort(self.response.peaks(gains), axis=-1)
-        typical = peaks[..., int(np.ceil(CONFIDENCE * len(self.process))) - 1]
+        typical = nine_in_ten(peaks)
         return np.asarray(np.maximum(typical, peaks[..., -1] / _WORST_MEMBER))
 
     def noise_gain(self, gains: PidGains) -> Array:
@@ -83,37 +98,83 @@ class Design:
 
     def load_error(self, gains: PidGains) -> Array:
         """[*tunings], on the likeliest model, for tunings that are stable on it."""
-        loop = np.abs(self.response.loop(gains, slice(1))).reshape(-1, len(self.response.omega))
-        # The responses must be followed for several cycles at the crossover frequency.
-        crossover = self.response.omega[np.maximum((loop > 1).sum(axis=1) - 1, 0)]
-        duration_s = max(25 / float(np.median(crossover)), 10 * float(self.process.dead_time_s[0]))
+        duration_s = float(np.median(self.duration_s(gains)))
         return StepResponses(self.process, gains, duration_s, 128).load_error()
 
+    def duration_s(self, gains: PidGains) -> Array:
+        """[tunings]: how long to follow the responses, which is several cycles at the crossover frequency."""
+        loop = np.abs(self.response.loop(gains, slice(1))).reshape(-1, len(self.response.omega))
+        crossover = self.response.omega[np.maximum((loop > 1).sum(axis=1) - 1, 0)]
+        return np.asarray(np.maximum(25 / crossover, 10 * self.process.dead_time_s[0]))
+
     def cost(self, gains: PidGains) -> Array:
-        """[*tunings]: what the design makes small."""
+        """[*tunings]: the logarithm of what the design makes small, on the likeliest model."""
+        return self._likeliest(gains).cost
+
+    def likely_margin(self, gains: PidGains) -> Array:
+        """[*tunings]: the margin to the aim's limit that the likeliest model has, and nine in ten."""
+        if self.is_for_loads:
+            return np.ones(gains.shape)
+        margins = self._judged(gains, self.process).margin
+        return np.asarray(np.minimum(margins[..., 0], -nine_in_ten(-margins)))
+
+    def _likeliest(self, gains: PidGains) -> Judged:
+        if not self.is_for_loads:
+            return Judged(*(each[..., 0] for each in self._judged(gains, self.process[0])))
         with np.errstate(all="ignore"):
-            return np.log(self.load_error(gains)) if self.aim is None else self.aim(gains)
+            return Judged(np.log(self.load_error(gains)), np.ones(gains.shape))
+
+    def _judged(self, gains: PidGains, models: Process) -> Judged:
+        """Each is [*tunings, models]. Tunings of about the same speed are worked out together."""
+        judge = self.stated or partial(judge_aim, self.block.section)
+        durations_s = 2 ** np.ceil(np.log2(self.duration_s(gains)))
+        judged = np.empty((2, len(durations_s), len(models)))
+        for each_s in np.unique(durations_s):
+            rows = np.flatnonzero(durations_s == each_s)
+            judged[:, rows] = judge(StepResponses(EachModel(models), gains.taken(rows[:, None]), each_s, 192))
+        cost, margin = judged.reshape(2, *gains.shape, -1)
+        return Judged(cost, np.where(np.isnan(margin), -np.inf, margin))
 
     def best(self, start: Array | None = None) -> Array | None:
-        """The best settings [3] that keep the limits, or else the nearest to them. None if none is stable.
+        """The best settings [3 or 4] that keep the limits, or else the nearest. None if none is stable.
 
         With `start`, only settings near those are searched.
         """
         if start is not None:
-            first = np.log(np.maximum(start, _OFF))[None]
-            return self._search(first, derivative=start[2] > 0)[0]
-        plain, plain_cost = self._search(self._first_points(derivative=False), derivative=False)
-        if not self.block.has_derivative:
+            return self._search(np.log(np.maximum(start, _OFF))[None], start > 0)[0]
+        plain, plain_cost = self._best_with(derivative=False)
+        # A derivative passes noise on to OP, so a gentle loop gets one only where it needs one.
+        is_gentle = self.block.section.aim == "smooth" and plain is not None and self._keeps_limits(plain)
+        if not self.block.has_derivative or is_gentle:
             return plain
-        full, full_cost = self._search(self._first_points(derivative=True), derivative=True)
-        return full if full_cost < plain_cost - _WORTH_A_DERIVATIVE else plain
+        full, full_cost = self._best_with(derivative=True)
+        return full if full_cost < plain_cost - _WORTH_A_TERM else plain
 
-    def _search(self, points: Array, derivative: bool) -> tuple[Array | None, float]:
-        """The best settings and their penalised cost, from logarithms of settings [points, 3]."""
-        random, spread = np.random.default_rng(0), np.diag([0.3, 0.3, 0.4 * derivative]) ** 2
+    def _keeps_limits(self, settings: Array) -> bool:
+        gains = self.gains(settings)
+        is_robust = self.likely_peak(gains) <= (1 + _WORTH_A_TERM) * self.limits.peak
+        return bool(is_robust and self.likely_margin(gains) >= 0)
+
+    def _best_with(self, derivative: bool) -> tuple[Array | None, float]:
+        terms = np.array([True, True, derivative, False][: 3 + self.block.has_filter])
+        bare, bare_cost = self._search(self._first_points(terms), terms)
+        if not self.block.has_filter or bare is None:
+            return bare, bare_cost
+        if self.noise_gain(self.gains(bare)) < _NEAR_THE_NOISE_LIMIT * self.limits.noise_gain:
+            return bare, bare_cost
+        terms[3] = True
+        filtered, cost = self._search(self._first_points(terms), terms)
+        return (filtered, cost) if cost < bare_cost - _WORTH_A_TERM else (bare, bare_cost)
+
+    def _search(self, points: Array, terms: NDArray[np.bool_]) -> tuple[Array | None, float]:
+        """The best settings and their penalised cost, from logarithms of settings [points, 3 or 4].
+
+        `terms` [3 or 4] says which settings are on.
+        """
+        random, spread = np.random.default_rng(0), np.diag([0.3, 0.3, 0.4, 0.4][: len(terms)] * terms) ** 2
         points = self._quiet(points)
         costs = self._penalised(points)
-        for _ in range(_GENERATIONS if derivative else _GENERATIONS * 2 // 3):
+        for _ in range(_GENERATIONS * terms.sum()):
             drawn = self._quiet(
                 random.multivariate_normal(points[np.argmin(costs)], spread, _POPULATION, method="eigh")
             )
@@ -121,7 +182,7 @@ class Design:
             points, costs = np.vstack([points, drawn]), np.r_[costs, self._penalised(drawn, to_beat)]
             kept = np.argsort(costs)[:_KEPT]
             points, costs = points[kept], costs[kept]
-            away = (points - points[0]) * [1, 1, derivative]
+            away = (points - points[0]) * terms
             spread = 0.25 * spread + 1.2 * away.T @ away / _KEPT
         return (self._settings(points[:1])[0] if np.isfinite(costs[0]) else None), float(costs[0])
 
@@ -132,11 +193,12 @@ class Design:
         excess = np.nan_to_num(
             self.noise_gain(self.gains(self._settings(points))) / self.limits.noise_gain, nan=1
         )
-        return np.asarray(points - np.log(np.clip(excess, 1, 1e6))[:, None] * [1, 0, 0])
+        points[:, 0] -= np.log(np.clip(excess, 1, 1e6))
+        return np.asarray(points)
 
     def _settings(self, points: Array) -> Array:
         settings = np.exp(points)
-        settings[:, 2] *= settings[:, 2] > 2 * _OFF
+        settings[:, 2:] *= settings[:, 2:] > 2 * _OFF
         # A process that rings is best met by zeros that are as lightly damped as its poles.
         ringing = self.process.second_lag_s[0] / max(self.process.lag_s[0], _OFF)
         settings[:, 2] = np.minimum(settings[:, 2], max(_LONGEST_DERIVATIVE, 2 * ringing) * settings[:, 1])
@@ -154,31 +216,49 @@ class Design:
             return costs
         gains = self.gains(settings[stable])
         noisy = np.log(np.maximum(self.noise_gain(gains) / self.limits.noise_gain, 1))
-        base = np.nan_to_num(self.cost(gains), nan=np.inf) + _PENALTY * noisy
+        cost, margin = self._likeliest(gains)
+        base = np.nan_to_num(cost, nan=np.inf) + _PENALTY * noisy
         # The whole ensemble is costly, so it judges only the points that do well on the likeliest model.
-        hopeful = base + self._fragility(peak[stable]) < to_beat
+        hopeful = base + self._fragility(peak[stable]) + self._shortfall(margin) < to_beat
         if hopeful.any():
-            likely = np.maximum(
-                self.likely_peak(self.gains(settings[stable[hopeful]])), peak[stable[hopeful]]
-            )
-            passes = self.in_steps & ((likely > self.limits.peak) | (noisy[hopeful] > 0))
-            costs[stable[hopeful]] = base[hopeful] + self._fragility(likely) + _PENALTY * passes
+            gains = self.gains(settings[stable[hopeful]])
+            likely = np.maximum(self.likely_peak(gains), peak[stable[hopeful]])
+            margin = self.likely_margin(gains)
+            passes = self.in_steps & ((likely > self.limits.peak) | (noisy[hopeful] > 0) | (margin < 0))
+            penalty = self._fragility(likely) + self._shortfall(margin) + _PENALTY * passes
+            costs[stable[hopeful]] = base[hopeful] + penalty
         return costs
 
     def _fragility(self, peak: Array) -> Array:
         return np.asarray(_PENALTY * np.log(np.maximum(peak / self.limits.peak, 1)))
 
-    def _first_points(self, derivative: bool) -> Array:
-        """Logarithms of settings [points, 3]: the best few of a grid that spans many crossovers."""
+    def _shortfall(self, margin: Array) -> Array:
+        return np.asarray(_PENALTY * np.maximum(self.limits.spare - margin, 0))
+
+    def _first_points(self, terms: NDArray[np.bool_]) -> Array:
+        """Logarithms of settings [points, 3 or 4]: the best few of a grid that spans many crossovers."""
         centre = min(self.process.frequency_of_lag(175), self.response.omega[-1] / 3)
-        derivatives = (0.05, 0.3, 0.8, 1.8) if derivative else (0.0,)
-        grid = product(centre * np.geomspace(1e-3, 1.5, 22), (0.1, 0.4, 1.2, 3.0, 8.0), derivatives)
-        omega, ti, td = np.array(list(grid)).T
-        shape = np.abs(1 + 1 / (1j * ti) + 1j * td)
+        shares = np.geomspace(1e-3, 1.5, 22) if self.is_for_loads else np.geomspace(0.03 * SLOWEST, 1.5, 33)
+        tried = [(0.1, 0.4, 1.2, 3.0, 8.0), (0.05, 0.3, 0.8, 1.8), (0.1, 0.5)]
+        grid = product(
+            centre * shares, *(each if on else (0.0,) for each, on in zip(tried, terms[1:], strict=False))
+        )
+        omega, *times = np.array(list(grid)).T
+        shape = np.abs(1 + 1 / (1j * times[0]) + 1j * times[1])
         gain = 1 / (np.abs(self.process[0].at(1j * omega)[0]) * shape)
-        points = self._quiet(np.log(np.column_stack([gain, ti / omega, np.maximum(td / omega, _OFF)])))
+        points = self._quiet(np.log(np.maximum(np.column_stack([gain, *(times / omega)]), _OFF)))
         gains = self.gains(self._settings(points))
-        rough = self._fragility(self.response.peaks(gains, slice(1))[:, 0]) / 4 - np.log(gains.ki + 1e-300)
+        rough = self._fragility(self.response.peaks(gains, slice(1))[:, 0]) / 4
+        if self.is_for_loads:
+            rough -= np.log(gains.ki + 1e-300)
+        else:
+            cost, margin = self._likeliest(gains)
+            rough += cost + self._shortfall(margin) / 4
         # Some are taken from further down the list, in case the ensemble is too unsure for any of the best.
         order = np.argsort(rough)
         return np.asarray(points[np.r_[order[:20], order[20:220:8]]])
+
+
+def nine_in_ten(values: Array) -> Array:
+    """[...]: what that share of the models stay under, of values [..., models]."""
+    return np.asarray(np.sort(values, axis=-1)[..., int(np.ceil(CONFIDENCE * values.shape[-1])) - 1])

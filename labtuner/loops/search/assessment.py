@@ -15,7 +15,7 @@ from labtuner.loops.findings.diagnosis import find
 from labtuner.loops.records import LoopFinding, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
 from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
-from labtuner.loops.search.stated import with_what_the_study_states
+from labtuner.loops.search.stated import resting, with_what_the_study_states
 from labtuner.loops.search.tuning_range import basis_of
 from labtuner.loops.search.writable import Writable, turned_down
 from labtuner.records import Prediction, Trace, Trial, Tuning
@@ -65,6 +65,7 @@ class Assessment:
             self.analysis.peak(gains) <= self.section.robustness
             and design.likely_peak(gains) <= TOLERANCE * self.section.robustness
             and design.noise_gain(gains) <= design.limits.noise_gain
+            and design.likely_margin(gains) >= 0
         )
 
     @cached_property
@@ -198,7 +199,7 @@ def assess(evidence: Evidence) -> Assessment:
     earlier = Process.of(**evidence.memo[MODEL]) if MODEL in evidence.memo else None
     analysis = analyse(section, block, runs, study.search.seed, earlier)
     writable = Writable.of(evidence)
-    design = with_what_the_study_states(study, writable.confining(analysis.design), runs[0][1])
+    design = with_what_the_study_states(study, writable.confining(analysis.design), resting(runs[0][1]))
     analysis = replace(analysis, design=design)
     findings = find([trace for _, trace in runs], block.op_range, analysis.model.dead_time_s)
     if words := setting_limits.limits_in_words(writable.limits):

@@ -12,7 +12,6 @@ from labtuner.loops.design.margins import StepResponses, settling_time_s
 from labtuner.loops.experiments.step_test import longest_hold_s, step_times_s
 from labtuner.loops.records import Plan
 from labtuner.loops.search.analysis import Analysis
-from labtuner.loops.search.stated import step_length_s
 from labtuner.records import Trace, Trial, Tuning
 from labtuner.study import Study
 
@@ -54,7 +53,7 @@ def plan_for(study: Study, analysis: Analysis, gains: PidGains, last: Trace) -> 
     holds_s = _HOLDS * min(settling_time_s(process, gains) or longest_s, longest_s)
     if study.has_own_aim:
         # The study's formulae are meant for one whole step, which starts from rest.
-        length_s = step_length_s(analysis.design)
+        length_s = 30 / process.frequency_of_lag(150)
         return Plan([0.0, step], [length_s / 2, length_s], length_s / _SAMPLES)
     duration_s = float(holds_s.sum())
 

@@ -1,31 +1,38 @@
 """Brings the objective and the constraints that a loop's study states into the design."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from labtuner.errors import StudyError
-from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative, unknown_derivative_keys
+from labtuner.loops.design.aims import Judged, both_scales, judge_aim, margin_to
 from labtuner.loops.design.margins import StepResponses
 from labtuner.loops.design.robust import Design
 from labtuner.records import Array, Trace
 from labtuner.scoring.scores import objective_values, step_margins
 from labtuner.study import Study
+from labtuner.study.expression import TIME
 
-# The numbers below are judgements.
-# A single step is followed for this many times the process's response time.
+# A single step is followed for this many times the process's response time, as a design follows a load.
 _STEP_LENGTH = 30.0
-# The twin must keep a constraint by this share of its value's movement, and by three deviations of noise.
-_MARGIN = 0.02
-# What passing a constraint by the whole of that movement costs, against the objective's logarithm.
-_PENALTY = 50.0
+_POINTS = 256
+
+Columns = Mapping[str, Array]
 
 
-def with_what_the_study_states(study: Study, design: Design, trace: Trace) -> Design:
-    """With its objective and constraints. `trace` is any of the loop's, and shows where its signals rest."""
-    return replace(design, aim=_StatedAim(study, design, trace)) if study.has_own_aim else design
+def with_what_the_study_states(study: Study, design: Design, rest: Mapping[str, float]) -> Design:
+    """With its objective and constraints. `rest` has the values of SP and, if it is known, OP."""
+    return replace(design, stated=Stated(study, design, rest)) if study.has_own_aim else design
+
+
+def resting(trace: Trace) -> dict[str, float]:
+    """SP and OP before a trace's first move. A bump test may have no SP, and PV then stands for it."""
+    known = {name: values[np.isfinite(values)] for name, values in trace.columns.items()}
+    first = {name: float(values[0]) for name, values in known.items() if len(values)}
+    return {"SP": first.get("PV", 0.0)} | {name: first[name] for name in ("SP", "OP") if name in first}
 
 
 def require_designable(study: Study) -> None:
@@ -41,62 +48,123 @@ def require_designable(study: Study) -> None:
             raise StudyError(key, f"uses {name}, but a loop's twin knows only SP, PV and OP")
 
 
-def step_length_s(design: Design) -> float:
-    """How long the one step lasts on which a study's own objective and constraints are judged."""
-    return _STEP_LENGTH / design.process.frequency_of_lag(150)
+def level_limits(study: Study) -> list[str]:
+    """The constraints that mean the same whatever moves the loop: bounds on its signals or their extremes."""
+    formulae = {name: each.formula for name, each in study.constraints.items()}
+    return [n for n, each in formulae.items() if each.measures <= {"min", "max"} and TIME not in each.names]
 
 
-class _StatedAim:
-    """The study's objective on the twin, plus a penalty for passing its constraints."""
+class Stated:
+    """The study's objective and constraints on the twin, from rest and without noise."""
 
-    def __init__(self, study: Study, design: Design, trace: Trace) -> None:
-        self._study, self._design = study, design
-        self._rest = {name: float(values[0]) for name, values in trace.columns.items()}
-        self._noise = float(np.std(np.diff(trace.columns["PV"], 2)) / np.sqrt(6))
+    def __init__(self, study: Study, design: Design, rest: Mapping[str, float]) -> None:
+        assert study.loop is not None
+        self.study, self._section, self._direction = study, study.loop, design.direction
+        self.rest = {"OP": sum(design.block.op_range) / 2, **rest}
         if study.designs_experiments:
-            assert study.loop is not None and study.loop.step is not None
-            self._duration_s, self._steps = step_length_s(design), [(0.0, study.loop.step)]
+            self._duration_s = _STEP_LENGTH / design.process.frequency_of_lag(150)
+            self._steps = [(0.0, study.loop.step or 1.0)]
         else:
-            start = study.experiment.reset_values.get("SP", self._rest["SP"])
+            self.rest["SP"] = study.experiment.reset_values.get("SP", rest["SP"])
             schedule = study.experiment.setpoints.get("SP", [])
-            sizes = np.diff([start, *(value for _, value in schedule)])
-            self._duration_s, self._steps = (
-                study.experiment.duration_s,
-                [(at[0], size) for at, size in zip(schedule, sizes, strict=True)],
-            )
-            self._rest["SP"] = start
+            sizes = np.diff([self.rest["SP"], *(value for _, value in schedule)])
+            self._duration_s = study.experiment.duration_s
+            self._steps = [(at[0], size) for at, size in zip(schedule, sizes, strict=True)]
         formulae = [study.objective.formula, *(each.formula for each in study.constraints.values())]
         self._due_s: Array | None = None
         """The study's own sample times, where a rate is scored: that of a jump depends on them."""
         if any(each.uses_rate for each in formulae) and not study.designs_experiments:
             self._due_s = study.experiment.sample_time_s * np.arange(study.experiment.steps + 1.0)
+        self._scales = self._scales_of_limits()
 
-    def __call__(self, gains: PidGains) -> Array:
-        study, steps = self._study, StepResponses(self._design.process, gains, self._duration_s, 256)
-        response = steps.setpoint()
-        time_s = steps.time_s if self._due_s is None else self._due_s
-        columns = {
-            "PV": self._rest["SP"] + self._superposed(response, steps.time_s),
-            "SP": self._rest["SP"] + self._superposed(np.ones_like(response), steps.time_s),
-            "OP": self._rest.get("OP", 0.0)
-            + self._design.direction * self._superposed(steps.setpoint_output(), steps.time_s),
-        }
-        if "objective" in study.supplied:
-            cost = np.log(self._design.load_error(gains))
-        else:
+    def __call__(self, steps: StepResponses) -> Judged:
+        """In place of `judge_aim`."""
+        cost, margin = judge_aim(self._section, steps)
+        if "objective" not in self.study.supplied:
             # This is a logarithm for values of either sign, unless they are tiny.
-            cost = np.arcsinh(study.objective.sign * objective_values(study, time_s, columns) * 1e6)
-        for side, margins in step_margins(study, time_s, columns).items():
-            constraint = study.constraints[side.rpartition(".")[0]]
-            limit = abs(getattr(constraint, side.rpartition(".")[2]))
-            scale = np.ptp(margins, axis=-1) if margins.shape[-1] > 1 else limit + np.abs(margins[..., 0])
-            spare = margins.min(axis=-1) - 3 * self._noise * (constraint.formula.text == "PV")
-            cost = cost + _PENALTY * np.maximum(_MARGIN - spare / (scale + 1e-300), 0)
-        return np.asarray(cost)
+            cost = np.arcsinh(self.study.objective.sign * self.objective(steps) * 1e6)
+        for limit, distance in self.distances(steps).items():
+            margin = np.minimum(margin, margin_to(distance, *self._scales[limit]))
+        return Judged(cost, margin)
+
+    def objective(self, steps: StepResponses) -> Array:
+        """[*tunings], in the study's own sign and unit."""
+        return objective_values(self.study, *self._after_steps(steps, self._duration_s))
+
+    def distances(self, steps: StepResponses) -> dict[str, Array]:
+        """By limit (`level.high`): the least distance to it [*tunings] in its own unit; negative beyond."""
+        least: dict[str, Array] = {}
+        for distances in self._of_each_event(steps) if self.study.constraints else ():
+            least |= {limit: np.minimum(each, least.get(limit, np.inf)) for limit, each in distances.items()}
+        return least
+
+    def distances_to_levels(self, time_s: Array, moves: Columns) -> dict[str, Array]:
+        """As `distances`, for the `level_limits` while SP, PV and OP make these moves [..., samples]."""
+        names, distances = level_limits(self.study), self._distances(time_s, self._from_rest(moves))
+        return {limit: each for limit, each in distances.items() if limit.rpartition(".")[0] in names}
+
+    def breaking_load(self, steps: StepResponses) -> tuple[str, float] | None:
+        """The limit on PV that the smallest load step breaks under one tuning, and that step in OP's unit."""
+        low, high = self._section.op_range
+        loads = (high - low) * np.geomspace(1e-6, 1, 1400)
+        found = [
+            (name, float(loads[np.argmax(each < 0)]))
+            for distances in self._after_loads(steps, loads[:, None])
+            for limit, each in distances.items()
+            if "PV" in self.study.constraints[name := limit.rpartition(".")[0]].formula.names
+            and (each < 0).any()
+        ]
+        return min(found, key=lambda each: each[1], default=None)
+
+    def _of_each_event(self, steps: StepResponses) -> Iterator[dict[str, Array]]:
+        yield self._distances(*self._after_steps(steps, self._duration_s))
+        if self.study.designs_experiments and steps.duration_s > self._duration_s:
+            # A slow tuning may pass a limit long after a brisk one has settled.
+            yield self._distances(*self._after_steps(steps, steps.duration_s))
+        if self._section.load and level_limits(self.study):
+            yield from self._after_loads(steps, self._section.load)
+
+    def _after_loads(self, steps: StepResponses, load: Array | float) -> Iterator[dict[str, Array]]:
+        for each in both_scales(steps):
+            pv, op = load * each.load(), load * each.load_output()
+            for sign in (1, -1):
+                yield self.distances_to_levels(each.time_s, {"SP": 0 * pv, "PV": sign * pv, "OP": sign * op})
+
+    def _after_steps(self, steps: StepResponses, duration_s: float) -> tuple[Array, Columns]:
+        steps = replace(steps, duration_s=duration_s, points=_POINTS)
+        pv, op = steps.setpoint(), steps.setpoint_output()
+        # The first point lies half-way up any jump, and a block's answer shows only in the next sample.
+        pv[..., 0] = op[..., 0] = 0.0
+        responses = {"SP": np.ones_like(pv), "PV": pv, "OP": op}
+        moves = {name: self._superposed(each, steps.time_s) for name, each in responses.items()}
+        return steps.time_s if self._due_s is None else self._due_s, self._from_rest(moves)
+
+    def _from_rest(self, moves: Columns) -> Columns:
+        return {
+            "SP": self.rest["SP"] + moves["SP"],
+            "PV": self.rest["SP"] + moves["PV"],
+            "OP": self.rest["OP"] + self._direction * moves["OP"],
+        }
+
+    def _distances(self, time_s: Array, columns: Columns) -> dict[str, Array]:
+        return {n: each.min(axis=-1) for n, each in step_margins(self.study, time_s, columns).items()}
+
+    def _scales_of_limits(self) -> dict[str, tuple[float, float]]:
+        """For `margin_to`: each limit's distance from a loop at rest, at the nearer and the further SP."""
+        levels = np.outer([0.0, sum(size for _, size in self._steps)], np.ones(3))
+        resting = self._from_rest({"SP": levels, "PV": levels, "OP": 0 * levels})
+        scales = {}
+        for limit, each in self._distances(np.linspace(0, self._duration_s, 3), resting).items():
+            name, _, side = limit.rpartition(".")
+            constraint = self.study.constraints[name]
+            # Without a step there is no overshoot to work out, and the step is 100 of its unit.
+            room = np.abs(np.nan_to_num(each, nan=getattr(constraint, side)))
+            span = 100.0 if "overshoot" in constraint.formula.measures else float(room.max()) or 1.0
+            scales[limit] = float(room.min()), span
+        return scales
 
     def _superposed(self, response: Array, time_s: Array) -> Array:
         if (due_s := self._due_s) is not None:
-            # The first point lies half-way up any jump, and a block's answer shows only in the next sample.
             after = make_interp_spline(time_s[1:], response[..., 1:], k=1, axis=-1, check_finite=False)
             parts = [size * after(np.maximum(due_s - at_s, 0)) * (due_s > at_s) for at_s, size in self._steps]
             return np.asarray(sum(parts, np.zeros((*response.shape[:-1], len(due_s)))))

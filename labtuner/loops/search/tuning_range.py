@@ -89,9 +89,9 @@ def _performance(evaluation: Evaluation, tuning: Tuning, trial: int | None) -> P
 
 
 def _with_steps_between(settings: list[Array], steps: int) -> list[Array]:
-    """Gain and Ti move in equal ratios. Td moves in equal steps, since it may be 0."""
+    """Gain and Ti move in equal ratios. Td and Tf move in equal steps, since they may be 0."""
     between = [
-        np.r_[gentler[:2] ** (1 - share) * faster[:2] ** share, gentler[2] + share * (faster[2] - gentler[2])]
+        np.r_[gentler[:2] ** (1 - share) * faster[:2] ** share, gentler[2:] + share * (faster - gentler)[2:]]
         for gentler, faster in pairwise(settings)
         for share in np.arange(steps) / steps
     ]

@@ -13,8 +13,9 @@ from labtuner.records import Array, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
+from labtuner.study.loop_section import FILTER
 
-_DERIVATIVES = ("Td", "Kd")
+_MAY_BE_OFF = ("Td", "Kd", FILTER)
 
 
 @dataclass(frozen=True)
@@ -49,14 +50,14 @@ class Writable:
         if (limit := self.limits.get(name)) is None:
             return value
         # A bound may lie between two steps, and the nearer of them beyond it.
-        near = (limit.nearest(value + by, name in _DERIVATIVES) for by in (0, -limit.step, limit.step))
+        near = (limit.nearest(value + by, name in _MAY_BE_OFF) for by in (0, -limit.step, limit.step))
         return next((each for each in near if not self.study.space[name].problem(each)), value)
 
     def _within_bounds(self, name: str, value: float) -> float:
         dimension = self.study.space[name]
         if not dimension.problem(value):
             return value
-        if dimension.integer and name not in _DERIVATIVES:
+        if dimension.integer and name not in _MAY_BE_OFF:
             # Rounded to 0, a gain or an integral setting would be off, or be divided by.
             value = math.copysign(max(abs(value), 1), value)
         return dimension.from_unit(dimension.to_unit(value)) if dimension.fixed is None else dimension.fixed
@@ -71,7 +72,8 @@ class Writable:
         like = {gain.name: -1.0} if highest <= 0 else self.present
         tunings = [self.nearest(block.tuning(block.from_times(*row), like)) for row in settings]
         gains = ideal.gains({name: np.array([each[name] for each in tunings]) for name in block.names})
-        return np.column_stack(np.broadcast_arrays(gains.kp, gains.ti_s, gains.td_s))
+        times = gains.kp, gains.ti_s, gains.td_s, [each.get(FILTER, 0.0) for each in tunings]
+        return np.column_stack(np.broadcast_arrays(*times))[:, : settings.shape[1]]
 
 
 def turned_down(evidence: Evidence) -> list[Tuning]:
