@@ -28,7 +28,7 @@ def needed_tags(study: Study, example: str) -> list[str]:
         raise StudyError("rig.mode", problem)
     # A sampled signal with no tag is told afterwards.
     outputs = [name for name in study.outputs if name in rig.tags or name not in study.sampled]
-    read = [*outputs, *study.internal_signals, *study.inputs]
+    read = [*outputs, *study.logged_signals, *study.inputs]
     needed = list(dict.fromkeys([*read, *written, *filter(None, [rig.mode])]))
     for name in needed:
         if name not in rig.tags:

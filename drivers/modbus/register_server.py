@@ -46,7 +46,7 @@ class RegisterServer:
         held = {each.name: each.value for each in self._plant.inspect(list(self._registers))}
         self._safe = {name: study.signals[name].safe or 0.0 for name in study.inputs if study.hosted}
         plc_outputs = ["OP"] if study.tunes_loop else [] if study.hosted else study.inputs
-        self._measured = [*study.outputs, *study.internal_signals, *plc_outputs]
+        self._measured = [*study.outputs, *study.logged_signals, *plc_outputs]
         self._settings = [*([] if study.hosted else study.space.names), *study.setpoints]
         self._settings = [name for name in self._settings if name in self._registers]
         self._in_plant = {name for name, value in held.items() if value is not None}
@@ -62,7 +62,7 @@ class RegisterServer:
         """The settings when the heartbeat began. None while there is no heartbeat to watch."""
         self._heard_at = 0.0
 
-        read_only = [*study.outputs, *study.internal_signals] if study.rig.mode else self._measured
+        read_only = [*study.outputs, *study.logged_signals] if study.rig.mode else self._measured
         # Bits may share a register, which can be written if one of them can.
         writable: defaultdict[tuple[Table, int], bool] = defaultdict(bool)
         for name, each in self._registers.items():

@@ -29,6 +29,19 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class NoiseColour:
+    """The part of a sensor's noise that has passed through a first-order filter, such as a damping."""
+
+    share: float = 0.0
+    """Of the noise's variance. The rest is independent from one reading to the next."""
+    correlation_s: float = 0.0
+    """The filter's time."""
+
+
+WHITE_NOISE = NoiseColour()
+
+
+@dataclass(frozen=True)
 class LoopModel:
     """The process from OP to PV: numerator / denominator × exp(-dead_time_s s), highest power of s first."""
 
@@ -48,6 +61,7 @@ class LoopModel:
     """The size of the sensor's steps in PV's unit, or 0 if none show."""
     update_s: float
     """How often PV takes a new value, or 0 if that is at least as often as it was sampled."""
+    noise_colour: NoiseColour = WHITE_NOISE
 
 
 @dataclass(frozen=True)
@@ -97,6 +111,7 @@ class DesignBasis:
     noise_held_s: float
     block_keys: dict[str, float] = field(default_factory=dict)
     """What the traces showed of the block beyond the study, such as a filter on OP, as keys of [loop]."""
+    noise_colour: NoiseColour = WHITE_NOISE
 
 
 @dataclass(frozen=True)
@@ -223,6 +238,25 @@ class GainSchedule:
 
 
 @dataclass(frozen=True)
+class FeedForward:
+    """A suggestion, not run: add gain (1 + lead_s s) exp(-dead_time_s s) / (1 + lag_s s) DV to OP.
+
+    The numbers are None where none is suggested, and `text` then says why.
+    """
+
+    text: str
+    gain: float | None = None
+    """In OP for each unit of DV, with its sign."""
+    lead_s: float | None = None
+    lag_s: float | None = None
+    dead_time_s: float | None = None
+    """Above 0 only where OP acts so much sooner than DV that a lag cannot stand in for the wait."""
+    error_without: float | None = None
+    error_with: float | None = None
+    """The integral of |SP - PV| after a step of one unit of DV, in PV's unit times seconds."""
+
+
+@dataclass(frozen=True)
 class LoopReport:
     """What `show --json` gives as `loop`."""
 
@@ -253,6 +287,10 @@ class LoopReport:
     responses, the worst peak, margins and noise of all the points, and the geometric mean of their errors.
     """
     schedule: GainSchedule | None = None
+    feed_forward: FeedForward | None = None
+    """None where no DV is logged, or the model is in doubt."""
+    doubt: str = ""
+    """Where the traces support no `model`: what is missing and what would help, in sentences."""
 
 
 @dataclass(frozen=True)

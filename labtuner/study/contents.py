@@ -12,7 +12,7 @@ from labtuner.loops.records import Plan
 from labtuner.study.expression import Expression, before, parse
 from labtuner.study.fields import Name, ResultName, Section, Whole
 from labtuner.study.learnt_defaults import LEARNT_MPC
-from labtuner.study.loop_defaults import UNITS_OF_PV, WORKING_SETPOINT
+from labtuner.study.loop_defaults import DISTURBANCE, UNITS_OF_PV, WORKING_SETPOINT
 from labtuner.study.loop_section import LoopSection
 from labtuner.study.named_loops import tag_name
 from labtuner.study.rates import ROUNDING, constrained_rate
@@ -244,7 +244,7 @@ class StudyContents(Section):
     @property
     def outputs(self) -> list[str]:
         """The measured signals, reference sensors among them."""
-        others = {*self.inputs, *self.setpoints, *self.internal_signals}
+        others = {*self.inputs, *self.setpoints, *self.logged_signals}
         return [name for name in self.signals if name not in others]
 
     @property
@@ -289,6 +289,12 @@ class StudyContents(Section):
         names = [tag_name(loop, WORKING_SETPOINT) for loop in sections]
         names += [tag_name(loop, "SP") for loop, section in sections.items() if section.master]
         return [name for name in names if name in self.signals]
+
+    @property
+    def logged_signals(self) -> list[str]:
+        """All that are only read and logged: `internal_signals`, and each loop's measured disturbance."""
+        names = [tag_name(loop, DISTURBANCE) for loop in self.loop_sections if self.tunes_loop]
+        return [*self.internal_signals, *(name for name in names if name in self.signals)]
 
     @property
     def controller_file(self) -> Path | None:

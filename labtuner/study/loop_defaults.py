@@ -29,6 +29,9 @@ SLOWEST_FIRST_SAMPLE_S = 60.0
 WORKING_SETPOINT = "SP_working"
 """The optional signal with the set-point that the block really uses, after its ramp and limits."""
 
+DISTURBANCE = "DV"
+"""The optional signal with a measured disturbance. It has no band, and may stand still."""
+
 UNITS_OF_PV = ("PV", "SP", WORKING_SETPOINT)
 """A loop's signals that are in PV's unit. Where the study gives them no range, the band is their range."""
 
@@ -81,8 +84,9 @@ def with_loop_defaults(table: Mapping[str, Any], is_named: bool = False) -> Tabl
         signals["OP"] = {"range": list(loop.op_range), **({} if loop.bump else {"input": True})}
     if tags and "SP" not in tags:
         del signals["SP"]
-    if WORKING_SETPOINT in (*tags, *table_in(table, "signals")):
-        signals[WORKING_SETPOINT] = {"range": _span(tags, WORKING_SETPOINT, -UNBOUNDED)}
+    for name in (WORKING_SETPOINT, DISTURBANCE):
+        if name in (*tags, *table_in(table, "signals")):
+            signals[name] = {"range": _span(tags, name, -UNBOUNDED)}
     parameters = _parameters(loop, [*tags, *table_in(table, "parameters")], table_in(rig, "initial"), tags)
     for key, entries in (("signals", signals), ("parameters", parameters)):
         stated = table_in(table, key)

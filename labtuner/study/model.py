@@ -11,7 +11,7 @@ from labtuner.study.contents import StudyContents
 from labtuner.study.expression import Expression, parse
 from labtuner.study.fields import ProblemAt
 from labtuner.study.learnt_defaults import with_learnt_defaults
-from labtuner.study.loop_defaults import UNBOUNDED, UNITS_OF_PV, with_loop_defaults
+from labtuner.study.loop_defaults import DISTURBANCE, UNBOUNDED, UNITS_OF_PV, with_loop_defaults
 from labtuner.study.manual_defaults import with_manual_defaults
 from labtuner.study.named_loops import tag_name, with_defaults_of_loops
 
@@ -234,7 +234,9 @@ class Study(StudyContents):
         stated = table.get("signals", {})
         ranges = {
             f"{name}.range"
-            for name in (tag_name(loop, role) for loop in study.loop_sections for role in UNITS_OF_PV)
+            for name in (
+                tag_name(loop, role) for loop in study.loop_sections for role in (*UNITS_OF_PV, DISTURBANCE)
+            )
             if name in study.signals and "range" not in stated.get(name, {})
         }
         study._supplied = frozenset(supplied | ranges)

@@ -10,7 +10,9 @@ from typing import Protocol, cast
 import numpy as np
 
 from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.design.noise import noise_gain
 from labtuner.loops.design.process import Complex, Process
+from labtuner.loops.records import NoiseColour
 from labtuner.records import Array
 
 # With this many points to a decade, the peak of a loop that is robust is missed by less than 1%.
@@ -74,16 +76,10 @@ class FrequencyResponse:
         return np.where((np.abs(phase) < 0.75 * np.pi) & (size[..., -1] < 1), peaks, np.inf)
 
     @np.errstate(all="ignore")
-    def noise_gain(self, gains: PidGains, held_s: float) -> Array:
+    def noise_gain(self, gains: PidGains, held_s: float, colour: NoiseColour) -> Array:
         """OP's standard deviation over the sensor's [*tunings], for readings that each last `held_s`."""
-        sensitivity = np.abs(gains.response(self.omega) / (1 + self.loop(gains, slice(1))[..., 0, :])) ** 2
-        # The spectrum of held readings, with its ripples smoothed: the grid is too coarse to follow them.
-        half_turn = self.omega * held_s / 2
-        spectrum = np.where(half_turn < 0.75 * np.pi, np.sin(half_turn) ** 2, 0.5) / half_turn**2
-        if held_s <= gains.period_s:
-            spectrum = np.ones_like(spectrum)
-        weights = spectrum * np.gradient(self.omega)
-        return np.asarray(np.sqrt(sensitivity @ weights / weights.sum()))
+        to_op = gains.response(self.omega) / (1 + self.loop(gains, slice(1))[..., 0, :])
+        return noise_gain(self.omega, to_op, gains.period_s, held_s, colour)
 
 
 def gain_and_phase_margins(response: FrequencyResponse, gains: PidGains) -> tuple[float | None, float | None]:

@@ -12,6 +12,7 @@ from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.design.aims import Judged, judge_aim
 from labtuner.loops.design.margins import SLOWEST, EachModel, FrequencyResponse, StepResponses
 from labtuner.loops.design.process import Process
+from labtuner.loops.records import WHITE_NOISE, NoiseColour
 from labtuner.records import Array
 
 CONFIDENCE = 0.9
@@ -45,6 +46,7 @@ class Limits:
     """The most that OP's standard deviation may be, over the sensor's."""
     noise_held_s: float = 0.0
     """How long each of the sensor's readings lasts, where that is longer than the block's period."""
+    noise_colour: NoiseColour = WHITE_NOISE
     spare: float = 0.03
     """The margin that a design leaves to its aim's limit, so that the next fit does not put it just over."""
 
@@ -94,7 +96,7 @@ class Design:
         return np.asarray(np.maximum(typical, peaks[..., -1] / _WORST_MEMBER))
 
     def noise_gain(self, gains: PidGains) -> Array:
-        return self.response.noise_gain(gains, max(self.limits.noise_held_s, self.period_s))
+        return self.response.noise_gain(gains, self.limits.noise_held_s, self.limits.noise_colour)
 
     def load_error(self, gains: PidGains) -> Array:
         """[*tunings], on the likeliest model, for tunings that are stable on it."""

@@ -171,7 +171,7 @@ def analyse_gains(
     if twin.uncertainty > ROUGH or twin.valve.slip:
         seen = Process.joined([seen, _pessimistic(seen[0], twin.uncertainty)])
     process = seen.without_direction().delayed(-period_s / 2)
-    limits = Limits(section.robustness, noise_gain, held_s)
+    limits = Limits(section.robustness, noise_gain, held_s, twin.sensor.colour)
     design = Design(process, block, period_s, limits, float(np.sign(twin.models.gain[0])))
     return Analysis(twin, design, recordings)
 

@@ -62,6 +62,7 @@ def describe(twin: LinearTwin) -> LoopModel:
         twin.sensor.noise,
         twin.sensor.resolution,
         twin.sensor.update_s,
+        twin.sensor.colour,
     )
 
 

@@ -30,7 +30,9 @@ def basis_of(design: Design) -> DesignBasis:
     models = {name: values.tolist() for name, values in vars(design.process).items()}
     noise_gain = min(design.limits.noise_gain, float(np.finfo(np.float32).max))
     found = design.block.section.model_dump(include={"pv_filter_s", "op_filter_s", "least_td_periods"})
-    return DesignBasis(models, design.period_s, noise_gain, design.limits.noise_held_s, found)
+    return DesignBasis(
+        models, design.period_s, noise_gain, design.limits.noise_held_s, found, design.limits.noise_colour
+    )
 
 
 def gentle_to_fast(
@@ -78,7 +80,7 @@ def _evaluation(writable: Writable, report: LoopReport) -> Evaluation | None:
     if (basis := report.basis) is None or report.model is None or not study.tunes_loop:
         return None
     process = Process(**{name: np.array(values) for name, values in basis.models.items()})
-    limits = Limits(PEAKS[-1], basis.noise_gain, basis.noise_held_s)
+    limits = Limits(PEAKS[-1], basis.noise_gain, basis.noise_held_s, basis.noise_colour)
     design = Design(process, block_of(study).changed(basis.block_keys), basis.period_s, limits)
     return Evaluation(writable.confining(design), report.model.noise)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from labtuner.loops.records import WHITE_NOISE, NoiseColour
 from labtuner.records import Array
 
 # The numbers below are judgements.
@@ -33,6 +34,7 @@ class Sensor:
     """The size of a step, or 0 if none show."""
     update_s: float
     """0 if the signal updates at least as often as it was sampled."""
+    colour: NoiseColour = WHITE_NOISE
 
     @classmethod
     def of(cls, series: Sequence[tuple[Array, Array]]) -> "Sensor":

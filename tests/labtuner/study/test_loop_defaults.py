@@ -14,11 +14,13 @@ def test_the_tags_decide_between_a_pid_and_a_pi():
     assert loop_study(rig__tags__Td=None).space.names == ["Kp", "Ti"]
 
 
-def test_the_working_setpoint_is_read_and_never_written_and_is_no_sensor():
-    study = loop_study(rig__tags__SP_working={"address": 14, "table": "input", "type": "float32"})
-    assert "SP_working" in study.signals.keys() & needed_tags(study, "")
-    assert "SP_working" not in [*study.outputs, *written_tags(study)]
-    assert "SP_working" not in loop_study().signals
+@pytest.mark.parametrize("name", ["SP_working", "DV"])
+def test_an_optional_signal_is_read_and_never_written_and_is_no_sensor(name):
+    study = loop_study(**{f"rig__tags__{name}": {"address": 14, "table": "input", "type": "float32"}})
+    assert name in study.signals.keys() & needed_tags(study, "")
+    assert name not in [*study.outputs, *written_tags(study)]
+    assert study.around_readings({"SP": 50}).signals[name].trip is None
+    assert name not in loop_study().signals
 
 
 def test_bounds_come_from_what_an_integer_tag_can_hold():
