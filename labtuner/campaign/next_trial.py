@@ -121,7 +121,8 @@ class NextTrial:
 
     def _fits(self, plan: Plan | None) -> bool:
         """A loop's study may have changed between bumping OP and stepping the set-point."""
-        return plan is None or plan.moves in self._log.study.setpoints
+        study = self._log.study
+        return plan is None or bool(study.loops) or plan.moves in study.setpoints
 
     def _unplanned(self, tuning: Tuning) -> Proposal:
         """For a tuning that the search has not planned for. A loop's experiment then finds its own pace.

@@ -9,6 +9,7 @@ from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.search.stated import require_designable
 from labtuner.rig import Rig, make_rig
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
 
 _FIXED_EXPERIMENTS = (
     "this kind of rig runs only an experiment that is fixed beforehand, and [loop] designs each one "
@@ -51,7 +52,7 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
             if isinstance(controller, SeparateController):
                 controller.load()
         if kind_of(study).is_designed and not only_to_restore:
-            require_designable(study)
+            _require_designable(study)
         if study.search.strategy == "guided" and not study.learns_model:
             from labtuner.search.scope import why_not_guided
 
@@ -60,3 +61,12 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
     except StudyError as error:
         raise StudyError(error.key, error.problem, error.source or study.source) from None
     return rig
+
+
+def _require_designable(study: Study) -> None:
+    for loop in loops_of(study).values():
+        try:
+            require_designable(loop.study)
+        except StudyError as error:
+            key = ".".join(loop.tagged(dict.fromkeys(error.key.split("."))))
+            raise StudyError(key, error.problem) from None

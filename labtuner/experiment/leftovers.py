@@ -18,6 +18,7 @@ from labtuner.log import Log
 from labtuner.records import Tuning
 from labtuner.rig import Settings, Write
 from labtuner.study import Study, parse_study
+from labtuner.study.each_loop import loops_of
 
 # The relative difference that a float32, with its seven digits, cannot keep.
 _SAME_VALUE = 1e-6
@@ -88,9 +89,11 @@ class OwnLeftovers:
 
     def begin(self, tags: dict[str, list[Location]], own: Settings, tuning: Tuning, experiment: bool) -> None:
         """Note that this tuning, and with `experiment` the study's set-points, are about to replace `own`."""
-        study, planned, reach = self._study, list(tuning.items()), 0.0
-        if experiment and study.designs_experiments and study.loop:
-            reach = study.loop.bump or study.step_and_band[0]
+        study, planned, reaches = self._study, list(tuning.items()), {}
+        if experiment and study.designs_experiments:
+            for loop in loops_of(study).values():
+                bump = loop.section.bump
+                reaches[loop.tag("OP" if bump else "SP")] = bump or loop.study.step_and_band[0]
         elif experiment:
             planned += study.experiment.reset_values.items()
             planned += [(name, v) for name, steps in study.experiment.setpoints.items() for _, v in steps]
@@ -100,7 +103,7 @@ class OwnLeftovers:
                 tag = study.rig.tags.get(name)
                 resolution = abs(tag.scale) if tag and "int" in (tag.type or "") else 0.0
                 ours = [value for each, value in planned if each == name]
-                settings[name] = _Setting(own[name], ours, resolution, reach * (name in study.setpoints))
+                settings[name] = _Setting(own[name], ours, resolution, reaches.get(name, 0.0))
         self._note = _Note(self._path, self._created, study.text, str(study.folder), tags, settings)
         self._notice.post(self._note)
 

@@ -6,6 +6,7 @@ from labtuner.loops.blocks.block_check import check_block
 from labtuner.loops.blocks.blocks import Block
 from labtuner.records import Trace, Tuning
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
 from labtuner.study.loop_section import FILTER, LoopSection
 
 
@@ -36,10 +37,19 @@ def unknown_derivative_keys(section: LoopSection) -> str:
 
 def obstacles(study: Study, present: Tuning) -> dict[str, str]:
     """Why no experiment in automatic can start from this tuning: words that follow a setting's name."""
-    if study.loop is None or not study.tunes_loop:
+    if not study.tunes_loop:
         # Such a study does not declare its block. By custom, Ti goes with a gain on all terms.
         idle = present.get("Kp") == 0 and ("Ti" in present or present.get("Ki") == 0) and not study.hosted
         return {"Kp": "is 0, and with Kp = 0 the block cannot move its output"} if idle else {}
+    return {
+        loop.tag(name): problem
+        for loop in loops_of(study).values()
+        for name, problem in _obstacles_of_one(loop.study, loop.own(present), loop.name).items()
+    }
+
+
+def _obstacles_of_one(study: Study, present: Tuning, name: str) -> dict[str, str]:
+    assert study.loop is not None
     if study.loop.bump:
         return {}
     block = block_of(study)
@@ -50,7 +60,8 @@ def obstacles(study: Study, present: Tuning) -> dict[str, str]:
         also = f", as is {block.names[1]}" * (study.loop.form == "parallel")
         is_band = study.loop.gain_unit.startswith("band")
         effect = "is off or only switches OP on and off" if is_band else "cannot move OP"
-        remedy = "enter a stable tuning in the PLC, or test the loop in manual with loop.bump"
+        alone = " alone" * bool(name)
+        remedy = f"enter a stable tuning in the PLC, or test the loop{alone} in manual with loop.bump"
         return {gain: f"is 0{also}, and with {gain} = 0 the block {effect}; {remedy}"}
     if problem := check_block(block, [(present, Trace.of([]))]).problem:
         return {gain: f"does not fit the study. {problem.rstrip('.')}"}

@@ -15,13 +15,13 @@ _SLOW_SCAN_S = 1.0
 
 class LoopTags(GuardedTags):
     def __init__(self, study: Study, tags: Tags) -> None:
-        assert study.loop is not None
         super().__init__(study, tags)
-        self.mode, self._bumps = study.rig.mode, bool(study.loop.bump)
+        sections = study.loop_sections.values()
+        self.mode, self._bumps = study.rig.mode, any(each.bump for each in sections)
         self.write_watch: WriteWatch | None = None
         """For the tuning that is being written, and then for the start of its experiment."""
         if not isinstance(tags, SteppedTags):
-            self._scan_s = (study.loop.period_s or _SLOW_SCAN_S) / study.rig.speed_factor
+            self._scan_s = max(each.period_s or _SLOW_SCAN_S for each in sections) / study.rig.speed_factor
 
     def put_back(self, settings: Mapping[str, float], reason: str = "") -> Settings:
         self.write_watch = None
