@@ -143,7 +143,18 @@ def analyse_gains(
         for each in loops
         if each.op is None
     ]
-    twin = fit_linear_twin(recordings, seed, earlier)
+    return behind_its_block(fit_linear_twin(recordings, seed, earlier), recordings, section, block, automatic)
+
+
+def behind_its_block(
+    twin: LinearTwin,
+    recordings: Sequence[Recording],
+    section: LoopSection,
+    block: Block,
+    automatic: Sequence[tuple[PidGains, Trace]],
+) -> Analysis:
+    """The twin in a loop with the block's period, filters and delay, as the runs in automatic show them."""
+    loops = [each for gains, trace in automatic if (each := _loop_trace(gains, trace))]
     scale_s = max(1 / twin.models.frequency_of_lag(150), 2 * twin.step_s)
     period_s = block.period_s or block_period_s(loops, twin.sensor)
     explained = explain(block, automatic)

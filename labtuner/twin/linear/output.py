@@ -61,6 +61,7 @@ def fit_linear_output(
     seed: int = 0,
     memo: Any = None,
     may_run_away: bool = True,
+    most_points: int = MOST_POINTS,
 ) -> LinearOutput:
     """From usable recordings whose OP is [samples, inputs]. `memo` is from a fit with the same first one."""
     sample_s, inputs = float(np.median(np.diff(recordings[0].time_s))), len(recordings[0].inputs)
@@ -81,7 +82,7 @@ def fit_linear_output(
         for each in recordings
     ]
     random = np.random.default_rng(seed)
-    found, unit = _fit(scaled, noise, random, memo, may_run_away)
+    found, unit = _fit(scaled, noise, random, memo, may_run_away, most_points)
     output = _described(FittedOutput(found, scaled, unit, moving, spans[moving]), noise is not None, random)
     paths = [_no_path(output.load)] * inputs
     for column, path in zip(moving, output.paths, strict=True):
@@ -137,12 +138,13 @@ def _fit(
     random: np.random.Generator,
     memo: Any,
     may_run_away: bool,
+    most_points: int,
 ) -> tuple[OutputFit, float]:
     """For inputs that each move by 1. With the unit that PV is fitted in."""
     readings = [(each.time_s[np.isfinite(each.pv)], each.pv[np.isfinite(each.pv)]) for each in recordings]
     noise, span = Sensor.of(readings).noise if stated is None else stated, _span(recordings)
     unit = max(noise, _NOISE_FLOOR * span)
-    extended = segments(with_products(recordings), Sensor(unit, 0.0, 0.0), most_points=MOST_POINTS)
+    extended = segments(with_products(recordings), Sensor(unit, 0.0, 0.0), most_points=most_points)
     gridded = with_repeated_load([set_apart(each) for each in extended])
     # Halfway, on a logarithmic scale, between the quickest and the slowest that a recording can show.
     time_scale_s = gridded[0].step_s * float(np.sqrt(len(gridded[0].pv)))
