@@ -66,7 +66,7 @@ class PlantTags(SimulatedTags):
         sensors = {name: study.signals[name].reference_for or name for name in measured}
         initial = {name: value for name, value in study.rig.initial.items() if name != study.rig.mode}
         self._plant = InstrumentedPlant(study, sensors, initial)
-        inputs, readable = self._plant.plant.inputs, self._plant.plant.readable
+        inputs, readable = self._plant.inputs, self._plant.readable
         for name, source in sensors.items():
             if name in inputs:
                 raise StudyError(f"signals.{name}", "is an input of this plant; add input = true")

@@ -15,6 +15,8 @@ from labtuner import plugins
 from labtuner.errors import RigError, StudyError, suggestion
 from labtuner.rig import SteppedTags
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
+from labtuner.study.named_loops import tag_name
 from labtuner.system.clock import Clock
 
 from .endpoint import parse_endpoint
@@ -45,8 +47,8 @@ class RegisterServer:
 
         held = {each.name: each.value for each in self._plant.inspect(list(self._registers))}
         self._safe = {name: study.signals[name].safe or 0.0 for name in study.inputs if study.hosted}
-        plc_outputs = ["OP"] if study.tunes_loop else [] if study.hosted else study.inputs
-        self._measured = [*study.outputs, *study.logged_signals, *plc_outputs]
+        plc_outputs = [] if study.hosted else study.inputs
+        self._measured = [*study.outputs, *study.logged_signals, *plc_outputs, *_loop_outputs(study)]
         self._settings = [*([] if study.hosted else study.space.names), *study.setpoints]
         self._settings = [name for name in self._settings if name in self._registers]
         self._in_plant = {name for name, value in held.items() if value is not None}
@@ -62,7 +64,7 @@ class RegisterServer:
         """The settings when the heartbeat began. None while there is no heartbeat to watch."""
         self._heard_at = 0.0
 
-        read_only = [*study.outputs, *study.logged_signals] if study.rig.mode else self._measured
+        read_only = {*self._measured} - _taking_writes(study)
         # Bits may share a register, which can be written if one of them can.
         writable: defaultdict[tuple[Table, int], bool] = defaultdict(bool)
         for name, each in self._registers.items():
@@ -173,6 +175,19 @@ class RegisterServer:
 
 def _addresses(register: Register) -> list[tuple[Table, int]]:
     return [(register.table, at) for at in range(register.address, register.end)]
+
+
+def _loop_outputs(study: Study) -> list[str]:
+    return [tag_name(loop, "OP") for loop in loops_of(study)]
+
+
+def _taking_writes(study: Study) -> set[str]:
+    """Of what the PLC works out: outputs that may be in manual, and what a master overwrites in each scan."""
+    names = {*study.inputs, *_loop_outputs(study)} if study.rig.mode else set()
+    for name, section in study.loop_sections.items():
+        names |= {tag_name(name, "OP")} if getattr(section, "mode", None) else set()
+        names |= {tag_name(name, "SP"), tag_name(section.master, "OP")} if section.master else set()
+    return names
 
 
 def _require_servable(study: Study) -> str | None:

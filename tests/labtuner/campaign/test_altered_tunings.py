@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 from command import labtuner
-from labtuner.sim.plc import LoopPlc
+from labtuner.sim.loop_plc import LoopPlc
 from loops import loop_study, true_peak
 from studies import ScriptedOperator
 
@@ -34,7 +34,7 @@ class LimitingPlc(LoopPlc):
 
     def __init__(self, study, rules):
         self.rules, self.ran = rules, set()
-        super().__init__(study, study.loop)
+        super().__init__(study)
 
     def write(self, values):
         old = self.read(list(self.rules))
