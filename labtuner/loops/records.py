@@ -101,6 +101,15 @@ class HeldValues:
 
 
 @dataclass(frozen=True)
+class BasisElsewhere:
+    """The fields of a `labtuner.loops.design.robust.Elsewhere`."""
+
+    models: dict[str, list[float]]
+    noise_ratio: float
+    in_aim: bool
+
+
+@dataclass(frozen=True)
 class DesignBasis:
     """What further tunings can be designed on, without the traces."""
 
@@ -112,6 +121,7 @@ class DesignBasis:
     block_keys: dict[str, float] = field(default_factory=dict)
     """What the traces showed of the block beyond the study, such as a filter on OP, as keys of [loop]."""
     noise_colour: NoiseColour = WHITE_NOISE
+    elsewhere: list[BasisElsewhere] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

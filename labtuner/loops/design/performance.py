@@ -15,6 +15,7 @@ from labtuner.loops.design.margins import (
 from labtuner.loops.design.process import Process
 from labtuner.loops.design.robust import Design
 from labtuner.loops.design.stable_region import stable_region
+from labtuner.loops.design.worst_case import worst_of
 from labtuner.loops.records import Performance
 from labtuner.records import Array, Tuning
 
@@ -34,12 +35,19 @@ class Evaluation:
         design = self.design
         return FrequencyResponse(design.process[0], design.period_s, density=8, slow=not design.is_for_loads)
 
+    @cached_property
+    def _places(self) -> list["Evaluation"]:
+        return [Evaluation(each, self.noise) for each in self.design.places]
+
     def peak(self, gains: PidGains) -> float:
-        """On the likeliest model; infinite if the loop is unstable."""
-        return float(self._fine.peaks(gains)[0])
+        """On the likeliest model, where it is worst; infinite if the loop is unstable."""
+        return max(float(each._fine.peaks(gains)[0]) for each in self._places)
 
     def performance(self, gains: PidGains, tuning: Tuning, trial: int | None) -> Performance:
         """`gains` are what the block makes of `tuning`."""
+        if self.design.elsewhere:
+            places = [each.performance(gains, tuning, trial) for each in self._places]
+            return worst_of(places, self.design.elsewhere)
         design, process = self.design, self.design.process[0]
         peak = self.peak(gains)
         if not np.isfinite(peak):

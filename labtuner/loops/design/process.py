@@ -1,6 +1,6 @@
 """The linear process that a PID's margins are worked out on: up to three poles, a zero and dead time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -47,6 +47,15 @@ class Process:
     def joined(cls, parts: Sequence["Process"]) -> "Process":
         return cls(*np.concatenate([astuple(part) for part in parts], axis=1))
 
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Sequence[float]]) -> "Process":
+        return cls(**{name: np.array(values, float) for name, values in plain.items()})
+
+    @property
+    def plain(self) -> dict[str, list[float]]:
+        """The fields, as JSON can hold them."""
+        return {name: values.tolist() for name, values in vars(self).items()}
+
     def __len__(self) -> int:
         return len(self.gain)
 
@@ -56,6 +65,9 @@ class Process:
     def delayed(self, seconds: float) -> "Process":
         """With more dead time, or for negative `seconds` with less, down to none."""
         return replace(self, dead_time_s=np.maximum(self.dead_time_s + seconds, 0.0))
+
+    def amplified(self, factor: float) -> "Process":
+        return replace(self, gain=self.gain * factor)
 
     def without_direction(self) -> "Process":
         """As a controller with the right action sees it: the first model's gain is made positive."""

@@ -1,9 +1,9 @@
 """The PID that best meets a loop's aim, among those that are robust on nearly every model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +52,18 @@ class Limits:
 
 
 @dataclass(frozen=True)
+class Elsewhere:
+    """The same loop where its process is another: at another operating point, or across a split range."""
+
+    process: Process
+    """As `Design.process`."""
+    noise_ratio: float = 1.0
+    """The sensor's noise there, over that at the design's own process."""
+    in_aim: bool = True
+    """False where the loop only has to keep the peak and the noise."""
+
+
+@dataclass(frozen=True)
 class Design:
     """The choice of a block's tuning, on an ensemble with positive gains and the likeliest model first."""
 
@@ -71,6 +83,24 @@ class Design:
     """A study's own objective and constraints, to use in place of the aim of the block's section."""
     in_steps: bool = False
     """Whether `allowed` leaves gaps. One step may then gain more than passing a limit by a hair costs."""
+    elsewhere: tuple[Elsewhere, ...] = ()
+    """The limits hold on each of these too, and the aim is the geometric mean over them and `process`."""
+
+    @cached_property
+    def places(self) -> list["Design"]:
+        """The design on each ensemble by itself: `process`, and then those `elsewhere`."""
+        processes = [self.process, *(each.process for each in self.elsewhere)]
+        return [replace(self, process=each, elsewhere=()) for each in processes] if self.elsewhere else [self]
+
+    @property
+    def _in_aim(self) -> list["Design"]:
+        return list(compress(self.places, [True, *(each.in_aim for each in self.elsewhere)]))
+
+    @property
+    def if_certain(self) -> "Design":
+        """On each ensemble's likeliest model alone."""
+        elsewhere = tuple(replace(each, process=each.process[0]) for each in self.elsewhere)
+        return replace(self, process=self.process[0], elsewhere=elsewhere)
 
     @cached_property
     def response(self) -> FrequencyResponse:
@@ -89,17 +119,28 @@ class Design:
         """As the block runs them, once in each period."""
         return PidGains(**(vars(gains) | {"period_s": self.period_s}))
 
+    def likeliest_peak(self, gains: PidGains) -> Array:
+        """[*tunings]: the highest peak on any ensemble's likeliest model."""
+        return np.asarray(np.max([each.response.peaks(gains, slice(1))[..., 0] for each in self.places], 0))
+
     def likely_peak(self, gains: PidGains) -> Array:
         """[*tunings]: the peak that nine in ten models stay under, or more if any model is far worse."""
+        if self.elsewhere:
+            return np.asarray(np.max([each.likely_peak(gains) for each in self.places], 0))
         peaks = np.sort(self.response.peaks(gains), axis=-1)
         typical = nine_in_ten(peaks)
         return np.asarray(np.maximum(typical, peaks[..., -1] / _WORST_MEMBER))
 
     def noise_gain(self, gains: PidGains) -> Array:
+        if self.elsewhere:
+            ratios = zip([1.0, *(each.noise_ratio for each in self.elsewhere)], self.places, strict=True)
+            return np.asarray(np.max([ratio * each.noise_gain(gains) for ratio, each in ratios], 0))
         return self.response.noise_gain(gains, self.limits.noise_held_s, self.limits.noise_colour)
 
     def load_error(self, gains: PidGains) -> Array:
         """[*tunings], on the likeliest model, for tunings that are stable on it."""
+        if self.elsewhere:
+            return np.asarray(np.exp(np.log([each.load_error(gains) for each in self._in_aim]).mean(0)))
         duration_s = float(np.median(self.duration_s(gains)))
         return StepResponses(self.process, gains, duration_s, 128).load_error()
 
@@ -117,10 +158,15 @@ class Design:
         """[*tunings]: the margin to the aim's limit that the likeliest model has, and nine in ten."""
         if self.is_for_loads:
             return np.ones(gains.shape)
+        if self.elsewhere:
+            return np.asarray(np.min([each.likely_margin(gains) for each in self._in_aim], 0))
         margins = self._judged(gains, self.process).margin
         return np.asarray(np.minimum(margins[..., 0], -nine_in_ten(-margins)))
 
     def _likeliest(self, gains: PidGains) -> Judged:
+        if self.elsewhere:
+            costs, margins = zip(*(each._likeliest(gains) for each in self._in_aim), strict=True)
+            return Judged(np.mean(costs, 0), np.min(margins, 0))
         if not self.is_for_loads:
             return Judged(*(each[..., 0] for each in self._judged(gains, self.process[0])))
         with np.errstate(all="ignore"):
@@ -212,7 +258,7 @@ class Design:
         Infinite if it cannot be under `to_beat`.
         """
         settings, costs = self._settings(points), np.full(len(points), np.inf)
-        peak = self.response.peaks(self.gains(settings), slice(1))[:, 0]
+        peak = self.likeliest_peak(self.gains(settings))
         stable = np.flatnonzero(np.isfinite(peak))
         if not len(stable):
             return costs
@@ -250,7 +296,7 @@ class Design:
         gain = 1 / (np.abs(self.process[0].at(1j * omega)[0]) * shape)
         points = self._quiet(np.log(np.maximum(np.column_stack([gain, *(times / omega)]), _OFF)))
         gains = self.gains(self._settings(points))
-        rough = self._fragility(self.response.peaks(gains, slice(1))[:, 0]) / 4
+        rough = self._fragility(self.likeliest_peak(gains)) / 4
         if self.is_for_loads:
             rough -= np.log(gains.ki + 1e-300)
         else:

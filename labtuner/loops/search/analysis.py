@@ -82,7 +82,7 @@ class Analysis:
     @cached_property
     def settings_if_certain(self) -> Array | None:
         """As `best_settings`, if the likeliest model were known to be the true one."""
-        return replace(self.design, process=self.design.process[0]).best(start=self.best_settings)
+        return self.design.if_certain.best(start=self.best_settings)
 
     def best_tuning(self, like: Tuning | None = None) -> Tuning | None:
         """In the block's own units, with the signs of `like`, and rounded to what a person would type."""

@@ -10,8 +10,8 @@ from labtuner.controllers.setting_limits import SettingLimit
 from labtuner.loops.blocks.study_block import block_of
 from labtuner.loops.design.performance import Evaluation
 from labtuner.loops.design.process import Process
-from labtuner.loops.design.robust import Design, Limits
-from labtuner.loops.records import DesignBasis, LoopReport, Performance
+from labtuner.loops.design.robust import Design, Elsewhere, Limits
+from labtuner.loops.records import BasisElsewhere, DesignBasis, LoopReport, Performance
 from labtuner.loops.search.writable import Writable
 from labtuner.records import Array, Tuning
 from labtuner.study import Study
@@ -27,11 +27,19 @@ _PEAK_EXCESS = 1.05
 
 def basis_of(design: Design) -> DesignBasis:
     """What `gentle_to_fast` needs to know of a design."""
-    models = {name: values.tolist() for name, values in vars(design.process).items()}
+    elsewhere = [
+        BasisElsewhere(each.process.plain, each.noise_ratio, each.in_aim) for each in design.elsewhere
+    ]
     noise_gain = min(design.limits.noise_gain, float(np.finfo(np.float32).max))
     found = design.block.section.model_dump(include={"pv_filter_s", "op_filter_s", "least_td_periods"})
     return DesignBasis(
-        models, design.period_s, noise_gain, design.limits.noise_held_s, found, design.limits.noise_colour
+        design.process.plain,
+        design.period_s,
+        noise_gain,
+        design.limits.noise_held_s,
+        found,
+        design.limits.noise_colour,
+        elsewhere,
     )
 
 
@@ -79,9 +87,14 @@ def _evaluation(writable: Writable, report: LoopReport) -> Evaluation | None:
     study = writable.study
     if (basis := report.basis) is None or report.model is None or not study.tunes_loop:
         return None
-    process = Process(**{name: np.array(values) for name, values in basis.models.items()})
+    process = Process.from_plain(basis.models)
+    elsewhere = tuple(
+        Elsewhere(Process.from_plain(each.models), each.noise_ratio, each.in_aim) for each in basis.elsewhere
+    )
     limits = Limits(PEAKS[-1], basis.noise_gain, basis.noise_held_s, basis.noise_colour)
-    design = Design(process, block_of(study).changed(basis.block_keys), basis.period_s, limits)
+    design = Design(
+        process, block_of(study).changed(basis.block_keys), basis.period_s, limits, elsewhere=elsewhere
+    )
     return Evaluation(writable.confining(design), report.model.noise)
 
 
