@@ -23,13 +23,14 @@ def needed_tags(study: Study, example: str) -> list[str]:
     rig, written = study.rig, written_tags(study)
     if rig.heartbeat in [*study.signals, *study.space.names]:
         raise StudyError("rig.heartbeat", f"'{rig.heartbeat}' is in use; give the counter its own tag")
-    if rig.mode in written:
-        problem = f"the campaign writes '{rig.mode}'; name the tag that shows automatic or manual"
-        raise StudyError("rig.mode", problem)
+    for loop, (mode, _) in study.modes.items():
+        if mode in written:
+            problem = f"the campaign writes '{mode}'; name the tag that shows automatic or manual"
+            raise StudyError("rig.mode" if mode == rig.mode else f"loops.{loop}.mode", problem)
     # A sampled signal with no tag is told afterwards.
     outputs = [name for name in study.outputs if name in rig.tags or name not in study.sampled]
     read = [*outputs, *study.logged_signals, *study.inputs]
-    needed = list(dict.fromkeys([*read, *written, *filter(None, [rig.mode])]))
+    needed = list(dict.fromkeys([*read, *written, *study.mode_tags]))
     for name in needed:
         if name not in rig.tags:
             unused = [each for each in rig.tags if each not in needed]

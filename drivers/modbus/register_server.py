@@ -185,7 +185,7 @@ def _taking_writes(study: Study) -> set[str]:
     """Of what the PLC works out: outputs that may be in manual, and what a master overwrites in each scan."""
     names = {*study.inputs, *_loop_outputs(study)} if study.rig.mode else set()
     for name, section in study.loop_sections.items():
-        names |= {tag_name(name, "OP")} if getattr(section, "mode", None) else set()
+        names |= {tag_name(name, "OP")} if section.mode else set()
         names |= {tag_name(name, "SP"), tag_name(section.master, "OP")} if section.master else set()
     return names
 

@@ -118,7 +118,9 @@ class FaultHandler:
         self._patience_s = None
 
     def _bump_offer(self, reason: object) -> str:
-        return _BUMP_OFFER * (self._study.designs_experiments and suggests_manual(reason))
+        return _BUMP_OFFER * (
+            self._study.designs_experiments and not self._study.loops and suggests_manual(reason)
+        )
 
     def _pause(self, kind: str, reason: str) -> NoReturn:
         self._status.event("alarm", kind, reason)

@@ -34,7 +34,7 @@ def with_obstacles(study: Study, readings: list[Reading]) -> list[Reading]:
     A loop in manual is left to its mode tag: it is offered a bump test, which needs no tuning.
     """
     values = {each.name: each.value for each in readings if each.value is not None and not each.problem}
-    if study.rig.mode in values and values[study.rig.mode] not in study.rig.automatic:
+    if any(tag in values and values[tag] not in automatic for tag, automatic in study.modes.values()):
         return readings
     found = obstacles(study, values)
     return [replace(each, problem=found.get(each.name, each.problem)) for each in readings]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from labtuner.campaign.status import Status
 from labtuner.errors import VoidError
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.log import Log
-from labtuner.loops.experiments.step_test import longest_hold_s
 from labtuner.records import State
 from labtuner.scoring.experiment_monitor import why_not_ready
 from labtuner.scoring.open_loop import why_wrong_mode
 from labtuner.scoring.reasons import IS_IGNORED
+from labtuner.study.each_loop import loops_of
 from labtuner.system.clock import TURN_S, now_s
 
 # While waiting for the plant, it is read this often, and the heartbeat is sent more often.
@@ -26,7 +27,8 @@ _HOLDS_TO_SETTLE = 20
 class Readiness:
     def __init__(self, log: Log, original: OriginalSettings, status: Status) -> None:
         self._log, self._original, self._status, self._study = log, original, status, log.study
-        self._first_found: tuple[float, float] | None = None
+        self._first_found: tuple[dict[str, float], float] | None = None
+        self._loops = loops_of(log.study)
 
     @property
     def _is_simulated(self) -> bool:
@@ -49,7 +51,8 @@ class Readiness:
     def allow_for_manual(self, seconds: float) -> None:
         """Where the mode cannot be read, only time can see a short spell in manual out."""
         rig = self._original.rig
-        if not self._is_simulated and not (self._study.rig.mode and isinstance(rig, TagsRig)):
+        has_modes = len(self._study.modes) >= max(len(self._study.loops), 1)
+        if not self._is_simulated and not (has_modes and isinstance(rig, TagsRig)):
             self._wait("the loop was in manual", now_s() + seconds, seconds)
 
     def wait_until_settled(self, after_fault: bool) -> None:
@@ -61,24 +64,28 @@ class Readiness:
         study = self._study
         if self._is_simulated or not study.designs_experiments or study.first_plan().moves != "SP":
             return
-        step, speed = study.step_and_band[0], study.rig.speed_factor
+        speed = study.rig.speed_factor
         self._first_found = self._first_found or self._as_first_found()
-        usual, hold_s = self._first_found or (0.0, 0.0)
-        # A reading that is no number is the experiment's to report.
-        if not after_fault and not self._error() > usual + step:
+        usual, hold_s = self._first_found or ({}, 0.0)
+        if not after_fault and not self._straying(usual, 1.0):
             return
         deadline_s = now_s() + max(study.safety.link_retry_s, _HOLDS_TO_SETTLE * hold_s / speed)
         calm_since_s = now_s()
-        while (error := self._error()) > usual + step / 2 or now_s() - calm_since_s < hold_s / speed:
-            calm_since_s = now_s() if error > usual + step / 2 else calm_since_s
+        while (errors := self._straying(usual, 0.5)) or now_s() - calm_since_s < hold_s / speed:
+            calm_since_s = now_s() if errors else calm_since_s
             if now_s() > deadline_s:
-                text = f"PV has not settled: the next trial starts {error:.3g} from the set-point."
-                self._status.event("warning", "unsettled", text)
+                starts = "".join(
+                    f": the next trial starts {e:.3g} from the set-point" for e in [*errors.values()][:1]
+                )
+                self._status.event(
+                    "warning", "unsettled", f"{next(iter(errors), 'PV')} has not settled{starts}."
+                )
                 return
-            self._wait("PV must settle at its set-point", deadline_s, min(_LOOK_AGAIN_S, hold_s / speed / 5))
+            reason = f"{next(iter(errors), 'PV')} must settle at its set-point"
+            self._wait(reason, deadline_s, min(_LOOK_AGAIN_S, hold_s / speed / 5))
 
-    def _as_first_found(self) -> tuple[float, float] | None:
-        """The largest error before the first trial's step, and that step's length in seconds."""
+    def _as_first_found(self) -> tuple[dict[str, float], float] | None:
+        """Each loop's largest error before the first trial's first step, and its longest hold in seconds."""
         for trial in self._log.trials():
             if (
                 trial.status == "completed"
@@ -86,20 +93,37 @@ class Readiness:
                 and trial.plan
                 and trial.plan.moves == "SP"
             ):
-                trace = self._log.traces(trial.number)[0]
-                setpoint, error = trace.columns["SP"], trace.columns["SP"] - trace.columns["PV"]
-                watched = np.logical_and.accumulate(setpoint == setpoint[0])
-                return float(np.abs(error[watched]).max()), longest_hold_s(trace, "SP")
+                trace, setpoints = self._log.traces(trial.number)[0], self._study.setpoints
+                columns = trace.columns
+                watched = np.logical_and.accumulate(
+                    np.all([columns[n] == columns[n][0] for n in setpoints], axis=0)
+                )
+                errors = {
+                    name: float(np.abs(columns[loop.tag("SP")] - columns[loop.tag("PV")])[watched].max())
+                    for name, loop in self._loops.items()
+                }
+                steps = np.any([np.diff(columns[name]) != 0 for name in setpoints], axis=0)
+                return errors, float(
+                    np.diff(np.append(trace.time_s[1:][steps], trace.time_s[-1])).max(initial=0)
+                )
         return None
 
-    def _error(self) -> float:
-        values = self._read()[0]
-        return abs(values.get("SP", math.nan) - values.get("PV", math.nan))
+    def _straying(self, usual: Mapping[str, float], share: float) -> dict[str, float]:
+        """By PV: the errors that are more than this share of a step beyond the usual.
+
+        A reading that is no number is the experiment's to report.
+        """
+        values, errors = self._read()[0], {}
+        for name, loop in self._loops.items():
+            error = abs(values.get(loop.tag("SP"), math.nan) - values.get(loop.tag("PV"), math.nan))
+            if error > usual.get(name, 0.0) + share * loop.study.step_and_band[0]:
+                errors[loop.tag("PV")] = error
+        return errors
 
     def _why_not_fit(self) -> str:
         study, (read, why) = self._study, self._read()
         values = {name: value for name, value in read.items() if name in study.outputs}
-        return why or why_not_ready(study.around_readings(values | self._original.values), values)
+        return why or why_not_ready(study.around_readings(read | self._original.values), values)
 
     def _read(self) -> tuple[dict[str, float], str]:
         """The signals, and why the loop is not in the right mode. Pauses if the settings have changed."""
@@ -114,8 +138,7 @@ class Readiness:
         readings = rig.inspect()
         read = {each.name: math.nan if each.value is None else each.value for each in readings}
         whys = [f"{each.name} {each.problem}" for each in readings if each.problem.startswith(IS_IGNORED)]
-        whys += [why_wrong_mode(study, read[study.rig.mode])] if study.rig.mode in read else []
-        return read, "".join(whys[:1])
+        return read, next(iter(whys), why_wrong_mode(study, read))
 
     def _wait(self, reason: str, deadline_s: float, seconds: float) -> None:
         self._status.enter(State.RUNNING, f"Waiting for the plant: {reason}", deadline_s - now_s(), True)

@@ -44,7 +44,7 @@ class GuardedTags:
         self.setting_names = [] if study.hosted else list(study.space.names)
         """What the device holds of the tuning and the set-points, and so what has to be put back."""
         self.setting_names += [name for name in study.setpoints if name not in self._local]
-        self.mode = None if study.rig.driver == "sim" else study.rig.mode
+        self.modes = [] if study.rig.driver == "sim" else study.mode_tags
         self._why_setpoint_is_ignored: Callable[[], str] = (
             tags.why_setpoint_is_ignored if isinstance(tags, TagsWithIgnoredSetpoints) else lambda: ""
         )
@@ -90,12 +90,12 @@ class GuardedTags:
     def read_signals(self) -> dict[str, float]:
         """Every measured signal. Raises VoidError if the loop is not in automatic, on our set-point."""
         with self.lock:
-            values = self.read([*self.measured, *filter(None, [self.mode])])
+            values = self.read([*self.measured, *self.modes])
             if why := self._why_setpoint_is_ignored():
                 # The block may have copied the set-point that it now follows into ours, which then stays.
                 entered = self.entries.take()
                 raise VoidError(f"{moved_by_operator(entered)}: {why}" if entered else why, entered)
-        if self.mode and (why := why_wrong_mode(self._study, values[self.mode])):
+        if why := why_wrong_mode(self._study, values):
             raise VoidError(why)
         return {name: values[name] for name in self.measured}
 

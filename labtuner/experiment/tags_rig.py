@@ -123,7 +123,7 @@ class TagsRig:
 
     def inspect(self) -> list[Reading]:
         names = [*self._study.signals, *self._tags.setting_names]
-        names += filter(None, [self._heartbeat.tag, self._tags.mode])
+        names += filter(None, [self._heartbeat.tag, *self._tags.modes])
         with self._tags.lock:
             readings = self._tags.device.inspect(self._tags.tagged(list(dict.fromkeys(names))))
         untagged = [Reading(name, None, "to be told") for name in self._tags.told_only]

@@ -11,6 +11,7 @@ from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.records import Plan
 from labtuner.records import LearntModel, Sample, Trace
 from labtuner.rig import Progress, Rig, Run
+from labtuner.scoring.bands import Bands
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
 from labtuner.scoring.move_check import MoveCheck
@@ -64,7 +65,7 @@ class TrialRunner:
             if start:
                 self._check_before_starting(start)
             self._rig.start(Run(uuid4().hex, run_seed(self._study, number, replicate), plan, model))
-            for progress in self._follow(number, early_end, start):
+            for progress in self._follow(number, plan, early_end, start):
                 yield replicate, progress
                 if progress.phase == "tripped":
                     return
@@ -77,7 +78,7 @@ class TrialRunner:
             start.check(self._rig.read_signals())
 
     def _follow(
-        self, number: int, early_end: EarlyEnd | None, start: StartingPoint | None
+        self, number: int, plan: Plan | None, early_end: EarlyEnd | None, start: StartingPoint | None
     ) -> Iterator[Progress]:
         monitor, count = ExperimentMonitor(self._study, self._simulated, self._outputs_seen), 0
         expected = self._study.experiment.steps + 1
@@ -93,8 +94,8 @@ class TrialRunner:
                 progress = replace(progress, samples=filled)
             if self._study.designs_experiments:
                 if progress.samples and not count:
-                    centred = self._study.around_readings(progress.samples[0].values)
-                    monitor = ExperimentMonitor(centred, self._simulated, self._outputs_seen)
+                    bands = Bands(self._study, plan, progress.samples[0].values)
+                    monitor = ExperimentMonitor(bands.study, self._simulated, self._outputs_seen, bands)
                 # A plan takes as many samples as the loop's response needs.
                 expected = max(count + len(progress.samples), 1)
             lost = ""

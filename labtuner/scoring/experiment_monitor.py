@@ -11,6 +11,7 @@ import numpy as np
 from labtuner.errors import VoidError
 from labtuner.records import Trace
 from labtuner.scoring import open_loop
+from labtuner.scoring.bands import Bands
 from labtuner.scoring.late_samples import why_too_late
 from labtuner.scoring.sensor_faults import first_fault, sensor_monitors
 from labtuner.scoring.setpoint_monitor import SetpointMonitor
@@ -42,8 +43,14 @@ class ExperimentMonitor:
     """
 
     def __init__(
-        self, study: Study, simulated: bool, outputs_seen: open_loop.OutputRanges | None = None
+        self,
+        study: Study,
+        simulated: bool,
+        outputs_seen: open_loop.OutputRanges | None = None,
+        bands: Bands | None = None,
     ) -> None:
+        """Give `bands` for an experiment that labtuner has designed, and its study as `study`."""
+        self._bands = bands
         self._study, self._simulated, self._outputs_seen = study, simulated, outputs_seen or {}
         self._columns: dict[str, list[float]] = {}
         self._sensors = {} if simulated else sensor_monitors(study)
@@ -80,7 +87,8 @@ class ExperimentMonitor:
         self._times_s.append(time_s)
         for name, value in values.items():
             self._columns.setdefault(name, []).append(value)
-        return beyond_trip_limits(self._study, values)
+        moving = self._bands.why_outside(values) if self._bands else ""
+        return moving or beyond_trip_limits(self._study, values)
 
     def check_timing(self, step: int, time_s: float) -> None:
         """Raises VoidError if the next sample comes far too late. Call it before `check`."""
@@ -125,7 +133,9 @@ class ExperimentMonitor:
         for sensor in self._sensors.values():
             if fault := sensor.finish():
                 raise VoidError(f"{fault}; {_BLAME_SENSOR}")
-        self._void_for(open_loop.why_open_loop(self._study, self.trace, self._outputs_seen))
+        self._void_for(
+            open_loop.in_any_loop(open_loop.why_open_loop, self._study, self.trace, self._outputs_seen)
+        )
 
     def finish_experiment(self) -> None:
         """As `finish`, for an experiment that has all its samples."""
@@ -140,7 +150,9 @@ class ExperimentMonitor:
 
     def finish_at_trip(self) -> None:
         """Raises VoidError if it was an output in manual, and not the tuning, that led to the trip."""
-        self._void_for(open_loop.why_output_stopped(self._study, self.trace, self._outputs_seen))
+        self._void_for(
+            open_loop.in_any_loop(open_loop.why_output_stopped, self._study, self.trace, self._outputs_seen)
+        )
 
     def check_answer_to_step(self) -> None:
         """For a monitor that has seen the reset too: raises VoidError if the loop began in manual."""

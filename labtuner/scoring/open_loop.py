@@ -3,7 +3,7 @@
 The shares below are judgements. They are set wide, so that a sluggish tuning is not taken for manual.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from labtuner.scoring.reasons import ASK_FOR_AUTOMATIC
 from labtuner.scoring.sensor_faults import longest_constant_stretch
 from labtuner.scoring.sensor_noise import MEDIAN_OF_NORMAL
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
 
 # Fewer samples say too little of whether a signal moves.
 _FEWEST_SAMPLES = 5
@@ -44,13 +45,34 @@ OutputRanges = Mapping[str, tuple[float, float]]
 """By name, the lowest and highest value that the controller has given an output in earlier experiments."""
 
 
-def why_wrong_mode(study: Study, mode: float) -> str:
-    """What is wrong if the mode tag reads so, or nothing."""
-    automatic = mode in study.rig.automatic
-    if study.loop and study.loop.bump:
-        return "a bump test needs the loop in manual; switch it, or set loop.bump = 0" * automatic
-    expected = " or ".join(f"{each:g}" for each in study.rig.automatic)
-    return "" if automatic else f"{study.rig.mode} reads {mode:g} and not {expected}; {ASK_FOR_AUTOMATIC}"
+def why_wrong_mode(study: Study, readings: Mapping[str, float]) -> str:
+    """What is wrong with the mode tags among these readings, or nothing."""
+    for tag, automatic in (each for each in study.modes.values() if each[0] in readings):
+        if study.loop and study.loop.bump:
+            why = "a bump test needs the loop in manual; switch it, or set loop.bump = 0"
+            return why * (readings[tag] in automatic)
+        if readings[tag] not in automatic:
+            expected = " or ".join(f"{each:g}" for each in automatic)
+            loops = [name for name, mode in study.modes.items() if mode == (tag, automatic)]
+            why = f"{tag} reads {readings[tag]:g} and not {expected}; {ASK_FOR_AUTOMATIC}"
+            return of_the_loop(loops[0], why) if len(loops) == 1 else why
+    return ""
+
+
+def in_any_loop(
+    why: Callable[[Study, Trace, OutputRanges], str], study: Study, trace: Trace, seen: OutputRanges
+) -> str:
+    """One of this module's checks, for each of [loops] in turn."""
+    if not study.loops:
+        return why(study, trace, seen)
+    for name, loop in loops_of(study).items():
+        if reason := why(loop.study, loop.trace(trace), loop.own(seen)):
+            return of_the_loop(name, reason)
+    return ""
+
+
+def of_the_loop(name: str, clause: str) -> str:
+    return f"in the loop {name}, {clause}" if name else clause
 
 
 def why_open_loop(study: Study, trace: Trace, seen: OutputRanges) -> str:
@@ -61,7 +83,12 @@ def why_open_loop(study: Study, trace: Trace, seen: OutputRanges) -> str:
     if study.hosted:
         return _plant_ignored_inputs(study, columns)
     measured, error = _control_error(study, columns)
-    if error is not None and np.abs(error).max() < _NEGLIGIBLE * _span(study, measured):
+    least = (
+        max(_NEGLIGIBLE * _span(study, measured), study.loop.dead_band if study.loop else 0)
+        if measured
+        else 0
+    )
+    if error is not None and np.abs(error).max() < least:
         return ""
     if study.inputs and all(np.ptp(columns[name]) == 0 for name in study.inputs):
         name = study.inputs[0]
@@ -214,6 +241,8 @@ def _stayed(name: str, trace: Trace, first: int, end: int, circumstance: str) ->
 
 def _control_error(study: Study, columns: dict[str, Array]) -> tuple[str, Array | None]:
     """The controlled signal and its error [samples], where the study makes plain which they are."""
+    if study.designs_experiments and "SP" in columns:
+        return "PV", columns[next(iter(study.internal_signals), "SP")] - columns["PV"]
     options = study.controller.options if study.controller else {}
     scored = [name for name in study.outputs if name in study.objective.formula.names]
     setpoints = [name for name in study.experiment.setpoints if not study.is_switch(name)]

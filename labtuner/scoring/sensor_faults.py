@@ -200,13 +200,10 @@ class SensorMonitor:
 def sensor_monitors(study: Study) -> dict[str, SensorMonitor]:
     """By name, one for each signal that is read from the plant and not computed by us.
 
-    A sampled signal has none: it may well leap from one sample to the next.
+    A sampled signal has none, nor has a loop's signal that is only logged: they may well leap.
     """
-    return {
-        name: SensorMonitor(study, name)
-        for name in study.signals
-        if not (study.hosted and name in study.inputs) and name not in study.sampled
-    }
+    exempt = {*study.sampled, *study.logged_signals, *(study.inputs if study.hosted else ())}
+    return {name: SensorMonitor(study, name) for name in study.signals if name not in exempt}
 
 
 def first_fault(monitors: Mapping[str, SensorMonitor], values: Mapping[str, float]) -> str:
@@ -230,7 +227,8 @@ def longest_constant_stretch(values: Array) -> tuple[int, int]:
 def _affects_the_result(study: Study, name: str) -> bool:
     """A signal that is only logged is not worth an experiment. A controller or its twin may read any."""
     formulae = [study.objective.formula, *(each.formula for each in study.constraints.values())]
-    return study.controller is not None or any(name in formula.names for formula in formulae)
+    is_controlled = any(name == study.tag_of(loop, "PV") for loop in study.loops)
+    return study.controller is not None or is_controlled or any(name in each.names for each in formulae)
 
 
 def _raw(tag: Tag | None, value: float) -> float:

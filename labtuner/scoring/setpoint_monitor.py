@@ -13,8 +13,9 @@ _LEAST_MOVE = 0.001
 def setpoint_tolerances(study: Study, name: str) -> tuple[float, float]:
     """In the set-point's unit: how far a PLC may round it, and the least move that is someone's doing."""
     low, high = study.signals[name].range
-    if study.is_unbounded(name) and study.loop and study.loop.band:
-        low, high = -study.loop.band, study.loop.band  # As wide as `Study.around_readings` makes it.
+    for loop, section in study.loop_sections.items():
+        if name == study.tag_of(loop, "SP") and study.is_unbounded(name) and section.band:
+            low, high = -section.band, section.band  # As wide as `Study.around_readings` makes it.
     tag = study.rig.tags.get(name)
     whole_step = abs(tag.scale) if tag and "int" in (tag.type or "") else 0.0
     return max(_ROUNDING * (high - low), whole_step), _LEAST_MOVE * (high - low)

@@ -9,12 +9,17 @@ from labtuner.study import Study
 def beyond_trip_limits(study: Study, values: Mapping[str, float]) -> str:
     """Which finite value lies outside its signal's trip limits, as a clause, or nothing."""
     for name, value in values.items():
-        signal = study.signals[name]
-        if signal.trip and math.isfinite(value) and not signal.trip[0] <= value <= signal.trip[1]:
-            reading = f"{value:.6g} {signal.unit}".strip()
-            low, high = signal.trip
-            return f"{name} reached {reading}, outside its trip limits {low:g} to {high:g}"
+        if (limits := study.signals[name].trip) and (why := outside_limits(study, name, value, limits)):
+            return why
     return ""
+
+
+def outside_limits(study: Study, name: str, value: float, limits: tuple[float, float]) -> str:
+    low, high = limits
+    if not math.isfinite(value) or low <= value <= high:
+        return ""
+    reading = f"{value:.6g} {study.signals[name].unit}".strip()
+    return f"{name} reached {reading}, outside its trip limits {low:g} to {high:g}"
 
 
 class TripMonitor:
@@ -22,6 +27,9 @@ class TripMonitor:
 
     def __init__(self, study: Study) -> None:
         self._study = study
+        # A measured disturbance only helps the model, unless it has trip limits.
+        disturbances = {*study.logged_signals} - {*study.internal_signals}
+        self._may_fail = {name for name in disturbances if not study.signals[name].trip}
         self._last_change: dict[str, tuple[float, float]] = {}
         """By signal: its latest value, and the time since which it has had it."""
 
@@ -34,7 +42,7 @@ class TripMonitor:
         for name, value in values.items():
             signal = self._study.signals[name]
             last, since_s = self._last_change.setdefault(name, (math.nan, time_s))
-            if not signal.sampled and not math.isfinite(value):
+            if not signal.sampled and not math.isfinite(value) and name not in self._may_fail:
                 return f"{name} read {value}, which is no valid value"
             if math.isfinite(value) if signal.sampled else value != last:
                 self._last_change[name] = (value, time_s)

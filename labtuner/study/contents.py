@@ -93,6 +93,23 @@ class StudyContents(Section):
         return {"": self.loop} if self.loop else self.loops
 
     @property
+    def modes(self) -> dict[str, tuple[str, list[float]]]:
+        """By loop, "" without [loops]: its mode tag if it has one, and that tag's values in automatic."""
+        rig = self.rig
+        stated = {name: (each.mode, each.automatic) for name, each in self.loops.items()} or {
+            "": (None, None)
+        }
+        return {
+            name: (tag, automatic or rig.automatic)
+            for name, (own, automatic) in stated.items()
+            if (tag := own or rig.mode)
+        }
+
+    @property
+    def mode_tags(self) -> list[str]:
+        return list(dict.fromkeys(tag for tag, _ in self.modes.values()))
+
+    @property
     def states_pid(self) -> bool:
         """Whether the study is written by hand for a PID, so that a linear twin can tell its peak."""
         return self.controller is not None and self.controller.kind == "pid"
@@ -138,10 +155,6 @@ class StudyContents(Section):
     def is_unbounded(self, name: str) -> bool:
         """Whether a signal's range is only a stand-in, which `around_readings` replaces."""
         return f"{name}.range" in self._supplied
-
-    def centre_of_band(self, readings: Mapping[str, float]) -> float:
-        """The set-point among these readings, or PV for a loop in manual. NaN if they lack it."""
-        return readings.get("PV" if self.loop and self.loop.bump else "SP", math.nan)
 
     def around_readings(self, readings: Mapping[str, float]) -> Self:
         """The study with `loop.band` as PV's trip limits, and as any range that it does not state.

@@ -9,7 +9,7 @@ from labtuner.records import Trace
 from labtuner.study.loop_section import LoopSection
 from labtuner.study.model import Study
 from labtuner.study.named_loops import ROLES, of_loop, tag_name
-from labtuner.study.sections import Objective
+from labtuner.study.sections import Objective, Signal
 
 _Value = TypeVar("_Value")
 
@@ -52,12 +52,14 @@ class StudyLoop:
         if not self.name:
             return whole
         rig, setpoints = whole.rig, of_loop(self.name, whole.experiment.setpoints)
+        mode, automatic = whole.modes.get(self.name, (None, rig.automatic))
+        own_rig: dict[str, object] = {"tags": self.own(rig.tags), "initial": self.own(rig.initial)}
         alone = Study.model_construct(
             **{key: getattr(whole, key) for key in ("format", "name", "search", "safety")},
-            rig=rig.model_copy(update={"tags": self.own(rig.tags), "initial": self.own(rig.initial)}),
+            rig=rig.model_copy(update=own_rig | {"mode": mode, "automatic": automatic}),
             loop=self.section,
             experiment=whole.experiment.model_copy(update={"setpoints": setpoints}),
-            signals=self.own(whole.signals),
+            signals=self._signals(),
             parameters=self.own(whole.parameters),
             objective=Objective(minimize="iae(SP, PV) / travel(SP)", unit="s"),
         )
@@ -65,6 +67,15 @@ class StudyLoop:
         alone._supplied = frozenset({"experiment", "objective", *ranges})
         alone._folder, alone._source = whole.folder, whole.source
         return alone
+
+    def _signals(self) -> dict[str, Signal]:
+        """A tag that a master and its slave share is the one's output, and the other's set-point."""
+        signals = self.own(self.whole.signals)
+        if self.tag("OP") != tag_name(self.name, "OP"):
+            signals["OP"] = signals["OP"].model_copy(update={"input": True, "range": self.section.op_range})
+        if self.tag("SP") != tag_name(self.name, "SP"):
+            signals["SP"] = signals["SP"].model_copy(update={"input": False})
+        return signals
 
     @cached_property
     def _tags(self) -> dict[str, str]:

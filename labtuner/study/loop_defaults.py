@@ -56,6 +56,10 @@ def with_loop_defaults(table: Mapping[str, Any], is_named: bool = False) -> Tabl
             f"a cascade is tuned as a whole; write [loops.{loop.master}], and [loops.NAME] for this loop"
         )
         raise ProblemAt("loop.master", problem)
+    for key in () if is_named else sorted(table["loop"].keys() & {"mode", "automatic"}):
+        raise ProblemAt(f"loop.{key}", f"is for one of several [loops]; write it as rig.{key}")
+    if loop.automatic and not loop.mode and "rig" in table and "mode" not in table_in(table, "rig"):
+        raise ProblemAt("loop.mode", "is missing; name the tag whose values `automatic` gives")
     if "controller" in table:
         for key in table["loop"].keys() - {"robustness", "band"}:
             raise ProblemAt(f"loop.{key}", "has no effect beside [controller]; remove one of the two")

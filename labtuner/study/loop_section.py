@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from labtuner.errors import suggestion
 from labtuner.study.block_presets import PRESETS
 from labtuner.study.fields import Interval, Lower, Name, NotNegative, Number, Positive, ProblemAt, Section
+from labtuner.study.rig_section import AutomaticValues
 
 Form = Literal["ideal", "parallel", "series"]
 GainUnit = Literal["op_per_pv", "percent_per_pv", "percent_per_percent", "band", "band_percent"]
@@ -79,6 +80,9 @@ class LoopSection(Section):
     """Whether to tune a derivative. By default yes, unless the study maps tags and none is for it."""
     master: Name | None = None
     """In [loops]: the loop whose OP is this one's SP."""
+    mode: Name | None = None
+    automatic: AutomaticValues | None = None
+    """In [loops]: as in [rig], for this loop alone. For a slave, automatic means in cascade."""
     operating_points: list[Number] = Field(default_factory=list, max_length=MOST_OPERATING_POINTS)
     """Set-points at which to test. `step` and `band` hold round each."""
     aim: Annotated[Aim, Lower] = "load"

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from labtuner.study import limits
 from labtuner.study.fields import (
@@ -21,6 +21,15 @@ from labtuner.study.fields import (
 
 ByteOrder = Annotated[Literal["ABCD", "CDAB", "BADC", "DCBA"], Upper]
 TagType = Literal["bool", "int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+
+
+def _one_value_or_several(values: Any) -> Any:
+    listed = values if isinstance(values, list) else [values]
+    return [int(each) if isinstance(each, bool) else each for each in listed]
+
+
+AutomaticValues = Annotated[list[Number], Field(min_length=1), BeforeValidator(_one_value_or_several)]
+"""What a mode tag may hold while its loop is in automatic."""
 
 
 class Tag(Section):
@@ -55,7 +64,7 @@ class RigSection(Section):
     heartbeat: Name | None = None
     mode: Name | None = None
     """A tag, only ever read, that holds one of the values in `automatic` while the loop is in automatic."""
-    automatic: Annotated[list[Number], Field(min_length=1)] = Field(default_factory=lambda: [1.0])
+    automatic: AutomaticValues = Field(default_factory=lambda: [1.0])
     options: dict[str, Any] = Field(default_factory=dict)
 
     # A simulated plant
@@ -92,12 +101,6 @@ class RigSection(Section):
         if type(speed) not in (int, float) or not 0 < speed < limits.NUMBER:
             raise ValueError(f'should be a multiple of real time above 0, or "max", not {speed!r}')
         return speed
-
-    @field_validator("automatic", mode="before")
-    @classmethod
-    def _one_value_or_several(cls, values: Any) -> Any:
-        listed = values if isinstance(values, list) else [values]
-        return [int(each) if isinstance(each, bool) else each for each in listed]
 
     @property
     def is_file(self) -> bool:

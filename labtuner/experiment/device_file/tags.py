@@ -32,7 +32,7 @@ class DeviceTags:
         self._safe = {name: study.signals[name].safe or 0.0 for name in study.inputs if study.hosted}
         self._settings = [*([] if study.hosted else study.space.names), *study.setpoints]
         self._writable = [*self._safe, *self._settings, *filter(None, [study.rig.heartbeat])]
-        self._names = list(dict.fromkeys([*study.signals, *self._writable, *filter(None, [study.rig.mode])]))
+        self._names = list(dict.fromkeys([*study.signals, *self._writable, *study.mode_tags]))
         self._required: list[str] | None = None
         """What every `read()` must give. None until the device has been found to fit the study."""
         self._assumed: dict[str, float] = {}

@@ -7,6 +7,7 @@ from labtuner.experiment.guarded_tags import GuardedTags, differences
 from labtuner.loops.experiments.output_leaps import WriteWatch
 from labtuner.rig import Settings, SteppedTags, Tags
 from labtuner.scoring.experiment_monitor import why_not_ready
+from labtuner.scoring.open_loop import why_wrong_mode
 from labtuner.study import Study
 
 # The longest period that a block has by default among the presets: that of Siemens' PID_Compact.
@@ -17,7 +18,7 @@ class LoopTags(GuardedTags):
     def __init__(self, study: Study, tags: Tags) -> None:
         super().__init__(study, tags)
         sections = study.loop_sections.values()
-        self.mode, self._bumps = study.rig.mode, any(each.bump for each in sections)
+        self.modes, self._bumps = study.mode_tags, any(each.bump for each in sections)
         self.write_watch: WriteWatch | None = None
         """For the tuning that is being written, and then for the start of its experiment."""
         if not isinstance(tags, SteppedTags):
@@ -29,7 +30,7 @@ class LoopTags(GuardedTags):
 
     def _ours(self, names: list[str]) -> list[str]:
         """Without the OP of a bump test while the loop is in automatic, since the PID then owns it."""
-        if self._bumps and self.mode and self.read([self.mode])[self.mode] in self._study.rig.automatic:
+        if self._bumps and why_wrong_mode(self._study, self.read(self.modes)):
             return [name for name in names if name != "OP"]
         return names
 

@@ -1,83 +1,100 @@
-"""An experiment that labtuner has designed for a PID loop, whose steps and sample times vary."""
+"""An experiment that labtuner has designed for PID loops, whose steps and sample times vary."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from labtuner.errors import VoidError
 from labtuner.experiment.experiment import Experiment, Move, Next
 from labtuner.experiment.sampler import Sampler
+from labtuner.loops.experiments.joint_steps import step_together
 from labtuner.loops.experiments.output_leaps import LeapWatch, WriteWatch
-from labtuner.loops.experiments.plc_pid import PlcPid
-from labtuner.loops.experiments.step_test import StepTest
+from labtuner.loops.experiments.plc_pid import plc_pids
+from labtuner.loops.experiments.stepping import NextSample, Procedure, TestedLoop, tested_loops
+from labtuner.loops.experiments.turns import Turns
 from labtuner.loops.records import Plan
 from labtuner.records import Sample
 from labtuner.rig import Settings, Wait
+from labtuner.scoring.bands import Bands
 from labtuner.scoring.experiment_monitor import ExperimentMonitor
 from labtuner.scoring.reasons import AT_A_STEP, LEAPT
+from labtuner.study import Study
+from labtuner.study.loop_defaults import FASTEST_SAMPLE_S, MOST_SAMPLES
 
 
-class _Steps(Experiment):
-    """Follows a `StepTest` round the value that the set-point had, or OP in a bump test."""
+class _Planned(Experiment):
+    """Carries out a plan's procedure, and watches the blocks for leaps meanwhile."""
 
     on_grid = False
 
-    def __init__(self, sampler: Sampler, plan: Plan, found: Settings, watch: WriteWatch | None) -> None:
-        self._sampler, self._study, self._plan = sampler, sampler.study, plan
-        self._found, self._centre = found[plan.moves], self._study.centre_of_band(found)
-        self.test, self._offset = StepTest(self._study, plan), 0.0
-        self.period_s, self._write_watch = self.test.sample_time_s, watch
-        pid, self._leaps = PlcPid.of(self._study), None
-        if pid and pid.op and self._study.loop and pid.describes(sampler.tuning) and not sampler.simulated:
-            self._leaps = LeapWatch(pid, sampler.tuning, self._study.loop.dead_band)
+    def __init__(
+        self, study: Study, sampler: Sampler, plan: Plan, found: Settings, watch: WriteWatch | None
+    ) -> None:
+        self._sampler, self._plan, self._write_watch = sampler, plan, watch
+        self._speed, self._loops = study.rig.speed_factor, tested_loops(study, sampler.tuning, found)
+        self._written = {each.moved: each for each in self._loops.values() if not each.loop.section.master}
+        self._levels = {name: each.origin for name, each in self._written.items()}
+        self._procedure: Procedure | None = None
+        self.period_s = FASTEST_SAMPLE_S
+        self.wanted = NextSample(0.0, self.period_s, Wait("watching the loop before the first step"))
+        self._leaps = [
+            LeapWatch(pid, sampler.tuning, study.loop_sections[name].dead_band)
+            for name, pid in plc_pids(study).items()
+            if pid.op and pid.describes(sampler.tuning) and not sampler.simulated
+        ]
+        for name, each in self._written.items():
+            if not each.reach[0] <= each.origin <= each.reach[1]:
+                raise VoidError(
+                    f"{name} stands at {each.origin:g}, outside the range that the study gives it"
+                )
 
     def move(self) -> Move | None:
-        if self.test.offset == self._offset:
+        if not (new := {name: v for name, v in self.wanted.levels.items() if v != self._levels[name]}):
             return None
-        self._offset, moves = self.test.offset, self._plan.moves
-        return Move({moves: self._level()}, "set-point" if moves == "SP" else "bump")
+        self._levels |= new
+        with self._sampler.device() as tags:
+            # The tag's rounding may not take the value further from the one found than the study allows.
+            values = {
+                name: tags.device.nearest(name, v, *self._written[name].reach) for name, v in new.items()
+            }
+        return Move(values, "set-point" if self._plan.moves == "SP" else "bump")
 
     def next(self, sample: Sample) -> Next:
-        test = self.test
         self.trip = self._write_watch.check(sample.values, sample.time_s) if self._write_watch else ""
-        self.trip = self.trip or (self._leaps.check(sample) if self._leaps else "")
-        test.take(sample.time_s, sample.values["PV"] - self._centre, sample.values.get("OP", math.nan))
-        self.due_s, self.period_s = test.due_s, test.sample_time_s
-        return Next.END if test.over else Next.WATCH
+        self.trip = self.trip or next(filter(None, (each.check(sample) for each in self._leaps)), "")
+        try:
+            if self._procedure is None:
+                self._procedure = self._steps(self._loops, sample)
+                self.wanted = next(self._procedure)
+            else:
+                self.wanted = self._procedure.send(sample)
+        except StopIteration:
+            return Next.END
+        self.due_s, self.period_s = self.wanted.due_s, self.wanted.period_s
+        return Next.WATCH if sample.step + 1 < MOST_SAMPLES else Next.END
 
-    def _level(self) -> float:
-        """The tag's rounding may not take the value further from the one found than the study allows."""
-        study, plan, found, offset = self._study, self._plan, self._found, self._offset
-        assert study.loop is not None
-        reach = study.loop.bump or study.step_and_band[0]
-        low, high = study.signals[plan.moves].range
-        low, high = max(low, found - reach), min(high, found + reach)
-        if not low <= found <= high:
-            raise VoidError(f"{plan.moves} stands at {found:g}, outside the range that the study gives it")
-        # At the end of its range, the set-point steps the other way.
-        wanted = found + offset if low <= found + offset <= high or len(plan.offsets) > 3 else found - offset
-        with self._sampler.device() as tags:
-            return tags.device.nearest(plan.moves, min(max(wanted, low), high), low, high)
+    def _steps(self, loops: Mapping[str, TestedLoop], sample: Sample) -> Procedure:
+        if self._plan.holds_s and "" not in loops:
+            return step_together(loops, self._plan, sample, self._speed)
+        return Turns(loops, self._plan, self._speed).run(sample)
 
 
 def run_plan(
+    study: Study,
     sampler: Sampler,
     plan: Plan,
     found: Settings,
     watch: WriteWatch | None,
     emit: Callable[[Sample, Wait], None],
 ) -> str:
-    """Returns the reason for a trip, or nothing. `found` has the signals and settings before the experiment.
-
-    The sampler's study is already centred on the band: see `Study.around_readings`.
-    """
-    steps = _Steps(sampler, plan, found, watch)
-    monitor = ExperimentMonitor(sampler.study, sampler.simulated)
-    monitor.expect({plan.moves: found[plan.moves]})
-    speed = sampler.study.rig.speed_factor
-    trip = sampler.run(steps, monitor, lambda sample: emit(sample, steps.test.wait(speed)))
+    """Returns the reason for a trip, or nothing. `found` has the signals and settings beforehand."""
+    bands = Bands(study, plan, found)
+    sampler.study = bands.study
+    planned = _Planned(study, sampler, plan, found, watch)
+    monitor = ExperimentMonitor(bands.study, sampler.simulated, bands=bands)
+    monitor.expect({name: found[name] for name in study.setpoints})
+    trip = sampler.run(planned, monitor, lambda sample: emit(sample, planned.wanted.wait))
     # With no OP to show a leap, there is only PV's running the wrong way.
-    is_blind = "OP" not in sampler.study.signals and not sampler.simulated
-    if trip and is_blind and not monitor.jumped and steps.test.runs_the_wrong_way:
+    is_blind = not study.inputs and not sampler.simulated
+    if trip and is_blind and not monitor.jumped and planned.wanted.runs_the_wrong_way:
         return (
             f"{trip.reason}, on the wrong side, as if the output {LEAPT} {AT_A_STEP}. This block may reset "
             "its integral on a new set-point; a tag for OP would show that"

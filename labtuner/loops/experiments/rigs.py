@@ -56,5 +56,6 @@ class LoopRig(PidRig):
         self._require_ready()
         with sampler.device():
             watch, self._loop_tags.write_watch = self._loop_tags.write_watch, None
-        plan = plan if plan and plan.moves in study.setpoints else study.first_plan()
-        return run_plan(sampler, plan, found, watch, partial(self._emit_with_wait, emit))
+        first = study.first_plan()
+        plan = plan if plan and plan.moves == first.moves else first
+        return run_plan(study, sampler, plan, found, watch, partial(self._emit_with_wait, emit))
