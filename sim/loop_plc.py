@@ -157,8 +157,7 @@ def _masters_above(study: Study, name: str) -> int:
 
 def _modes(study: Study, name: str) -> dict[str, list[float]]:
     """By mode tag, the values that put this loop in automatic."""
-    holders = (study.rig, study.loop_sections[name])
-    return {each.mode: each.automatic for each in holders if getattr(each, "mode", None)}  # type: ignore
+    return dict([study.modes[name]] if name in study.modes else [])
 
 
 def _block(study: Study, options: PlantOptions, name: str) -> Block:

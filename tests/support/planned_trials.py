@@ -14,7 +14,9 @@ def run_planned(study, plan=None, tags=None):
     rig.connect()
     rig.claim()
     try:
-        for _, progress in TrialRunner(study, rig, tags.simulated).run(1, range(1, 2), plan or study.first_plan()):
+        for _, progress in TrialRunner(study, rig, tags.simulated).run(
+            1, range(1, 2), plan or study.first_plan()
+        ):
             samples += progress.samples
             writes += progress.writes
     finally:

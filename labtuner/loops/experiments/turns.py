@@ -22,9 +22,9 @@ from labtuner.study.loop_defaults import FASTEST_SAMPLE_S, MOST_SAMPLES
 _ROOM_SHARE = 0.5
 # The smallest share of a step that is tried. For a limit of OP, which does no harm, it is `StepTest`'s own.
 _SMALLEST: dict[Crowding, float] = {"band": 1 / 16, "limit": 1 / 4}
-# The usual rule for identification: ten samples in the time that the fastest loop takes to respond.
-_SAMPLES_PER_RESPONSE = 10
-# But at most so many for each that `StepTest` asks for. Those give a slave that is five times as fast enough.
+# Each loop gets as many samples in the time that it takes to respond as its own `StepTest` would give it.
+_SAMPLES_PER_RESPONSE = 40
+# But at most so many for each that the loop in hand asks for: a loop 30 times as fast then still gets ten.
 _MOST_EXTRA = 8
 # The loops are calm once no error is more than this share of a step beyond what it was at first.
 _CALM_SHARE = 1 / 3
