@@ -7,7 +7,9 @@ from labtuner.lab.entries import in_words
 from labtuner.lab.waiting import what_is_awaited
 from labtuner.log import Log
 from labtuner.loops.records import Interaction, LoopReport
+from labtuner.loops.result.joint_verdict import joint_comparison, joint_reason
 from labtuner.loops.result.leaps import why_no_new_tuning
+from labtuner.loops.result.outside import logged_warnings
 from labtuner.loops.result.verdict import loop_comparison, loop_headline, loop_reason, peak_remark
 from labtuner.records import (
     Advice,
@@ -106,6 +108,8 @@ class Summary:
     loops: dict[str, LoopReport] = field(default_factory=dict)
     """For a study with [loops], in place of `loop`: each loop's figures with the others in automatic."""
     interaction: Interaction | None = None
+    outside: list[str] = field(default_factory=list)
+    """Warnings that the plant was not where its loops were tested: when it was last read, or at an apply."""
 
     def _repr_html_(self) -> str:
         """How a notebook shows it, with its plots."""
@@ -139,22 +143,25 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
     best = _recommended_by(log, advice)
     # Someone may have included the trial again between the two readings.
     best = best if best and best.number in [trial.number for trial in counted] else None
-    before, loop = present_trial(log, counted), advice.loop if advice else None
-    loop = replace(loop, recommended=None) if loop and best is None else loop
-    on_the_model = loop is not None and advice is not None and advice.strategy == "loop"
+    before = present_trial(log, counted)
+    advice = _without_recommended_loops(advice) if advice and best is None else advice
+    loop, loops, interaction = (advice.loop, advice.loops, advice.interaction) if advice else (None, {}, None)
+    on_the_model = (interaction or loop) if advice and advice.strategy == "loop" else None
     recommended, reason, comparison = None, "", None
     if best and best.score and best.score.objective is not None and advice and advice.recommendation:
         tuning, prediction = study.space.shown(best.tuning), advice.recommendation.prediction
         recommended = Recommended(best.number, tuning, best.score.objective, best.score.margins, prediction)
-        if loop and on_the_model:
+        if interaction and interaction.recommended:
+            reason, comparison = joint_reason(loops), joint_comparison(loops, interaction)
+        elif loop and on_the_model:
             reason, comparison = loop_reason(study, loop), loop_comparison(loop)
         else:
             reason = why_it_won(study, counted, best, advice, up_to_date)
             reason = f"{reason} {peak_remark(loop.recommended if loop else None)}".strip()
             comparison = compare_with_present(log, counted, best)
     headline = _headline(log, advice, recommended, len(finished), up_to_date)
-    if loop and on_the_model and (up_to_date or loop.recommended):
-        headline = loop_headline(loop) + _BEHIND * (not up_to_date and not log.state.active)
+    if on_the_model and (up_to_date or on_the_model.recommended):
+        headline = loop_headline(on_the_model) + _BEHIND * (not up_to_date and not log.state.active)
     drift = advice.drift if advice else None
     headline = " ".join(filter(None, [headline, drift.text if drift else "", what_is_awaited(log)]))
     validated = [trial.repeats for trial in finished if trial.repeats is not None]
@@ -195,8 +202,18 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         trade_offs=advice.trade_offs if advice else [],
         proof=advice.recommendation.proof if recommended and advice and advice.recommendation else None,
         mpc=advice.recommendation.mpc if recommended and advice and advice.recommendation else {},
-        loops=advice.loops if advice else {},
-        interaction=advice.interaction if advice else None,
+        loops=loops,
+        interaction=interaction,
+        outside=logged_warnings(log, advice) if advice else [],
+    )
+
+
+def _without_recommended_loops(advice: Advice) -> Advice:
+    return replace(
+        advice,
+        loop=advice.loop and replace(advice.loop, recommended=None),
+        loops={name: replace(each, recommended=None) for name, each in advice.loops.items()},
+        interaction=advice.interaction and replace(advice.interaction, recommended=None, peak=None),
     )
 
 

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from labtuner import plugins
 from labtuner.errors import InputError, LabtunerError, StudyError
+from labtuner.loops.result.holds import with_holds
 from labtuner.records import Advice, Explanation, ForContext, Prediction, Proposal, Tuning
 from labtuner.search import failures, memo
 from labtuner.search.explanation import explain_model
@@ -156,10 +157,13 @@ def _no_chance(prediction: Prediction) -> Prediction:
 def advice_for_robustness(evidence: Evidence, robustness: float) -> Advice:
     """What a loop's search would recommend from the same data, with another limit on the peak."""
     study = evidence.study
-    if study.loop is None or resolve(study)[0] != "loop":
+    if resolve(study)[0] != "loop":
         raise InputError("another robustness can be shown only for a study that [loop] tunes")
-    keys = study.loop.model_dump(exclude_none=True) | {"robustness": robustness}
-    study = study.model_copy(update={"loop": validated(LoopSection, keys, "loop")})
+    sections = {
+        name: validated(LoopSection, each.model_dump(exclude_none=True) | {"robustness": robustness}, "loop")
+        for name, each in study.loop_sections.items()
+    }
+    study = study.model_copy(update={"loop": sections.pop("", None), "loops": sections})
     return advise(replace(evidence, study=study), propose=False)
 
 
@@ -283,7 +287,7 @@ def _advice_on_loop(evidence: Evidence, propose: bool) -> Advice:
         return Advice(
             "loop", finished=f"The loop's model could not be fitted ({failure}), so no tuning is safe to try."
         )
-    return replace(advice, memo=memo.to_store(evidence, advice.memo, propose))
+    return replace(with_holds(evidence, advice), memo=memo.to_store(evidence, advice.memo, propose))
 
 
 def _advice_of_models(name: str, evidence: Evidence, propose: bool) -> Advice:

@@ -2,6 +2,8 @@
 
 from labtuner.records import LearntModel, Tuning
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
+from labtuner.study.loop_defaults import WORKING_SETPOINT
 from labtuner.study.tracking import tracked_errors
 
 PLOTS_AT_FIRST = 4
@@ -35,8 +37,7 @@ def backed_off_limits(study: Study, model: LearntModel, tuning: Tuning) -> list[
 def signal_groups(study: Study) -> dict[str, list[str]]:
     """Each plot's signal, and the set-points that clearly belong to it: by the aim, or else by the unit."""
     if study.tunes_loop:
-        setpoints = ["SP"] * ("SP" in study.signals) + study.internal_signals
-        return {"PV": setpoints} | {n: [] for n in study.signals if n not in (*setpoints, "PV")}
+        return _groups_of_loops(study)
     stated = study.controller.options.get("disturbances") if study.learns_model and study.controller else None
     disturbances = stated if isinstance(stated, list) else []
     # Only the first few are plotted, and a disturbance says the least about a tuning.
@@ -58,3 +59,16 @@ def signal_groups(study: Study) -> dict[str, list[str]]:
         else:
             groups[name] = []
     return groups
+
+
+def _groups_of_loops(study: Study) -> dict[str, list[str]]:
+    """Each PV with its set-points, then the rest. A master's OP is left out where its slave's SP shows it."""
+    loops = loops_of(study).values()
+    groups = {
+        loop.tag("PV"): [tag for role in ("SP", WORKING_SETPOINT) if (tag := loop.tag(role)) in study.signals]
+        for loop in loops
+    }
+    drawn = {*groups, *(tag for setpoints in groups.values() for tag in setpoints)}
+    drawn |= {loop.tag("OP") for loop in loops if loop.slave}
+    rest = [loop.tag("OP") for loop in loops] + list(study.signals)
+    return groups | {name: [] for name in rest if name in study.signals and name not in drawn}

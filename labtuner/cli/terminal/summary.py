@@ -4,7 +4,7 @@ from labtuner.campaign.questions import listed, to_enter_by_hand, write_only_sen
 from labtuner.lab.entries import in_words, missing_context
 from labtuner.lab.waiting import how_to_tell
 from labtuner.log import Log
-from labtuner.loops.result.text import loop_lines
+from labtuner.loops.result.text import loop_lines, several_loops_lines
 from labtuner.records import ForContext, State, TwinReport
 from labtuner.search.verdict.assurance import NOT_VALIDATED, belief, plan_validation
 from labtuner.study import Study, limits
@@ -50,6 +50,8 @@ def summary_text(log: Log, summary: Summary | None = None) -> str:
     lines += [] if is_untried else [each.text for each in summary.trade_offs]
     if summary.loop:
         lines += loop_lines(summary.loop)
+    lines += several_loops_lines(summary.loops, summary.interaction)
+    lines += [f"WARNING. {each}" for each in summary.outside]
     if summary.original_objective is not None and not study.tunes_loop:
         objective = f"{summary.original_objective:.5g} {study.objective.unit}".strip()
         lines.append(f"The original tuning gave {objective} in trial {summary.original_trial}.")

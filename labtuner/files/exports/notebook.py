@@ -4,10 +4,11 @@ from contextlib import suppress
 from typing import Any
 
 from labtuner.errors import LabtunerError
-from labtuner.files.exports import figures, loop_figures
+from labtuner.files.exports import figures
+from labtuner.files.exports.loop_parts import loop_parts, setting_units
 from labtuner.files.exports.pages import render
 from labtuner.log import Log
-from labtuner.loops.result.table import compared_tunings
+from labtuner.loops.result.grids import grids_of_interaction
 from labtuner.summary import Summary
 
 
@@ -19,12 +20,11 @@ def summary_html(summary: Summary) -> str:
         if log.study.name == summary.name:
             logged = _from_log(log, summary)
     study, units = logged["study"], logged["units"]
-    tunings = compared_tunings(summary.loop) if summary.loop else {}
-    stable = {label: each for label, each in tunings.items() if each.time_s}
     variables = {
         "summary": summary,
-        "units": units | (summary.loop.units if summary.loop else {}),
-        "responses": stable and loop_figures.responses(stable, units.get("PV", "")),
+        "units": units | setting_units(summary),
+        "loop_parts": loop_parts(summary, study),
+        "joint_grids": grids_of_interaction(summary.interaction) if summary.interaction else [],
         "trade_offs": [(each, figures.trade_off(study, each)) for each in summary.trade_offs],
     }
     return render("notebook.html", logged | variables)

@@ -3,15 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from labtuner.files.exports import figures, loop_figures
+from labtuner.files.exports import figures
 from labtuner.files.exports.contents import GENERATOR, Contents
 from labtuner.files.exports.destination import first_bytes
+from labtuner.files.exports.loop_parts import loop_parts, setting_units
 from labtuner.files.exports.pages import render
 from labtuner.lab.entries import awaited, in_words
-from labtuner.loops.records import LoopReport
 from labtuner.loops.result import model as loop_model
-from labtuner.loops.result.table import compared_tunings, table_rows
-from labtuner.loops.search.tuning_range import gentle_to_fast
+from labtuner.loops.result.grids import grids_of_interaction
 from labtuner.records import Trial
 from labtuner.search.verdict.assurance import belief, plan_validation
 from labtuner.study.plotted_signals import PLOTS_AT_FIRST, signal_groups
@@ -67,7 +66,7 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "trace_figures": _trace_figures(contents, before, after),
         "belief": belief(summary.recommended.prediction) if summary.recommended else "",
         "validation_plan": after and plan_validation(log, after.number),
-        "units": (summary.loop.units if summary.loop else {}),
+        "units": setting_units(summary),
         "applied": log.applied if summary.plant == "applied" and not study.hosted else None,
         "convergence": run
         and not study.designs_experiments
@@ -106,22 +105,12 @@ def _trace_figures(contents: Contents, before: Trial | None, after: Trial | None
 
 
 def _loop_variables(contents: Contents) -> dict[str, Any]:
-    report = contents.summary.loop or LoopReport()
-    tunings, offered = compared_tunings(report), gentle_to_fast(contents.study, report)
-    stable = {label: each for label, each in tunings.items() if each.time_s}
-    bounded = {label: each for label, each in stable.items() if each.stable_region}
-    pv_unit = contents.study.signals["PV"].unit if "PV" in contents.study.signals else ""
+    summary = contents.summary
+    judged = summary.interaction or summary.loop
     return {
-        "pid": contents.summary.loop,
-        "pid_tunings": tunings,
-        "pid_rows": table_rows(report),
-        "pid_range": offered,
-        "pid_range_rows": table_rows(report, offered),
-        "pid_model_rows": loop_model.model_rows(report, pv_unit),
-        "pid_responses": stable and loop_figures.responses(stable, pv_unit),
-        "pid_robustness": bounded and loop_figures.robustness(report, bounded),
-        "pid_fit": report.fit and loop_figures.model_beside_data(report.fit, pv_unit),
-        "pid_peaks": {each.trial: each.peak or "unstable" for each in report.trials},
+        "loop_parts": loop_parts(summary, contents.study),
+        "joint_grids": grids_of_interaction(summary.interaction) if summary.interaction else [],
+        "peaks": {each.trial: each.peak or "unstable" for each in judged.trials} if judged else {},
         "robustness_caption": loop_model.ROBUSTNESS_CAPTION,
         "fit_caption": loop_model.FIT_CAPTION,
     }

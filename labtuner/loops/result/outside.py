@@ -4,8 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Protocol
 
+from labtuner.log import Log
 from labtuner.loops.records import Holds, LoopReport
+from labtuner.records import LogEvent
 from labtuner.study.named_loops import tag_name
+
+OUTSIDE = "outside"
+"""The kind of the event that holds one of these warnings."""
 
 # A PLC rounds what it is given. A setting that differs by less than this share moves no margin noticeably.
 _SAME_SETTING = 0.01
@@ -42,6 +47,27 @@ def warnings_outside(result: LoopsResult, readings: Mapping[str, float]) -> list
             warnings += _beyond_the_range(report.holds, readings)
             warnings += _other_neighbours(name, report, readings)
     return list(dict.fromkeys(warnings))
+
+
+def logged_warnings(log: Log, result: LoopsResult) -> list[str]:
+    """Those of the apply that stands, and those of the plant as it was last read."""
+    if not reports_of(result):
+        return []
+    commands: list[list[LogEvent]] = [[]]
+    for event in log.events():
+        commands[-1].append(event)
+        commands += [[]] * (event.kind in ("end", "failure"))
+    applies = [each for each in commands if any((e.level, e.kind) == ("info", "apply") for e in each)]
+    at_apply = _warnings_in(applies[-1]) if applies and log.applied is not None else []
+    setpoints = {name: value for name, value in (log.original or {}).items() if name in log.study.signals}
+    latest = _warnings_in(commands[-2] if commands[1:] else []) or warnings_outside(result, setpoints)
+    return [f"When trial {log.applied} was applied: {each}" for each in at_apply] + [
+        f"When it was last read: {each}" for each in latest if each not in at_apply
+    ]
+
+
+def _warnings_in(events: list[LogEvent]) -> list[str]:
+    return list(dict.fromkeys(event.text for event in events if event.kind == OUTSIDE))
 
 
 def _beyond_the_range(holds: Holds, readings: Mapping[str, float]) -> list[str]:

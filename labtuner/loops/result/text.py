@@ -1,18 +1,50 @@
-"""A loop's model, tunings and findings as plain text."""
+"""The models, tunings and findings of one loop or several, as plain text."""
 
-from labtuner.loops.records import LoopReport
+from collections.abc import Mapping
+
+from labtuner.loops.records import Interaction, LoopFinding, LoopReport
+from labtuner.loops.result.grids import Grid, grids_of_interaction, grids_of_loop
 from labtuner.loops.result.table import compared_tunings, table_rows
 
 _HEADING_WIDTH, _WIDTH = 26, 14
 
 
+def remarks(report: LoopReport) -> dict[str, str]:
+    """By heading: the sentences that a report has on its aim, on feed-forward, and on where it holds."""
+    parts = {"Aim": report.aim, "Feed-forward": report.feed_forward, "Where it holds": report.holds}
+    return {heading: each.text for heading, each in parts.items() if each and each.text}
+
+
 def loop_lines(report: LoopReport) -> list[str]:
-    """The model in words, a table with a column for each tuning, and the findings."""
-    lines = [f"The process: {report.model.text}"] if report.model else []
+    """The model in words, a table with a column for each tuning, any further tables, and the findings."""
+    lines = [f"The process: {report.model.text}"] if report.model else [*filter(None, [report.doubt])]
     if columns := compared_tunings(report):
-        lines += [_row("", list(columns)), *(_row(*row) for row in table_rows(report))]
-    return lines + [f"Finding: {finding.text}" for finding in report.findings]
+        lines += _grid_lines(Grid("", list(columns), table_rows(report)))
+    lines += [line for grid in grids_of_loop(report) for line in _grid_lines(grid)]
+    return [*lines, *remarks(report).values(), *_finding_lines(report.findings)]
 
 
-def _row(heading: str, cells: list[str]) -> str:
-    return f"  {heading:<{_HEADING_WIDTH}}" + "".join(f"{cell:>{_WIDTH}}" for cell in cells)
+def several_loops_lines(reports: Mapping[str, LoopReport], interaction: Interaction | None) -> list[str]:
+    """A paragraph for each loop, and one for them all together, set apart by empty lines."""
+    paragraphs = [[f"Loop {name}:", *lines] for name, each in reports.items() if (lines := loop_lines(each))]
+    if interaction:
+        grids = [line for grid in grids_of_interaction(interaction) for line in _grid_lines(grid)]
+        paragraphs.append([*grids, *filter(None, [interaction.text]), *_finding_lines(interaction.findings)])
+    lines = [line for each in paragraphs if each for line in ("", *each)]
+    return [*lines, ""] if lines else []
+
+
+def _finding_lines(findings: list[LoopFinding]) -> list[str]:
+    return [f"Finding: {finding.text}" for finding in findings]
+
+
+def _grid_lines(grid: Grid) -> list[str]:
+    rows = [("", grid.columns), *grid.rows]
+    widths = [max(_WIDTH, *(len(cells[at]) + 2 for _, cells in rows)) for at in range(len(grid.columns))]
+    first = max(_HEADING_WIDTH, *(len(heading) for heading, _ in rows))
+    lines = [
+        f"  {heading:<{first}}"
+        + "".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
+        for heading, cells in rows
+    ]
+    return [*([f"{grid.title}:"] if grid.title else []), *lines, *filter(None, [grid.caption])]

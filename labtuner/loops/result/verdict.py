@@ -1,6 +1,6 @@
 """The verdict on a loop, in the terms of its model: the peak, and the error after a load step."""
 
-from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.records import Interaction, LoopReport, Performance
 from labtuner.loops.search.unknown_derivative import UNKNOWN_DERIVATIVE
 from labtuner.records import Comparison
 from labtuner.study import Study
@@ -9,10 +9,11 @@ HIGHEST_SAFE_PEAK = 2.0
 """The upper end of the range that textbooks recommend for Ms."""
 
 
-def loop_headline(report: LoopReport) -> str:
+def loop_headline(report: LoopReport | Interaction) -> str:
     """The recommendation in a sentence, or why there is none."""
     if (best := report.recommended) is not None:
-        return f"Trial {best.trial} is recommended, with a peak of {best.peak:.2f}."
+        peak = "joint peak" if isinstance(report, Interaction) else "peak"
+        return f"Trial {best.trial} is recommended, with a {peak} of {best.peak:.2f}."
     if report.untried is not None:
         return "No tuning that has been run keeps the limits. The model's best has not yet been run."
     return "No tuning is recommended yet."

@@ -8,6 +8,7 @@ import numpy as np
 from labtuner.controllers.pid import Pid
 from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.result.holds import holds_of
 from labtuner.loops.search.analysis import Analysis, analyse_gains
 from labtuner.loops.search.assessment import TOLERANCE
 from labtuner.records import Advice, Array, Proposal, Trace, Tuning
@@ -34,6 +35,8 @@ class HandWrittenLoop:
     analysis: Analysis
     start: tuple[float, float]
     """PV and OP at rest, where an experiment begins."""
+    traces: Sequence[Trace]
+    """Those that were fitted, with the signals named SP, PV and OP."""
 
     @classmethod
     def of(cls, evidence: Evidence) -> "HandWrittenLoop | None":
@@ -67,7 +70,7 @@ class HandWrittenLoop:
         if not analysis.twin.uncertainty <= MOST_UNCERTAINTY:
             return None
         first_pv = float(np.median([trace.columns["PV"][0] for _, trace in runs]))
-        return cls(evidence, pid, analysis, (first_pv, resting_op))
+        return cls(evidence, pid, analysis, (first_pv, resting_op), [trace for _, trace in runs])
 
     def simulation(self) -> LinearSimulation:
         """Every experiment starts at rest, and meets a load that wanders."""
@@ -105,7 +108,11 @@ class HandWrittenLoop:
             units={each.name: each.unit for each in evidence.study.space.dimensions},
             fit=self.analysis.fit,
         )
-        return replace(advice, loop=report)
+        tags = {"SP": self.pid.setpoint, "OP": self.pid.output}
+        # An output that was only worked out cannot be read from the plant.
+        known = {"PV", *(role for role, tag in tags.items() if tag in evidence.study.signals)}
+        traces = [Trace(each.time_s, {role: each.columns[role] for role in known}) for each in self.traces]
+        return replace(advice, loop=replace(report, holds=holds_of(traces, report, tags)))
 
     def _performance(self, tuning: Tuning, trial: int | None) -> Performance:
         gains = self.analysis.design.scanned(_one(self.pid.gains([tuning])))

@@ -1,0 +1,165 @@
+"""Where a loop's result holds: the range that its traces have tested, and the loops round it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from labtuner.loops.records import Holds, LoopReport
+from labtuner.records import Advice, Array, Trace, Trial
+from labtuner.strategy import Evidence
+from labtuner.study.each_loop import StudyLoop, loops_of
+
+# A signal is tested as far as it stayed for a quarter of one hold. A hold lasts over three response times,
+# so OP's kick after a step does not count.
+_DWELLING = (0.25, 0.75)
+# A set-point that stays for less than this share of a trace is on a ramp, or follows a master.
+_SHORTEST_HOLD = 0.01
+# For white noise, this quantile of the changes between samples is 2.8 standard deviations.
+_SCATTER = 0.95
+# A range is given to at least this share of its width.
+_PRECISION = 1 / 40
+
+_ALONE = (
+    "The plant's other loops must keep the tunings and the modes that they had. labtuner does not know them, "
+    "so retuning a master, a slave or a neighbour of this loop voids the result. To tune such loops "
+    "together, name them all under [loops]."
+)
+
+_Ranges = dict[str, list[float]]
+
+
+def with_holds(evidence: Evidence, advice: Advice) -> Advice:
+    """The advice of strategy `loop`, with `holds` for each loop that has a model."""
+    loops = loops_of(evidence.study)
+    reports = {"": advice.loop} if advice.loop else advice.loops
+    settings = {name: loops[name].tagged(_intended(report)) for name, report in reports.items()}
+    done = {}
+    for name, report in reports.items():
+        loop = loops[name]
+        others = {tag: value for other in settings.keys() - {name} for tag, value in settings[other].items()}
+        neighbours = {tag: others[tag] for tag in evidence.study.space.names if tag in others}
+        tags = {role: loop.tag(role) for role in ("SP", "PV", "OP")}
+        holds = holds_of(_tests(loop, evidence.trials), report, tags, neighbours) if report.model else None
+        done[name] = replace(report, holds=holds)
+    return replace(advice, loop=done.pop("", None), loops=done)
+
+
+def holds_of(
+    traces: Sequence[Trace],
+    report: LoopReport,
+    tags: Mapping[str, str] | None = None,
+    neighbours: Mapping[str, float] | None = None,
+) -> Holds | None:
+    """For the result in `report`. `traces` have PV, OP if that is known, and SP if they were in automatic.
+
+    `tags` has the study's names for those three, where they differ.
+    """
+    level = "SP" if any("SP" in trace.columns for trace in traces) else "PV"
+    signals = [(trace.time_s, _level_and_output(trace, level)) for trace in traces]
+    stretches = _joined([found for each in signals if level in (found := _dwelling(*each))], level)
+    if not stretches:
+        return None
+    tested, scatter = _hull(stretches), {}
+    for role, (low, high) in tested.items():
+        digits = -math.floor(math.log10(max(_PRECISION * (high - low), 1e-5 * abs(high), 1e-9)))
+        for ranges in (each for each in (tested, *stretches) if role in each):
+            ranges[role] = [round(end, digits) + 0.0 for end in ranges[role]]
+        scatter[role] = 10.0**-digits + min(_scatter(each[role]) for _, each in signals if role in each)
+    points = [each.setpoint for each in report.operating_points if each.model]
+    named = {role: (tags or {}).get(role, role) for role in tested}
+    return Holds(
+        {named[role]: ends for role, ends in tested.items()},
+        {named[role]: size for role, size in scatter.items()},
+        points,
+        dict(neighbours or {}),
+        f"{_range_in_words(stretches, points)} {_neighbours_in_words(neighbours or {})}",
+    )
+
+
+def _intended(report: LoopReport) -> dict[str, float]:
+    best = report.recommended or report.untried or report.present
+    return best.tuning if best else {}
+
+
+def _tests(loop: StudyLoop, trials: Sequence[Trial]) -> list[Trace]:
+    """A trial that tripped shows where the loop went, and not where it works, so it counts only alone."""
+    tests = []
+    for trial in [each for each in trials if each.status == "completed" and each.traces] or trials:
+        for whole in trial.traces:
+            columns = loop.own(whole.columns)
+            if trial.plan and trial.plan.moves == "OP":
+                columns.pop("SP", None)
+            tests.append(Trace(whole.time_s, columns))
+    return tests
+
+
+def _level_and_output(trace: Trace, level: str) -> dict[str, Array]:
+    """What was stepped comes first: the set-point, or else OP."""
+    columns = trace.columns
+    output = {"OP": columns["OP"]} if "OP" in columns else {}
+    return {"SP": columns["SP"]} | output if "SP" in columns else output | {level: columns["PV"]}
+
+
+def _dwelling(time_s: Array, signals: Mapping[str, Array]) -> _Ranges:
+    """The range of each signal over the holds of one trace. A sample counts for as long as it lasts."""
+    if len(time_s) < 2:
+        return {}
+    changes = np.flatnonzero(np.diff(next(iter(signals.values())))) + 1
+    held_s = np.diff(time_s[np.r_[0, changes]])
+    ends = changes[held_s >= _SHORTEST_HOLD * (time_s[-1] - time_s[0])]
+    lasting_s = np.diff(time_s, append=time_s[-1])
+    found = [
+        {role: _quantiles(values[known], lasting_s[known])}
+        for hold in np.split(np.arange(len(time_s)), ends)
+        for role, values in signals.items()
+        if len(known := hold[np.isfinite(values[hold]) & (lasting_s[hold] > 0)])
+    ]
+    return _hull(found)
+
+
+def _quantiles(values: Array, lasting_s: Array) -> list[float]:
+    order = np.argsort(values)
+    shares = np.cumsum(lasting_s[order]) / lasting_s.sum()
+    return [float(each) for each in values[order][np.searchsorted(shares, _DWELLING)]]
+
+
+def _scatter(values: Array) -> float:
+    changes = np.abs(np.diff(values[np.isfinite(values)]))
+    return float(np.quantile(changes, _SCATTER)) if len(changes) else math.inf
+
+
+def _hull(parts: Sequence[_Ranges]) -> _Ranges:
+    ends = {role: [end for part in parts for end in part.get(role, ())] for role in ("SP", "PV", "OP")}
+    return {role: [min(each), max(each)] for role, each in ends.items() if each}
+
+
+def _joined(parts: Sequence[_Ranges], level: str) -> list[_Ranges]:
+    """By rising level, with those that overlap made one."""
+    joined: list[_Ranges] = []
+    for part in sorted(parts, key=lambda each: each[level]):
+        if joined and part[level][0] <= joined[-1][level][1]:
+            part = _hull([joined.pop(), part])
+        joined.append(part)
+    return joined
+
+
+def _range_in_words(stretches: Sequence[_Ranges], points: Sequence[float]) -> str:
+    ranges = "; and ".join(
+        ", with ".join(
+            f"{role} from {low:.10g} to {high:.10g}" if low < high else f"{role} at {low:.10g}"
+            for role, (low, high) in each.items()
+        )
+        for each in stretches
+    )
+    where = f", round the operating points {', '.join(f'{each:g}' for each in points)}" if points else ""
+    between = " What lies between these was at most passed through." * (len(stretches) > 1)
+    return f"The result holds where it was tested{where}: for {ranges}.{between}"
+
+
+def _neighbours_in_words(neighbours: Mapping[str, float]) -> str:
+    if not neighbours:
+        return _ALONE
+    settings = ", ".join(f"{tag} = {value:.6g}" for tag, value in neighbours.items())
+    return f"It relies on {settings}, and on any loop outside the study staying as it was."
