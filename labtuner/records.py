@@ -181,13 +181,18 @@ class Trial:
         return self.trip.startswith(ENDED_EARLY)
 
     @property
+    def awaits_model(self) -> bool:
+        """Whether it is a loop's, which is scored on a model, and no model has scored it."""
+        return self.status == "completed" and self.plan is not None and self.score == Score(None, False)
+
+    @property
     def outcome(self) -> str:
         """Excluded, ended early, feasible or infeasible, in small letters; else its status."""
         if self.excluded:
             return "excluded"
         if self.ended_early:
             return "ended early"
-        if self.status != "completed":
+        if self.status != "completed" or self.awaits_model:
             return self.status
         return "feasible" if self.score and self.score.feasible else "infeasible"
 
@@ -355,6 +360,8 @@ class Advice:
     Their tunings have the block's own names, without the loop's.
     """
     interaction: Interaction | None = None
+    scores: dict[int, Score] = field(default_factory=dict)
+    """By trial, for a study that `is_scored_on_its_model`. They replace the trials' earlier scores."""
 
 
 @dataclass(frozen=True)

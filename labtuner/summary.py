@@ -154,7 +154,7 @@ def summarise(log: Log, advice: Advice | None = None) -> Summary:
         if interaction and interaction.recommended:
             reason, comparison = joint_reason(loops), joint_comparison(loops, interaction)
         elif loop and on_the_model:
-            reason, comparison = loop_reason(study, loop), loop_comparison(loop)
+            reason, comparison = loop_reason(study, loop), loop_comparison(loop, study.objective.sign)
         else:
             reason = why_it_won(study, counted, best, advice, up_to_date)
             reason = f"{reason} {peak_remark(loop.recommended if loop else None)}".strip()

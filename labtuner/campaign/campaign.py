@@ -121,6 +121,11 @@ class Campaign(Supervisor):
         self._require_context()
         if not 1 <= runs <= limits.BUDGET:
             raise InputError(f"the number of runs must be 1 to {limits.BUDGET}, not {runs}")
+        if self.log.study.is_scored_on_its_model and self.log.study.constraints:
+            raise InputError(
+                "this loop's limits are judged on its model, since the experiments that labtuner designs are "
+                "no steps from rest; to prove a risk by runs, state an [experiment]"
+            )
         trial = self._chosen(number)
         plan, before = plan_validation(self.log, trial.number), recommended_trial(self.log)
         with self._work(None, "The validation runs are done.") as original:

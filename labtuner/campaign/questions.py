@@ -126,8 +126,11 @@ def doubt_about(trial: Trial) -> str:
         doubts.append("that trial was imported, and has not been run on this plant")
     if trial.status == "waiting":
         doubts.append("that trial still lacks a result, so it is not known whether it kept the limits")
+    elif trial.awaits_model:
+        doubts.append("no model has shown that the tuning of that trial keeps the limits")
     elif trial.score is None or not trial.score.feasible:
-        doubts.append("as measured, that trial did not keep the limits")
+        how = "on the model" if trial.plan and trial.status == "completed" else "as measured"
+        doubts.append(f"{how}, that trial did not keep the limits")
     return " ".join(f"WARNING: {each}." for each in doubts)
 
 

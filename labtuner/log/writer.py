@@ -257,11 +257,13 @@ class LogWriter(Log):
     def add_advice(self, advice: Advice, basis: str) -> None:
         """Store the search's answer, with the digest of the evidence that it rests on."""
         # The memo and the trade-offs are large, and only the latest are of use.
-        lasting = to_json(replace(advice, memo={}, trade_offs=[]))
+        lasting = to_json(replace(advice, memo={}, trade_offs=[], scores={}))
         with self.transaction():
             self._execute("INSERT INTO advice VALUES (NULL, ?, ?, ?)", now(), basis, lasting)
             self._set_fact("trade-offs", advice.trade_offs)
             self._set_fact("memo", advice.memo)
+            for number, score in advice.scores.items():
+                self.set_score(number, "completed", score)
 
     def add_rejection(self, tuning: Tuning) -> None:
         self._execute("INSERT INTO rejections VALUES (NULL, ?, ?)", now(), to_json(tuning))

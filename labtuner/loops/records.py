@@ -122,6 +122,9 @@ class DesignBasis:
     """What the traces showed of the block beyond the study, such as a filter on OP, as keys of [loop]."""
     noise_colour: NoiseColour = WHITE_NOISE
     elsewhere: list[BasisElsewhere] = field(default_factory=list)
+    direction: float = 1.0
+    rest: dict[str, float] = field(default_factory=dict)
+    """The SP and OP from which a study's own objective and constraints are judged. Empty if it has none."""
 
 
 @dataclass(frozen=True)
@@ -178,8 +181,8 @@ class Performance:
     swing_at_most: float | None = None
     """The furthest that PV then goes from SP: on the likeliest model, and on nine in ten."""
     objective: float | None = None
-    constraints: dict[str, float] = field(default_factory=dict)
-    """What the study states, after one whole step from rest. A constraint has its value nearest its limit."""
+    margins: dict[str, float] = field(default_factory=dict)
+    """What the study states, from rest: its objective, and by constraint the least distance to a limit."""
     keeps_aim: bool | None = None
     """Whether the aim's limit and any constraints hold on nine in ten models. None if there are none."""
 

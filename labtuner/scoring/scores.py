@@ -185,6 +185,9 @@ def trial_result(
     study: Study, traces: Sequence[Trace], trip: str, values: Mapping[str, float] | None = None
 ) -> tuple[Status, Score, str]:
     """For a trial that has run: its status, its score, and why it counts as tripped, if it does."""
+    if study.is_scored_on_its_model:
+        # The score comes with the next advice.
+        return "tripped" if trip else "completed", Score(None, False), trip
     scored = score(study, traces, bool(trip), values)
     if not trip and lacking(study, traces, values or {}):
         return "waiting", scored, ""

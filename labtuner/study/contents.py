@@ -135,6 +135,11 @@ class StudyContents(Section):
         return "objective" not in self._supplied or bool(self.constraints)
 
     @property
+    def is_scored_on_its_model(self) -> bool:
+        """Whether its formulae are for a step from rest, which none of the experiments designed for it is."""
+        return self.loop is not None and self.designs_experiments and self.has_own_aim
+
+    @property
     def step_and_band(self) -> tuple[float, float]:
         """Of one loop that has a rig and designs its experiments. A master moves a slave within its band."""
         assert self.loop is not None and self.loop.band is not None
@@ -149,8 +154,7 @@ class StudyContents(Section):
         if self.loop and (bump := self.loop.bump):
             # OP goes as far down as up, so that a level ends where it began.
             return Plan([0.0, bump, -bump, 0.0], least_hold_s=least_hold_s, moves="OP")
-        offsets = [0.0, self.step_and_band[0], 0.0]
-        return Plan(offsets[:2] if self.has_own_aim else offsets, least_hold_s=least_hold_s)
+        return Plan([0.0, self.step_and_band[0], 0.0], least_hold_s=least_hold_s)
 
     def is_unbounded(self, name: str) -> bool:
         """Whether a signal's range is only a stand-in, which `around_readings` replaces."""

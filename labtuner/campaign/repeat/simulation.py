@@ -122,6 +122,7 @@ def simulate_campaign(study: Study, advise: Callable[[Evidence, bool], Advice] =
             began_s, number = time.process_time(), len(trials) + 1
             evidence = Evidence(blind, tuple(trials), number, present, memo=memo)
             advices.append(advice := advise(evidence, not is_over(study, len(trials), None)))
+            trials = [replace(each, score=advice.scores.get(each.number, each.score)) for each in trials]
             if is_over(study, len(trials), advice):
                 break
             cpu_s.append(time.process_time() - began_s)

@@ -11,7 +11,7 @@ from labtuner.system.plurals import counted
 def trial_line(study: Study, trial: Trial) -> str:
     """Returns one line with the trial's objective, whether it was feasible, its results and its margins."""
     parts: list[str] = ["ended early" if trial.ended_early else trial.status]
-    if study.tunes_loop and not study.has_own_aim:
+    if study.tunes_loop and (not study.has_own_aim or trial.awaits_model):
         # Such a trial is judged on the model, and its own score is not comparable with the others'.
         parts.append(listed(study, trial.tuning))
     elif trial.score and trial.score.objective is not None:

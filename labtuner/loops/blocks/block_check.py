@@ -12,7 +12,7 @@ from labtuner.loops.blocks.explanation import Explanation, explain, keys_shown
 from labtuner.loops.blocks.output_changes import MOST_UNEXPLAINED
 from labtuner.loops.blocks.output_fit import CLEARLY_WORSE, CLOSE, TIMES_NOISE, GainFit
 from labtuner.records import Trace, Tuning
-from labtuner.study.loop_section import DerivativeUnit, Form, GainUnit, IntegralUnit
+from labtuner.study.loop_section import FILTER, DerivativeUnit, Form, GainUnit, IntegralUnit
 
 # The numbers below are judgements, checked by benchmarks/loop_diagnosis.py.
 # How far kp, ki and kd may be off without an alarm. Vendors' discrete derivatives differ the most.
@@ -92,6 +92,8 @@ def check_block(block: Block, runs: Sequence[tuple[Tuning, Trace]]) -> BlockChec
     for run in telling:
         if not run.allows(block.gains(run.tuning)):
             return BlockCheck(_other_block(block, run, telling) or _other_numbers(block, run, telling))
+    if block.has_filter and (problem := _filter_problem(block, telling)):
+        return BlockCheck(problem)
     clearest = min(telling, key=lambda run: run.least_misfit / run.fit.movement)
     action = clearest.misfit(block.gains(clearest.tuning), _TOLERANCES)[1]
     terms = zip(block.law_names, ("kp", "ki", "kd"), strict=False)
@@ -108,6 +110,31 @@ def _sign_problem(block: Block, tuning: Tuning) -> str:
         f"{'negative' if negative else 'positive'} gain, so a new tuning would reverse the loop's action. "
         f"If the PLC is right, state negative_gain = {str(not negative).lower()} in [loop]."
     )
+
+
+def _filter_problem(block: Block, runs: Sequence[_Run]) -> str:
+    """Where OP shows a filter on PV that is far shorter or longer than Tf says."""
+
+    def undeclared_s(run: _Run) -> float:
+        path, section = run.found.path, block.section
+        return path.pv_filter_s + path.op_filter_s - section.pv_filter_s - section.op_filter_s
+
+    besides_s = max((undeclared_s(run) for run in runs if not run.tuning[FILTER]), default=0.0)
+    for run in (run for run in runs if run.tuning[FILTER] and run.found.is_close):
+        held_s, seen_s, hidden_s = run.tuning[FILTER], undeclared_s(run) - besides_s, run.found.hidden_lag_s
+        holds = f"The PLC holds {FILTER} = {held_s:g}, but OP behaves as if"
+        if seen_s + hidden_s < held_s / _CONFIRMED_WITHIN:
+            return (
+                f"{holds} PV were hardly filtered. Check that {FILTER} is in seconds and switched on, and "
+                "that the tag PV has the value before that filter. If it is the derivative's filter, remove "
+                "the tag and state filter_s in [loop]."
+            )
+        if seen_s - hidden_s > held_s * _CONFIRMED_WITHIN:
+            return (
+                f"{holds} the filter on PV took about {seen_s:.2g} s. Give the tag a scale that makes it "
+                "seconds, or state any further filter as pv_filter_s in [loop]."
+            )
+    return ""
 
 
 def _bears_out(block: Block, run: _Run, term: str) -> bool:

@@ -45,19 +45,24 @@ def explain(block: Block, runs: Iterable[tuple[PidGains, Trace]]) -> list[Explan
     """For each trace, with the gains that the study says it ran. None where it has too little to compare."""
     explanations: list[Explanation | None] = []
     earlier: Mapping[str, float] = {}
+    earlier_filter_s = 0.0
     for gains, trace in runs:
         if (changes := OutputChanges.of(block, trace)) is None:
             explanations.append(None)
             continue
         fit = PathFit(block, gains, changes)
-        model = _best(fit, earlier)
+        hint = dict(earlier)
+        if "pv_filter_s" in hint:
+            # Tf may differ from one trace to the next, and what the block adds to it does not.
+            hint["pv_filter_s"] += gains.pv_filter_s - earlier_filter_s
+        model = _best(fit, hint)
         is_close = fit.is_close(model)
         was_close = any(each and each.is_close for each in explanations)
         if was_close and not is_close and len(at_top_speed(changes.time_s, changes.output)):
             # A livelier tuning may have kept OP at a rate limit, which says nothing of the law.
             explanations.append(None)
             continue
-        law, earlier = fit.law(model), model.sizes
+        law, earlier, earlier_filter_s = fit.law(model), model.sizes, gains.pv_filter_s
         raised = bool(law.td_s > max(gains.td_s, fit.least_td_s / 2)) if fit.least_td_s else None
         path, is_whole, hidden_s = fit.path(model), not model.left_out, fit.hidden_lag_s(model)
         explanations.append(Explanation(path, law, raised, model.changes, is_whole, is_close, hidden_s))
@@ -68,7 +73,11 @@ def keys_shown(block: Block, explanations: Iterable[Explanation | None]) -> dict
     """What the traces show of those keys of [loop] that bear on the margins."""
     known, keys = [each for each in explanations if each], {}
     if clearest := min(known, key=lambda each: each.hidden_lag_s, default=None):
-        keys = {"pv_filter_s": clearest.path.pv_filter_s, "op_filter_s": clearest.path.op_filter_s}
+        tf_s = clearest.gains.pv_filter_s - block.section.pv_filter_s
+        keys = {
+            "pv_filter_s": max(float(clearest.path.pv_filter_s - tf_s), 0.0),
+            "op_filter_s": clearest.path.op_filter_s,
+        }
     # A block whose derivative is switched off has none to raise.
     raised = [each.td_was_raised for each in known if each.td_was_raised is not None]
     is_on = any(raised) if raised else block.has_derivative

@@ -8,7 +8,7 @@ import numpy as np
 from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.blocks.output_changes import OutputChanges
 from labtuner.loops.blocks.signal_path import SignalPath, filtered_slope
-from labtuner.records import Array, Trace
+from labtuner.records import Array, Trace, Tuning
 
 # The numbers below are judgements, checked by benchmarks/loop_diagnosis.py.
 CLEARLY_WORSE = 1.4
@@ -100,11 +100,11 @@ class GainFit:
 class OutputFit(GainFit):
     """Of a trace, for a block with nothing undeclared. Nothing but `usable` exists unless that is true."""
 
-    def __init__(self, block: Block, trace: Trace) -> None:
+    def __init__(self, block: Block, tuning: Tuning, trace: Trace) -> None:
         changes = OutputChanges.of(block, trace)
         self.usable = changes is not None
         if changes is not None:
-            super().__init__(changes, SignalPath.declared(block.section))
+            super().__init__(changes, SignalPath.declared(block.section, block.gains(tuning)))
 
 
 def law_terms(changes: OutputChanges, path: SignalPath, filters_s: Array) -> Array:

@@ -64,7 +64,7 @@ class PathFit:
     """Makes, varies and fits the models of one trace. `gains` are the declared ones."""
 
     def __init__(self, block: Block, gains: PidGains, changes: OutputChanges) -> None:
-        self._gains, self._changes, self._declared = gains, changes, SignalPath.declared(block.section)
+        self._gains, self._changes, self._declared = gains, changes, SignalPath.declared(block.section, gains)
         filters_s = np.array([max(gains.filter_s, np.diff(changes.time_s).min() / 4)])
         # Many models in a row differ only in their timing.
         self._law_terms = lru_cache(maxsize=1)(partial(law_terms, changes, filters_s=filters_s))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtbtrs
 
+from labtuner.loops.blocks.blocks import PidGains
 from labtuner.records import Array, Trace
 from labtuner.study.loop_defaults import WORKING_SETPOINT
 from labtuner.study.loop_section import LoopSection
@@ -36,10 +37,10 @@ class SignalPath:
     """What is taken off the error."""
 
     @classmethod
-    def declared(cls, section: LoopSection) -> "SignalPath":
-        return cls(
-            pv_filter_s=section.pv_filter_s, op_filter_s=section.op_filter_s, dead_band=section.dead_band
-        )
+    def declared(cls, section: LoopSection, gains: PidGains) -> "SignalPath":
+        """Under these gains, since a filter on PV may be part of the tuning."""
+        pv_filter_s = float(gains.pv_filter_s)
+        return cls(pv_filter_s=pv_filter_s, op_filter_s=section.op_filter_s, dead_band=section.dead_band)
 
     @property
     def filters(self) -> bool:

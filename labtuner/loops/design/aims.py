@@ -1,13 +1,17 @@
 """What each `aim` of [loop] makes small, and the limit that it keeps, from a loop's step responses."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from labtuner.loops.design.margins import StepResponses
 from labtuner.records import Array
 from labtuner.study.loop_section import LoopSection
+
+FOR_LOADS = 0.01
+"""A step of the set-point may need no integral. With this weight on the load error's logarithm in the cost, a
+tuning keeps one, and gives up about that share of its aim for it."""
 
 # The inverse transform is exact to about this share of a step, so a limit of 0 stands for that much.
 _EXACT = 0.001
@@ -31,16 +35,26 @@ class Judged(NamedTuple):
     """At least 0 where the aim's limit is kept, as about a share of that limit. 1 where there is none."""
 
 
+class StatedAim(Protocol):
+    """A study's own objective and constraints."""
+
+    def __call__(self, steps: StepResponses) -> Judged:
+        """In place of `judge_aim`."""
+
+    def figures(self, steps: StepResponses) -> dict[str, Any]:
+        """Of one tuning on one model, as fields of its `Performance`."""
+
+
 @np.errstate(all="ignore")
 def judge_aim(section: LoopSection, steps: StepResponses) -> Judged:
     """For stable loops, whose responses last several cycles at the crossover frequency."""
     if section.aim == "setpoint":
         assert section.overshoot is not None
         margin = margin_to(section.overshoot - overshoot_percent(steps), section.overshoot, 100)
-        return Judged(np.log(steps.setpoint_error()), margin)
+        return Judged(np.log(steps.setpoint_error()) + FOR_LOADS * np.log(steps.load_error()), margin)
     if section.aim == "smooth":
         assert section.load is not None and section.swing is not None
-        cost = np.log(output_rate(steps)) + _cost_of_a_slow_return(steps)
+        cost = np.log(output_rate(steps)) + cost_of_a_slow_return(steps)
         return Judged(cost, np.log(section.swing / (section.load * swing(steps))))
     cost = np.log(steps.load_error())
     return Judged(cost, np.ones_like(cost))
@@ -78,7 +92,7 @@ def both_scales(steps: StepResponses) -> tuple[StepResponses, StepResponses]:
     return steps, replace(steps, duration_s=steps.duration_s / _CLOSER)
 
 
-def _cost_of_a_slow_return(steps: StepResponses) -> Array:
+def cost_of_a_slow_return(steps: StepResponses) -> Array:
     """Next to nothing, until the integral's time constant, 1 / (ki gain), nears the slowest return."""
     omega = np.geomspace(1e-4, 1e3, 15) / steps.duration_s
     response = steps.process.likeliest_at(1j * omega)

@@ -22,6 +22,9 @@ _WIDEST_TURN = 0.6
 # The inverse Laplace transform damps the response by e to this power over its period, which hides the
 # wrap-around, and keeps the first half, where undoing the damping does not magnify its errors.
 _DAMPING = 6.0
+# A set-point's error counts for this many times as long as the step took. A tail that lasts longer is about
+# 2% of the step or less, and its area rests on a pole that is too slow for the experiments to show.
+_LONGEST_TAIL = 50.0
 SLOWEST = 1e-3
 """How much further down in frequency a design looks for a slow tuning: from a second's lag to many hours."""
 SETTLED_WITHIN = 0.05
@@ -38,6 +41,8 @@ class FrequencyResponse:
         highest = np.pi / period_s if period_s else 300 * centre
         centre = min(centre, highest / 3)
         lowest = min(centre, process.frequency_of_lag(120)) / (30 / SLOWEST if slow else 30)
+        self.lowest = lowest
+        """Below this frequency, the grid serves only to count the turns of the phase."""
         count = int(density * _POINTS_PER_DECADE * np.log10(highest / lowest))
         parts = [
             lowest * np.geomspace(1e-6, 1, 24 * density, endpoint=False),
@@ -163,14 +168,16 @@ class StepResponses:
         return np.asarray(step_s * np.abs(pv).sum(axis=-1) + np.abs(tail))
 
     def setpoint_error(self) -> Array:
-        """The integral of |SP - PV| [*tunings] after a set-point step, in seconds, with any slow tail."""
+        """The integral of |SP - PV| [*tunings] after a set-point step, in seconds, with a slow tail."""
         step_s, error = self.duration_s / self.points, 1 - self.setpoint()
         # The integral of the error itself over all time is its transform near s = 0.
         s = np.array([1e-7 / self.duration_s + 0j])
         process, feedback, forward = self._at(s)
         whole = ((1 + process * (feedback - forward)) / (1 + process * feedback) / s).real[..., 0]
         error[..., 0] /= 2  # The trapezoid rule.
-        return np.asarray(step_s * np.abs(error).sum(axis=-1) + np.abs(whole - step_s * error.sum(axis=-1)))
+        seen, tail = step_s * np.abs(error).sum(axis=-1), np.abs(whole - step_s * error.sum(axis=-1))
+        left_s = np.maximum(_LONGEST_TAIL * seen - self.duration_s, 0)
+        return np.asarray(seen + np.minimum(tail, np.abs(error[..., -1]) * left_s))
 
     @property
     def _s(self) -> Complex:

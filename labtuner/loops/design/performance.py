@@ -1,19 +1,22 @@
 """All that is reported of one tuning on a loop's models: its margins, its responses and its noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.design.aims import output_rate, overshoot_percent, swing
 from labtuner.loops.design.margins import (
+    EachModel,
     FrequencyResponse,
     StepResponses,
     gain_and_phase_margins,
     settling_time_s,
 )
 from labtuner.loops.design.process import Process
-from labtuner.loops.design.robust import Design
+from labtuner.loops.design.robust import Design, nine_in_ten
 from labtuner.loops.design.stable_region import stable_region
 from labtuner.loops.design.worst_case import worst_of
 from labtuner.loops.records import Performance
@@ -74,7 +77,28 @@ class Evaluation:
             setpoint_response=setpoint,
             load_response=load,
             stable_region=stable_region(self._fine, gains),
+            **self._figures_of_the_aim(gains),
         )
+
+    def _figures_of_the_aim(self, gains: PidGains) -> dict[str, Any]:
+        design, section = self.design, self.design.block.section
+        if design.is_for_loads:
+            return {}
+        steps = design.responses(gains)
+        each_model = replace(steps, process=EachModel(design.process))
+        figures = design.stated.figures(steps) if design.stated else {}
+        if section.aim == "setpoint":
+            overshoots = np.maximum(overshoot_percent(each_model), 0)
+            figures["setpoint_error"] = _finite(steps.setpoint_error())
+            figures["overshoot_at_most"] = _finite(max(nine_in_ten(overshoots), overshoots[0]))
+        if section.load:
+            swings = section.load * swing(each_model)
+            figures["output_rate"] = _finite(section.load * output_rate(steps))
+            figures["swing"] = _finite(swings[0])
+            figures["swing_at_most"] = _finite(max(nine_in_ten(swings), swings[0]))
+        if section.aim != "load" or figures.get("margins"):
+            figures["keeps_aim"] = bool(design.likely_margin(gains) >= 0)
+        return figures
 
 
 def _finite(value: float | Array) -> float | None:

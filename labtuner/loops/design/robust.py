@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labtuner.loops.blocks.blocks import Block, PidGains
-from labtuner.loops.design.aims import Judged, judge_aim
+from labtuner.loops.design.aims import Judged, StatedAim, judge_aim
 from labtuner.loops.design.margins import SLOWEST, EachModel, FrequencyResponse, StepResponses
 from labtuner.loops.design.process import Process
 from labtuner.loops.records import WHITE_NOISE, NoiseColour
@@ -28,11 +28,20 @@ _POPULATION = 48
 _KEPT = 10
 # What passing a limit by 1% costs, in percent of the error. It is well above what passing it could gain.
 _PENALTY = 20.0
+# An aim's limit may be out of reach, and must then not be neared at the cost of the peak or the noise. So
+# passing those costs this many times as much.
+_BEFORE_THE_AIM = 10.0
+# A response is followed for this many radians at the crossover frequency, which is four cycles.
+_DURATION = 25.0
+# In a response that lasts up to twice the usual time, these leave 24 or more to a cycle at the crossover.
+_POINTS = 192
 # The search is over logarithms, in which this stands for a Td or a Tf of 0.
 _OFF = 1e-100
 # Td over Ti. The best tunings of the test batch stay about within this; far beyond it, a filtered derivative
 # is only a second proportional term.
 _LONGEST_DERIVATIVE = 0.55
+# Td times the frequency at which the process lags by 120°. That of a Td which cancels a lag is at most 1.7.
+_LONGEST_LEAD = 2.0
 # A derivative or a filter that gains less than this share is switched off.
 _WORTH_A_TERM = 0.01
 # A filter can gain only where the noise in OP is held back by its limit, so at least at this share of it.
@@ -47,7 +56,7 @@ class Limits:
     noise_held_s: float = 0.0
     """How long each of the sensor's readings lasts, where that is longer than the block's period."""
     noise_colour: NoiseColour = WHITE_NOISE
-    spare: float = 0.03
+    spare: float = 0.02
     """The margin that a design leaves to its aim's limit, so that the next fit does not put it just over."""
 
 
@@ -79,7 +88,7 @@ class Design:
 
     Settings are gain, Ti and Td, and then Tf if the block has one.
     """
-    stated: Callable[[StepResponses], Judged] | None = None
+    stated: StatedAim | None = None
     """A study's own objective and constraints, to use in place of the aim of the block's section."""
     in_steps: bool = False
     """Whether `allowed` leaves gaps. One step may then gain more than passing a limit by a hair costs."""
@@ -93,7 +102,8 @@ class Design:
         return [replace(self, process=each, elsewhere=()) for each in processes] if self.elsewhere else [self]
 
     @property
-    def _in_aim(self) -> list["Design"]:
+    def aimed_places(self) -> list["Design"]:
+        """Those of `places` at which the aim and its limit hold."""
         return list(compress(self.places, [True, *(each.in_aim for each in self.elsewhere)]))
 
     @property
@@ -140,15 +150,23 @@ class Design:
     def load_error(self, gains: PidGains) -> Array:
         """[*tunings], on the likeliest model, for tunings that are stable on it."""
         if self.elsewhere:
-            return np.asarray(np.exp(np.log([each.load_error(gains) for each in self._in_aim]).mean(0)))
+            return np.asarray(np.exp(np.log([each.load_error(gains) for each in self.aimed_places]).mean(0)))
         duration_s = float(np.median(self.duration_s(gains)))
         return StepResponses(self.process, gains, duration_s, 128).load_error()
 
     def duration_s(self, gains: PidGains) -> Array:
-        """[tunings]: how long to follow the responses, which is several cycles at the crossover frequency."""
+        """[tunings]: how long to follow the responses."""
         loop = np.abs(self.response.loop(gains, slice(1))).reshape(-1, len(self.response.omega))
         crossover = self.response.omega[np.maximum((loop > 1).sum(axis=1) - 1, 0)]
-        return np.asarray(np.maximum(25 / crossover, 10 * self.process.dead_time_s[0]))
+        return np.asarray(np.maximum(_DURATION / crossover, 10 * self.process.dead_time_s[0]))
+
+    def responses(self, gains: PidGains) -> StepResponses:
+        """Of one tuning on the likeliest model, just as the design judges it."""
+        return StepResponses(self.process, gains, float(self._octave_s(gains)[0]), _POINTS)
+
+    def _octave_s(self, gains: PidGains) -> Array:
+        """Durations in whole octaves, so that tunings of about the same speed can share their responses."""
+        return np.asarray(2 ** np.ceil(np.log2(self.duration_s(gains))))
 
     def cost(self, gains: PidGains) -> Array:
         """[*tunings]: the logarithm of what the design makes small, on the likeliest model."""
@@ -159,13 +177,13 @@ class Design:
         if self.is_for_loads:
             return np.ones(gains.shape)
         if self.elsewhere:
-            return np.asarray(np.min([each.likely_margin(gains) for each in self._in_aim], 0))
+            return np.asarray(np.min([each.likely_margin(gains) for each in self.aimed_places], 0))
         margins = self._judged(gains, self.process).margin
         return np.asarray(np.minimum(margins[..., 0], -nine_in_ten(-margins)))
 
     def _likeliest(self, gains: PidGains) -> Judged:
         if self.elsewhere:
-            costs, margins = zip(*(each._likeliest(gains) for each in self._in_aim), strict=True)
+            costs, margins = zip(*(each._likeliest(gains) for each in self.aimed_places), strict=True)
             return Judged(np.mean(costs, 0), np.min(margins, 0))
         if not self.is_for_loads:
             return Judged(*(each[..., 0] for each in self._judged(gains, self.process[0])))
@@ -173,13 +191,15 @@ class Design:
             return Judged(np.log(self.load_error(gains)), np.ones(gains.shape))
 
     def _judged(self, gains: PidGains, models: Process) -> Judged:
-        """Each is [*tunings, models]. Tunings of about the same speed are worked out together."""
+        """Each is [*tunings, models]."""
         judge = self.stated or partial(judge_aim, self.block.section)
-        durations_s = 2 ** np.ceil(np.log2(self.duration_s(gains)))
+        durations_s = self._octave_s(gains)
         judged = np.empty((2, len(durations_s), len(models)))
         for each_s in np.unique(durations_s):
             rows = np.flatnonzero(durations_s == each_s)
-            judged[:, rows] = judge(StepResponses(EachModel(models), gains.taken(rows[:, None]), each_s, 192))
+            judged[:, rows] = judge(
+                StepResponses(EachModel(models), gains.taken(rows[:, None]), each_s, _POINTS)
+            )
         cost, margin = judged.reshape(2, *gains.shape, -1)
         return Judged(cost, np.where(np.isnan(margin), -np.inf, margin))
 
@@ -244,12 +264,18 @@ class Design:
         points[:, 0] -= np.log(np.clip(excess, 1, 1e6))
         return np.asarray(points)
 
+    @cached_property
+    def _longest_derivative_s(self) -> float:
+        """Only a load holds Ti down, so under any other aim Td must be bounded by the process's own pace."""
+        return np.inf if self.is_for_loads else _LONGEST_LEAD / self.process.frequency_of_lag(120)
+
     def _settings(self, points: Array) -> Array:
         settings = np.exp(points)
         settings[:, 2:] *= settings[:, 2:] > 2 * _OFF
         # A process that rings is best met by zeros that are as lightly damped as its poles.
         ringing = self.process.second_lag_s[0] / max(self.process.lag_s[0], _OFF)
         settings[:, 2] = np.minimum(settings[:, 2], max(_LONGEST_DERIVATIVE, 2 * ringing) * settings[:, 1])
+        settings[:, 2] = np.minimum(settings[:, 2], self._longest_derivative_s * max(1, ringing))
         return self.allowed(settings)
 
     def _penalised(self, points: Array, to_beat: float = np.inf) -> Array:
@@ -259,13 +285,13 @@ class Design:
         """
         settings, costs = self._settings(points), np.full(len(points), np.inf)
         peak = self.likeliest_peak(self.gains(settings))
-        stable = np.flatnonzero(np.isfinite(peak))
+        stable = np.flatnonzero(np.isfinite(peak) & self._is_on_the_grid(settings))
         if not len(stable):
             return costs
         gains = self.gains(settings[stable])
         noisy = np.log(np.maximum(self.noise_gain(gains) / self.limits.noise_gain, 1))
         cost, margin = self._likeliest(gains)
-        base = np.nan_to_num(cost, nan=np.inf) + _PENALTY * noisy
+        base = np.nan_to_num(cost, nan=np.inf) + self._penalty * noisy
         # The whole ensemble is costly, so it judges only the points that do well on the likeliest model.
         hopeful = base + self._fragility(peak[stable]) + self._shortfall(margin) < to_beat
         if hopeful.any():
@@ -277,8 +303,16 @@ class Design:
             costs[stable[hopeful]] = base[hopeful] + penalty
         return costs
 
+    def _is_on_the_grid(self, settings: Array) -> NDArray[np.bool_] | bool:
+        """[points]. An objective may reward a loop for doing nothing, down to where no peak can be found."""
+        return self.is_for_loads or self.duration_s(self.gains(settings)) < _DURATION / self.response.lowest
+
+    @property
+    def _penalty(self) -> float:
+        return _PENALTY if self.is_for_loads else _BEFORE_THE_AIM * _PENALTY
+
     def _fragility(self, peak: Array) -> Array:
-        return np.asarray(_PENALTY * np.log(np.maximum(peak / self.limits.peak, 1)))
+        return np.asarray(self._penalty * np.log(np.maximum(peak / self.limits.peak, 1)))
 
     def _shortfall(self, margin: Array) -> Array:
         return np.asarray(_PENALTY * np.maximum(self.limits.spare - margin, 0))
@@ -296,12 +330,13 @@ class Design:
         gain = 1 / (np.abs(self.process[0].at(1j * omega)[0]) * shape)
         points = self._quiet(np.log(np.maximum(np.column_stack([gain, *(times / omega)]), _OFF)))
         gains = self.gains(self._settings(points))
-        rough = self._fragility(self.likeliest_peak(gains)) / 4
+        rough = _PENALTY * np.log(np.maximum(self.likeliest_peak(gains) / self.limits.peak, 1)) / 4
         if self.is_for_loads:
             rough -= np.log(gains.ki + 1e-300)
         else:
             cost, margin = self._likeliest(gains)
-            rough += cost + self._shortfall(margin) / 4
+            rough += np.where(self._is_on_the_grid(self._settings(points)), cost, np.inf)
+            rough += self._shortfall(margin) / 4
         # Some are taken from further down the list, in case the ensemble is too unsure for any of the best.
         order = np.argsort(rough)
         return np.asarray(points[np.r_[order[:20], order[20:220:8]]])

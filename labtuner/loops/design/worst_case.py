@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
 from typing import Any
 
 from labtuner.loops.design.robust import Elsewhere
@@ -19,6 +19,10 @@ _OF_THE_LIMITS: _Combinations = {
 _OF_THE_AIM: _Combinations = {
     **dict.fromkeys(("load_error", "setpoint_error", "output_rate"), geometric_mean),
     **dict.fromkeys(("overshoot_percent", "overshoot_at_most", "swing", "swing_at_most"), max),
+    "objective": fmean,
+    "margins": lambda places: {
+        name: min(at.get(name, each) for at in places) for name, each in places[0].items()
+    },
     "keeps_aim": all,
 }
 

@@ -14,7 +14,16 @@ _ROWS = (
     ("Overshoot, %", "overshoot_percent", ".0f", "After a set-point step"),
     ("Settling time, s", "settling_time_s", ".4g", "After a set-point step, to within 5%"),
 )
-FIGURE_HINTS = {heading: hint for heading, _, _, hint in _ROWS}
+# These are shown only under an aim that has them.
+_ROWS_OF_AIMS = (
+    ("Set-point error, s", "setpoint_error", ".4g", "The integral of |SP - PV| after a set-point step of 1"),
+    ("Overshoot at most, %", "overshoot_at_most", ".1f", "On nine in ten of the models that fit the data"),
+    ("OP's highest rate, per s", "output_rate", ".3g", "After the study's load step. Lower is gentler"),
+    ("Swing of PV", "swing", ".3g", "The furthest that PV goes from SP after the study's load step"),
+    ("Swing at most", "swing_at_most", ".3g", "On nine in ten of the models that fit the data"),
+    ("Objective", "objective", ".4g", "The study's own, on the model and from rest"),
+)
+FIGURE_HINTS = {heading: hint for heading, _, _, hint in _ROWS + _ROWS_OF_AIMS}
 """What each row below the tuning means, by its heading."""
 
 
@@ -37,9 +46,10 @@ def table_rows(
         unit = report.units.get(name)
         values = [f"{each.tuning[name]:.6g}" if name in each.tuning else "" for each in columns]
         rows.append((f"{name}, {unit}" if unit else name, values))
+    of_aims = [row for row in _ROWS_OF_AIMS if any(getattr(each, row[1]) is not None for each in columns)]
     return rows + [
         (heading, [_cell(each, field, spec) for each in columns])
-        for heading, field, spec, _ in _ROWS
+        for heading, field, spec, _ in (*_ROWS, *of_aims)
         if columns
     ]
 

@@ -1,4 +1,4 @@
-"""The verdict on a loop, in the terms of its model: the peak, and the error after a load step."""
+"""The verdict on a loop, in the terms of its model: the peak, and the figure that its aim makes small."""
 
 from labtuner.loops.records import Interaction, LoopReport, Performance
 from labtuner.loops.search.unknown_derivative import UNKNOWN_DERIVATIVE
@@ -7,6 +7,20 @@ from labtuner.study import Study
 
 HIGHEST_SAFE_PEAK = 2.0
 """The upper end of the range that textbooks recommend for Ms."""
+
+_AIMS = {
+    "load": "the least error after a load step",
+    "setpoint": "the least error after a set-point step for its limit on overshoot",
+    "smooth": "the gentlest OP for its limit on PV's swing",
+    "objective": "the best objective",
+}
+# The field of Performance on which each aim compares two tunings, and that figure in words.
+_COMPARED = {
+    "load": ("load_error", "its error after a load step"),
+    "setpoint": ("setpoint_error", "its error after a set-point step"),
+    "smooth": ("output_rate", "OP's highest rate after the load step"),
+    "objective": ("objective", "its objective"),
+}
 
 
 def loop_headline(report: LoopReport | Interaction) -> str:
@@ -20,17 +34,17 @@ def loop_headline(report: LoopReport | Interaction) -> str:
 
 
 def loop_reason(study: Study, report: LoopReport) -> str:
-    aim = "the least error after a load step" if "objective" in study.supplied else "the best objective"
+    aim = _AIMS[report.aim.kind if report.aim else "load" if "objective" in study.supplied else "objective"]
     return (
         f"Of the tunings run, it has {aim} on the model, within a peak of {report.robustness:g} and "
         f"{report.output_noise:g}% of noise in OP."
     )
 
 
-def loop_comparison(report: LoopReport) -> Comparison:
-    """Of the load errors on the model. Its uncertainty stands for the noise."""
+def loop_comparison(report: LoopReport, sign: float = 1.0) -> Comparison:
+    """Of the aim's figures on the model. Its uncertainty stands for the noise. `sign` is the objective's."""
     best, present = report.recommended, report.present
-    assert best is not None and best.load_error is not None and report.model is not None
+    assert best is not None and report.model is not None
     if present is None:
         underived = any(each.kind == UNKNOWN_DERIVATIVE for each in report.findings)
         text = "The present tuning's derivative" if underived else "The present tuning"
@@ -42,14 +56,21 @@ def loop_comparison(report: LoopReport) -> Comparison:
         return Comparison("same", 0.0, None, f"It is the present tuning{more}.")
     if not present.stable:
         return Comparison("better", None, None, "The present tuning is unstable.")
-    if present.load_error is None:
+    kind = report.aim.kind if report.aim else "load"
+    field, words = _COMPARED[kind]
+    before, after = getattr(present, field), getattr(best, field)
+    if before is None and kind == "load":
         return Comparison("better", None, None, "The present tuning has no integral action to remove a load.")
-    gain, noise = present.load_error - best.load_error, report.model.uncertainty * best.load_error
-    ratio = present.load_error / best.load_error
-    text = (
-        f"The present tuning has a peak of {present.peak:.2f}, and its error after a load step is "
-        f"{ratio:.2g} times as large."
-    )
+    if before is None or after is None:
+        return Comparison("unknown", None, None, f"The model gives no figure for {words}.")
+    gain, noise = before - after, report.model.uncertainty * abs(after)
+    if kind == "objective":
+        gain, size = sign * gain, f"{before:.4g}, against {after:.4g}"
+    else:
+        size = f"{float(f'{before / after:.2g}'):g} times as large"
+    text = f"The present tuning has a peak of {present.peak:.2f}, and {words} is {size}."
+    if present.keeps_aim is False:
+        return Comparison("better", gain, noise, f"{text} It does not keep the study's limits.")
     if present.peak and report.robustness and present.peak > report.robustness:
         return Comparison("better", gain, noise, f"{text} It is less robust than the study allows.")
     return Comparison(

@@ -138,7 +138,9 @@ def analyse_gains(
     ]
     recordings += [
         Recording(
-            each.time_s, each.pv, replay(each.behind(SignalPath.declared(section)), block.period_s or 0.01)
+            each.time_s,
+            each.pv,
+            replay(each.behind(SignalPath.declared(section, each.gains)), block.period_s or 0.01),
         )
         for each in loops
         if each.op is None
@@ -158,10 +160,13 @@ def behind_its_block(
     scale_s = max(1 / twin.models.frequency_of_lag(150), 2 * twin.step_s)
     period_s = block.period_s or block_period_s(loops, twin.sensor)
     explained = explain(block, automatic)
-    block = block.changed(keys_shown(block, explained))
+    declared, block = block, block.changed(keys_shown(block, explained))
+    further_s = block.section.pv_filter_s - declared.section.pv_filter_s
     filter_s = block.section.pv_filter_s + block.section.op_filter_s
     bare = [
-        loop for run, found in zip(automatic, explained, strict=True) if (loop := _bare(block, *run, found))
+        loop
+        for run, found in zip(automatic, explained, strict=True)
+        if (loop := _bare(block, *run, found, further_s))
     ]
     # A block that is slower than its transmitter holds OP for longer than the fit from OP to PV can see.
     shows_scans = period_s > CLEARLY_SLOWER * twin.step_s and any(each.op is not None for each in loops)
@@ -203,9 +208,15 @@ def _pessimistic(model: Process, uncertainty: float) -> Process:
     )
 
 
-def _bare(block: Block, gains: PidGains, trace: Trace, found: Explanation | None) -> LoopTrace | None:
-    """The trace as the block's bare law saw it, if a further delay can be looked for in it."""
-    loop, usual = _loop_trace(found.gains if found else gains, trace), SignalPath.declared(block.section)
+def _bare(
+    block: Block, gains: PidGains, trace: Trace, found: Explanation | None, further_s: float
+) -> LoopTrace | None:
+    """The trace as the block's bare law saw it, if a further delay can be looked for in it.
+
+    `further_s` is what the traces have added to the declared filter on PV.
+    """
+    loop = _loop_trace(found.gains if found else gains, trace)
+    usual = SignalPath.declared(block.section, replace(gains, pv_filter_s=gains.pv_filter_s + further_s))
     if loop is None or found is None:
         return loop and loop.behind(usual)
     # A trace that did not show the block's filter by itself would show it again, as a delay.

@@ -14,11 +14,12 @@ from labtuner.loops.design.process import Process
 from labtuner.loops.findings.diagnosis import find
 from labtuner.loops.records import LoopFinding, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
+from labtuner.loops.search.aim_report import aim_of, scores_on_the_model, why_aim_is_missed
 from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
 from labtuner.loops.search.stated import resting, with_what_the_study_states
 from labtuner.loops.search.tuning_range import basis_of
 from labtuner.loops.search.writable import Writable, turned_down
-from labtuner.records import Prediction, Trace, Trial, Tuning
+from labtuner.records import Prediction, Score, Trace, Trial, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study.loop_section import LoopSection
 
@@ -56,7 +57,7 @@ class Assessment:
         return {MODEL: {name: float(values[0]) for name, values in vars(self.analysis.twin.models).items()}}
 
     def cost(self, tuning: Tuning) -> float:
-        """The logarithm of the load error, or the like for an objective that the study states."""
+        """The logarithm of what the aim makes small, or the like for an objective that the study states."""
         return float(self.analysis.design.cost(self.analysis.gains(tuning)))
 
     def keeps_limits(self, tuning: Tuning) -> bool:
@@ -69,13 +70,17 @@ class Assessment:
         )
 
     @cached_property
+    def scores(self) -> dict[int, Score]:
+        return scores_on_the_model(self.evidence.study, self.analysis.evaluation, self._automatic_trials)
+
+    @cached_property
     def best_trial(self) -> Trial | None:
         """Of those that ran in automatic to their end, and keep every limit."""
         eligible = [
             trial
             for trial in self._automatic_trials
-            if trial.score
-            and trial.score.feasible
+            if (score := self.scores.get(trial.number, trial.score))
+            and score.feasible
             and not self.evidence.study.space.problem(trial.tuning)
             and self.keeps_limits(trial.tuning)
             and math.isfinite(self.cost(trial.tuning))
@@ -92,7 +97,10 @@ class Assessment:
         if setbacks:
             share = (1 - _CAUTION) ** setbacks
             stricter = replace(
-                limits, peak=1 + (limits.peak - 1) * share, noise_gain=limits.noise_gain * share
+                limits,
+                peak=1 + (limits.peak - 1) * share,
+                noise_gain=limits.noise_gain * share,
+                spare=limits.spare + 1 - share,
             )
             analysis = replace(analysis, design=replace(analysis.design, limits=stricter))
         tuning = analysis.best_tuning(self.evidence.present)
@@ -139,7 +147,7 @@ class Assessment:
             )
         if design.noise_gain(gains) > _OUT_OF_REACH * design.limits.noise_gain:
             return "No robust tuning keeps the noise in OP within loop.output_noise; raise it, or filter PV."
-        return ""
+        return why_aim_is_missed(design, gains)
 
     def prediction(self, tuning: Tuning) -> Prediction:
         """The load error on the twin, and the share of its models on which the tuning is robust."""
@@ -170,13 +178,17 @@ class Assessment:
         if present and has_unknown_derivative(block := analysis.design.block, present):
             report = replace(report, findings=[*report.findings, unknown_derivative.finding(block, present)])
             present = None
-        return replace(
+        report = replace(
             report,
             present=before or (analysis.performance(present) if present else None),
             recommended=next((each for each in trials if best and each.trial == best.number), None),
             untried=analysis.performance(self.next_tuning) if untried and self.next_tuning else None,
             trials=[without_responses(each) for each in trials],
             basis=basis_of(analysis.design),
+        )
+        rest = resting(next(trace for trial in self.evidence.trials for trace in trial.traces))
+        return replace(
+            report, aim=aim_of(analysis.design, report.recommended or report.untried, rest.get("OP"))
         )
 
     @property

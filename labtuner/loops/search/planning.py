@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.blocks.rate_limit import highest_rate
 from labtuner.loops.blocks.study_block import block_of
 from labtuner.loops.design.margins import StepResponses, settling_time_s
+from labtuner.loops.design.robust import Design
 from labtuner.loops.experiments.step_test import longest_hold_s, step_times_s
 from labtuner.loops.records import Plan
 from labtuner.loops.search.analysis import Analysis
+from labtuner.loops.search.stated import Stated, level_limits
 from labtuner.records import Trace, Trial, Tuning
 from labtuner.study import Study
 
@@ -20,8 +22,16 @@ from labtuner.study import Study
 _PATTERN = np.array([0.0, 1.0, -1.0, 0.0])
 # In settling times. A step tells most in its first part, so only the last one is left to settle.
 _HOLDS = np.array([0.2, 0.6, 0.6, 0.9])
+# Up and back, in the same time.
+_UPWARDS, _UPWARD_HOLDS = np.array([0.0, 1.0, 0.0]), np.array([0.2, 1.05, 1.05])
 # A slow tail is not waited for beyond this many times the process's own time scale.
 _LONGEST_SETTLING = 25.0
+# A tuning that is slower still by design shows no more in that time than in this share of it.
+_OF_A_SLOW_TUNING = 0.4
+# Before such a tuning: a short step, and then so long that little of the 5% of a settled step is left.
+_RESTING_HOLDS = np.array([0.1, 0.3, 1.5])
+# Where a trace began and ended is the mean of one part in so many of its samples.
+_ENDS = 50
 _SAMPLES = 1500
 _MOST_SAMPLES = 6000
 # The twin must expect PV to stay within this share of the band, and OP within this share of its room.
@@ -29,8 +39,14 @@ _BAND_SHARE = 0.75
 _OP_SHARE = 0.9
 # OP's room, as a share of its range, where it is not logged.
 _UNKNOWN_ROOM = 0.25
-# Steps are not made smaller for OP's sake than this many deviations of the sensor's noise.
+# Noise is allowed for up to this many of its deviations, which about one sample in a thousand passes.
+_NOISE_DEVIATIONS = 3.0
+# Steps are not made smaller for a rate limit's sake than this many deviations of the sensor's noise.
 _LEAST_DEVIATIONS = 20.0
+# Nor, for any reason, smaller than this share of `step`.
+_SMALLEST = 0.05
+# With no model the data must come first, so the least share is then that of a first step near the band.
+_SMALLEST_BLIND = 0.25
 # Where a first experiment showed too little, its hold may have been far too long or too short for the
 # process. So the next has many steps, with these shares of that hold; each further one has them this many
 # times as long.
@@ -47,57 +63,149 @@ _LIVELIER = 3.0
 
 def plan_for(study: Study, analysis: Analysis, gains: PidGains, last: Trace) -> Plan:
     """For a tuning that is stable on the twin. `last` is the latest trace, which shows where OP rests."""
-    step, band = study.step_and_band
-    process, sensor = analysis.design.process, analysis.twin.sensor
-    longest_s = _LONGEST_SETTLING * max(1 / process.frequency_of_lag(120), float(process.dead_time_s[0]))
-    holds_s = _HOLDS * min(settling_time_s(process, gains) or longest_s, longest_s)
-    if study.has_own_aim:
-        # The study's formulae are meant for one whole step, which starts from rest.
-        length_s = 30 / process.frequency_of_lag(150)
-        return Plan([0.0, step], [length_s / 2, length_s], length_s / _SAMPLES)
-    duration_s = float(holds_s.sum())
+    design = analysis.design
+    settling_s = _settling_s(design, gains)
+    if _is_slow(design, gains):
+        settling_s *= _OF_A_SLOW_TUNING
+    plans = [Plan(_PATTERN.tolist(), (_HOLDS * settling_s).tolist())]
+    if level_limits(study):
+        # The study's limits are for a step upwards, and may leave little room below.
+        plans.append(Plan(_UPWARDS.tolist(), (_UPWARD_HOLDS * settling_s).tolist()))
+    plans = [_scaled(each, _largest_size(study, analysis, gains, last, each)) for each in plans]
+    return _sampled(max(plans, key=lambda each: float(np.sum(np.diff(each.offsets) ** 2))), analysis)
 
-    steps = StepResponses(process, gains, duration_s)
-    starts_s = np.cumsum(holds_s)[:-1]
-    pv, op = (
-        sum(
-            size * np.interp(steps.time_s - at_s, steps.time_s, each, left=0)
-            for size, at_s in zip(np.diff(_PATTERN), starts_s, strict=True)
-        )
-        for each in (steps.setpoint(), steps.setpoint_output())
+
+def resting_plan(
+    study: Study, analysis: Analysis, present: PidGains, gains: PidGains, last: Trace
+) -> Plan | None:
+    """An experiment under the `present` tuning that ends at rest, if `gains` are too slow to take over yet.
+
+    What is left of the last experiment is a load to the next tuning, and a slow one lets that move PV far.
+    """
+    design, band = analysis.design, study.step_and_band[1]
+    if not _is_slow(design, gains) or not np.isfinite(design.likely_peak(present)):
+        return None
+    duration_s = sum(plan_for(study, analysis, gains, last).holds_s)
+    if _drift(analysis, StepResponses(design.process, gains, duration_s), last) < _BAND_SHARE * band / 2:
+        return None
+    plan = Plan(_UPWARDS.tolist(), (_RESTING_HOLDS * _settling_s(design, present)).tolist())
+    return _sampled(_scaled(plan, _largest_size(study, analysis, present, last, plan)), analysis)
+
+
+def _longest_settling_s(design: Design) -> float:
+    return _LONGEST_SETTLING * max(
+        1 / design.process.frequency_of_lag(120), float(design.process.dead_time_s[0])
     )
-    low, high = analysis.design.block.op_range
-    room = _UNKNOWN_ROOM * (high - low)
-    if "OP" in last.columns:
-        resting = float(np.nanmedian(last.columns["OP"]))
-        room = min(resting - low, high - resting) - 2 * sensor.noise * float(
-            analysis.design.noise_gain(gains)
+
+
+def _settling_s(design: Design, gains: PidGains) -> float:
+    return min(settling_time_s(design.process, gains) or np.inf, _longest_settling_s(design))
+
+
+def _is_slow(design: Design, gains: PidGains) -> bool:
+    """Whether the aim has made the tuning too slow to settle within an experiment."""
+    return not design.is_for_loads and _settling_s(design, gains) == _longest_settling_s(design)
+
+
+def _drift(analysis: Analysis, steps: StepResponses, last: Trace) -> float:
+    """About how far PV goes from SP under the tuning of `steps`, if that takes over where `last` ended."""
+    process, direction = analysis.design.process, analysis.design.direction
+    known = np.isfinite(sum(last.columns.get(name, 0.0) for name in ("SP", "PV", "OP")))
+    time_s, offset = last.time_s[known], last.columns["PV"][known] - last.columns["SP"][known][0]
+    ends = max(len(time_s) // _ENDS, 1)
+    first, final = offset[:ends].mean(), offset[-ends:].mean()
+    if "OP" not in last.columns:
+        return float(abs(final))
+    # The OP that would have held PV at SP throughout, by the model's slowest pole.
+    op, weights = last.columns["OP"][known], np.gradient(time_s)
+    slope = (final - first) / np.ptp(time_s) + process.pole[0] * np.average(offset, weights=weights)
+    balance = np.average(op, weights=weights) - direction * slope / process.gain[0]
+    return float(abs(final) + abs(op[-ends:].mean() - balance) * np.abs(steps.load()).max())
+
+
+def _sampled(plan: Plan, analysis: Analysis) -> Plan:
+    duration_s, update_s = sum(plan.holds_s), analysis.twin.sensor.update_s
+    sample_time_s = duration_s / _SAMPLES
+    if update_s:
+        # Each of the transmitter's readings should be seen, and the time at which it came.
+        sample_time_s = max(min(sample_time_s, update_s / 4), duration_s / _MOST_SAMPLES)
+    return replace(plan, sample_time_s=sample_time_s)
+
+
+def _scaled(plan: Plan, size: float) -> Plan:
+    return replace(plan, offsets=[size * each for each in plan.offsets])
+
+
+def _largest_size(study: Study, analysis: Analysis, gains: PidGains, last: Trace, plan: Plan) -> float:
+    """For a plan whose offsets are at most 1: the size at which the twin expects it to keep every limit."""
+    (step, band), design, noise = study.step_and_band, analysis.design, analysis.twin.sensor.noise
+    steps = StepResponses(design.process, gains, sum(plan.holds_s))
+    responses = {"SP": np.ones(steps.points), "PV": steps.setpoint(), "OP": steps.setpoint_output()}
+    moves = {
+        name: np.sum(
+            [
+                size * np.interp(steps.time_s - at_s, steps.time_s, each, left=0)
+                for size, at_s in zip(np.diff(plan.offsets), np.cumsum(plan.holds_s)[:-1], strict=True)
+            ],
+            axis=0,
         )
+        for name, each in responses.items()
+    }
+    room = _room(design.block, last) - _NOISE_DEVIATIONS * noise * float(design.noise_gain(gains))
     # A move that a rate limit draws out beyond the process's response adds a lag that no design knows.
     rate = min(highest_rate(each.time_s, each.op) for each in analysis.recordings)
-    room = min(room, rate / process.frequency_of_lag(150))
-    for_op = max(_OP_SHARE * room / np.abs(op).max(), _LEAST_DEVIATIONS * sensor.noise, step / 20)
-    size = min(step, for_op, _BAND_SHARE * band / np.abs(pv).max())
+    for_rate = _OP_SHARE * rate / design.process.frequency_of_lag(150) / np.abs(moves["OP"]).max()
+    for_op = _OP_SHARE * room / np.abs(moves["OP"]).max()
+    drift = _drift(analysis, steps, last) if _is_slow(design, gains) else 0.0
+    for_band = (_BAND_SHARE * band - _NOISE_DEVIATIONS * noise - drift) / np.abs(moves["PV"]).max()
+    size = min(step, for_op, max(for_rate, _LEAST_DEVIATIONS * noise), for_band)
+    if isinstance(design.stated, Stated):
+        sizes = size * np.linspace(1, 0, 50)
+        scaled = {name: sizes[:, None] * each for name, each in moves.items()}
+        distances = design.stated.distances_to_levels(steps.time_s, scaled).values()
+        size = sizes[np.argmax(np.min([sizes, *distances], axis=0) >= 0)]
+    return float(max(size, _SMALLEST * step))
 
-    sample_time_s = duration_s / _SAMPLES
-    if sensor.update_s:
-        # Each of the transmitter's readings should be seen, and the time at which it came.
-        sample_time_s = max(min(sample_time_s, sensor.update_s / 4), duration_s / _MOST_SAMPLES)
-    return Plan((size * _PATTERN).tolist(), holds_s.tolist(), sample_time_s)
+
+def _room(block: Block, trace: Trace) -> float:
+    """How far OP is from its nearer limit, at rest."""
+    low, high = block.op_range
+    if "OP" not in trace.columns:
+        return _UNKNOWN_ROOM * (high - low)
+    resting = float(np.nanmedian(trace.columns["OP"]))
+    return min(resting - low, high - resting)
 
 
-def repeat_plan(study: Study, looks: Sequence[Trial]) -> Plan:
-    """After these trials have left the model in doubt."""
+def first_plan(study: Study, tuning: Tuning, least_hold_s: float = 0.0) -> Plan:
+    """The study's, with a step whose jump of OP fits into half of OP's range. Where OP rests is not known."""
+    plan, block = study.first_plan(least_hold_s), block_of(study)
+    if plan.moves != "SP":
+        return plan
+    room, step = (block.op_range[1] - block.op_range[0]) / 2, plan.offsets[1]
+    return _scaled(plan, min(_size_for_jump(block, tuning, room, step) / step, 1.0))
+
+
+def _size_for_jump(block: Block, tuning: Tuning, room: float, step: float) -> float:
+    """With no model, all that is known of OP is its jump at a step of the set-point."""
+    gains = block.gains(tuning)
+    jump = float(gains.kp * gains.setpoint_weight)
+    return max(_OP_SHARE * room / jump, _SMALLEST_BLIND * step) if jump else step
+
+
+def repeat_plan(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
+    """For this tuning, after these trials have left the model in doubt."""
     step, band = study.step_and_band
     first = study.first_plan()
     hold_s = max((longest_hold_s(*each) for each in _stepped(looks[0])), default=0.0)
     traces = [trace for trial in looks for trace in trial.traces]
-    if not hold_s or first.moves == "OP" or study.has_own_aim or any(trial.trip for trial in looks):
-        return study.first_plan(hold_s * _LONGER ** len(looks))
+    if not hold_s or first.moves == "OP" or level_limits(study) or any(trial.trip for trial in looks):
+        return first_plan(study, tuning, hold_s * _LONGER ** len(looks))
     # Steps of twice the size overshoot twice as far, and may meet what is left of the one before.
     reach = max(np.abs(each.columns["PV"] - each.columns["SP"][0]).max() for each in traces)
     stepped = max(np.abs(each.columns["SP"] - each.columns["SP"][0]).max() for each in traces)
     size = min(step, _BAND_SHARE * band / max(3 * reach / stepped - 2, 1))
+    block = block_of(study)
+    size = min(size, _size_for_jump(block, tuning, _room(block, traces[-1]) / 2, step))
     holds_s = _MIXED_HOLDS * hold_s * _LONGER ** (len(looks) - 1)
     return Plan((size * _MIXED_PATTERN).tolist(), holds_s.tolist(), float(holds_s.sum()) / _SAMPLES / 2)
 

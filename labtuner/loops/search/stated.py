@@ -2,23 +2,34 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from labtuner.errors import StudyError
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative, unknown_derivative_keys
-from labtuner.loops.design.aims import Judged, both_scales, judge_aim, margin_to
+from labtuner.loops.design.aims import (
+    FOR_LOADS,
+    Judged,
+    both_scales,
+    cost_of_a_slow_return,
+    judge_aim,
+    margin_to,
+)
 from labtuner.loops.design.margins import StepResponses
 from labtuner.loops.design.robust import Design
 from labtuner.records import Array, Trace
-from labtuner.scoring.scores import objective_values, step_margins
+from labtuner.scoring.scores import limit_names, objective_values, step_margins
 from labtuner.study import Study
 from labtuner.study.expression import TIME
 
 # A single step is followed for this many times the process's response time, as a design follows a load.
 _STEP_LENGTH = 30.0
 _POINTS = 256
+# Within the step, PV must go this share of the way, as a lag does in one time constant. Falling short costs
+# this power of the shortfall, which outweighs any objective up to a square of the gain.
+_ANSWERED, _IDLING = 0.63, 4.0
 
 Columns = Mapping[str, Array]
 
@@ -54,6 +65,11 @@ def level_limits(study: Study) -> list[str]:
     return [n for n, each in formulae.items() if each.measures <= {"min", "max"} and TIME not in each.names]
 
 
+def limits_on_pv(study: Study) -> list[str]:
+    """Those of the `level_limits` that a load can break by moving PV."""
+    return [name for name in level_limits(study) if "PV" in study.constraints[name].formula.names]
+
+
 class Stated:
     """The study's objective and constraints on the twin, from rest and without noise."""
 
@@ -81,8 +97,12 @@ class Stated:
         """In place of `judge_aim`."""
         cost, margin = judge_aim(self._section, steps)
         if "objective" not in self.study.supplied:
+            time_s, columns = self._after_steps(steps, self._duration_s)
+            cost = FOR_LOADS * cost + self._cost_of_idling(steps, columns)
             # This is a logarithm for values of either sign, unless they are tiny.
-            cost = np.arcsinh(self.study.objective.sign * self.objective(steps) * 1e6)
+            cost += np.arcsinh(
+                self.study.objective.sign * objective_values(self.study, time_s, columns) * 1e6
+            )
         for limit, distance in self.distances(steps).items():
             margin = np.minimum(margin, margin_to(distance, *self._scales[limit]))
         return Judged(cost, margin)
@@ -98,6 +118,19 @@ class Stated:
             least |= {limit: np.minimum(each, least.get(limit, np.inf)) for limit, each in distances.items()}
         return least
 
+    def margins(self, steps: StepResponses) -> dict[str, float]:
+        """By constraint: the least of its `distances`, for one tuning on one model."""
+        distances = self.distances(steps)
+        least = {
+            n: min(distances[each] for each in limit_names(self.study, n)) for n in self.study.constraints
+        }
+        return {name: float(each) for name, each in least.items() if np.isfinite(each)}
+
+    def figures(self, steps: StepResponses) -> dict[str, Any]:
+        """Of one tuning on one model, as fields of its `Performance`."""
+        objective = np.nan if "objective" in self.study.supplied else float(self.objective(steps))
+        return {"objective": objective if np.isfinite(objective) else None, "margins": self.margins(steps)}
+
     def distances_to_levels(self, time_s: Array, moves: Columns) -> dict[str, Array]:
         """As `distances`, for the `level_limits` while SP, PV and OP make these moves [..., samples]."""
         names, distances = level_limits(self.study), self._distances(time_s, self._from_rest(moves))
@@ -111,10 +144,16 @@ class Stated:
             (name, float(loads[np.argmax(each < 0)]))
             for distances in self._after_loads(steps, loads[:, None])
             for limit, each in distances.items()
-            if "PV" in self.study.constraints[name := limit.rpartition(".")[0]].formula.names
-            and (each < 0).any()
+            if (name := limit.rpartition(".")[0]) in limits_on_pv(self.study) and (each < 0).any()
         ]
         return min(found, key=lambda each: each[1], default=None)
+
+    def _cost_of_idling(self, steps: StepResponses, columns: Columns) -> Array:
+        """An objective such as travel(OP) is best met by an idle loop, unless a load forbids that."""
+        if self._section.load and limits_on_pv(self.study):
+            return cost_of_a_slow_return(steps)
+        pv, setpoint = (np.abs(columns[name] - self.rest["SP"]).max(axis=-1) for name in ("PV", "SP"))
+        return np.asarray(_IDLING * np.log(np.maximum(_ANSWERED * setpoint / (pv + 1e-300), 1)))
 
     def _of_each_event(self, steps: StepResponses) -> Iterator[dict[str, Array]]:
         yield self._distances(*self._after_steps(steps, self._duration_s))

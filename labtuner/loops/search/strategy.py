@@ -11,12 +11,19 @@ import numpy as np
 
 from labtuner.controllers.setting_limits import altered
 from labtuner.errors import LabtunerError
-from labtuner.loops.blocks.study_block import obstacles
+from labtuner.loops.blocks.study_block import has_unknown_derivative, obstacles
 from labtuner.loops.records import LoopReport
 from labtuner.loops.search.assessment import Assessment, assess
-from labtuner.loops.search.planning import livelier, moving_time_s, plan_for, repeat_plan
+from labtuner.loops.search.planning import (
+    first_plan,
+    livelier,
+    moving_time_s,
+    plan_for,
+    repeat_plan,
+    resting_plan,
+)
 from labtuner.loops.search.writable import Writable, is_not_held, turned_down
-from labtuner.records import Advice, Prediction, Proposal, ReadBack, Recommendation, Tuning
+from labtuner.records import Advice, Prediction, Proposal, ReadBack, Recommendation, Trace, Tuning
 from labtuner.strategy import Evidence
 from labtuner.twin.linear.kalman import compile_filter
 from labtuner.twin.linear.twin import NoResponse
@@ -24,7 +31,7 @@ from labtuner.twin.linear.twin import NoResponse
 NAME = "loop"
 
 WORTHWHILE = 0.05
-"""The share of the load error that another experiment must be likely to gain."""
+"""The share of the aim's figure, such as the load error, that another experiment must be likely to gain."""
 
 # The numbers below are judgements.
 # While the data show too little, up to this many experiments are run without a model.
@@ -63,7 +70,9 @@ class Loop:
         finished = _why_stop(evidence, assessment) or _why_no_new_tuning(evidence, assessment)
         report = assessment.report(untried=assessment.shortfall > WORTHWHILE)
         proposal = _proposal(evidence, assessment) if propose and not finished else None
-        return Advice(NAME, proposal, recommendation, loop=report, finished=finished)
+        return Advice(
+            NAME, proposal, recommendation, loop=report, finished=finished, scores=assessment.scores
+        )
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         try:
@@ -95,7 +104,7 @@ def _look(evidence: Evidence, propose: bool, report: LoopReport, doubt: str) -> 
         return Advice(NAME, loop=report, finished="With no model yet, no other tuning is safe to try.")
     plan = None
     if study.designs_experiments:
-        plan = repeat_plan(study, looks) if looks else study.first_plan()
+        plan = repeat_plan(study, looks, tuning) if looks else first_plan(study, tuning)
     notes = [f"Trial {evidence.number} gathers more data, as those so far are too few: {doubt}."]
     proposal = Proposal(tuning, plan=plan) if propose else None
     return Advice(NAME, proposal, assessed=bool(looks), notes=notes if doubt and propose else [], loop=report)
@@ -157,5 +166,23 @@ def _proposal(evidence: Evidence, assessment: Assessment) -> Proposal:
     assert tuning is not None
     if evidence.study.designs_experiments:
         last = next(trial.traces[-1] for trial in reversed(evidence.trials) if trial.traces)
+        if resting := _coming_to_rest(evidence, assessment, tuning, last):
+            return resting
         plan = plan_for(evidence.study, assessment.analysis, assessment.analysis.gains(tuning), last)
     return Proposal(tuning, assessment.prediction(tuning), plan)
+
+
+def _coming_to_rest(
+    evidence: Evidence, assessment: Assessment, tuning: Tuning, last: Trace
+) -> Proposal | None:
+    """A trial of the present tuning, where the next is too slow to take over a loop that is still moving."""
+    present, analysis, latest = evidence.present, assessment.analysis, evidence.trials[-1]
+    if (
+        present is None
+        or present in evidence.rejected
+        or has_unknown_derivative(analysis.design.block, present)
+    ):
+        return None
+    has_rested = latest.origin == "present" and latest.prediction is not None
+    plan = resting_plan(evidence.study, analysis, analysis.gains(present), analysis.gains(tuning), last)
+    return Proposal(dict(present), assessment.prediction(present), plan) if plan and not has_rested else None

@@ -12,6 +12,7 @@ from labtuner.loops.design.performance import Evaluation
 from labtuner.loops.design.process import Process
 from labtuner.loops.design.robust import Design, Elsewhere, Limits
 from labtuner.loops.records import BasisElsewhere, DesignBasis, LoopReport, Performance
+from labtuner.loops.search.stated import Stated, with_what_the_study_states
 from labtuner.loops.search.writable import Writable
 from labtuner.records import Array, Tuning
 from labtuner.study import Study
@@ -19,8 +20,8 @@ from labtuner.study import Study
 PEAKS = (1.2, 1.3, 1.4, 1.6, 1.8, 2.0)
 """The limits that are designed for. They span what textbooks recommend for Ms."""
 
-# Judgements: a tuning is offered only if its load error is this share less than that of the gentler one, and
-# its peak no further than this factor over the highest limit.
+# Judgements: a tuning is offered only if it meets the aim this share better than the more robust one, and
+# its peak is no further than this factor over the highest limit.
 _DISTINCT = 0.02
 _PEAK_EXCESS = 1.05
 
@@ -40,16 +41,18 @@ def basis_of(design: Design) -> DesignBasis:
         found,
         design.limits.noise_colour,
         elsewhere,
+        design.direction,
+        design.stated.rest if isinstance(design.stated, Stated) else {},
     )
 
 
 def gentle_to_fast(
     study: Study, report: LoopReport, steps: int = 1, tried: Collection[int] = ()
 ) -> list[Performance]:
-    """The tunings with the least load error for each of PEAKS, within the study's bounds and its noise in OP.
+    """The best tunings for the study's aim at each of PEAKS, within its bounds and its other limits.
 
     With `steps` above 1, so many are made of each interval. The recommended tuning, the model's best and the
-    trials in `tried` are among them, all in the order of falling load error. Empty without a `basis`.
+    trials in `tried` are among them, all from the gentlest to the fastest. Empty without a `basis`.
     """
     signed = report.present or report.recommended or report.untried
     limits = {name: SettingLimit.of(each) for name, each in report.setting_limits.items()}
@@ -64,6 +67,12 @@ def gentle_to_fast(
         limited = replace(design, limits=replace(design.limits, peak=peak))
         if (settings := limited.best(found[0] if found else None)) is not None:
             found.insert(0, settings)
+
+    def cost(each: Performance) -> float:
+        if design.is_for_loads:
+            return float(np.log(each.load_error or np.inf))
+        return float(design.cost(design.scanned(design.block.gains(each.tuning))))
+
     offered: list[Performance] = []
     for settings in _with_steps_between(found, steps):
         tuning = design.block.tuning(design.gains(settings), like)
@@ -71,7 +80,7 @@ def gentle_to_fast(
         each = _performance(evaluation, tuning, None)
         if not each.load_error or not each.peak or each.peak > _PEAK_EXCESS * peaks[-1]:
             continue
-        if not offered or each.load_error < (1 - _DISTINCT) * (offered[-1].load_error or 0.0):
+        if each.keeps_aim is not False and (not offered or cost(each) < cost(offered[-1]) - _DISTINCT):
             offered.append(each)
     own = [each for each in (report.recommended, report.untried) if each]
     wanted = set(tried) - {each.trial for each in own}
@@ -79,8 +88,11 @@ def gentle_to_fast(
         _performance(evaluation, each.tuning, each.trial) for each in report.trials if each.trial in wanted
     ]
     own = [each for each in own if each.load_error]
-    offered = [each for each in offered if not any(_alike(each, other) for other in own)]
-    return sorted(offered + own, key=lambda each: -(each.load_error or 0.0))
+    offered = [each for each in offered if all(abs(cost(each) - cost(other)) >= _DISTINCT for other in own)]
+    if "objective" not in study.supplied and design.stated:
+        return sorted(offered + own, key=lambda each: -(each.load_error or 0.0))
+    # The aim "smooth" is met better by a gentler tuning, and the others by a faster one.
+    return sorted(offered + own, key=cost, reverse=design.block.section.aim != "smooth")
 
 
 def _evaluation(writable: Writable, report: LoopReport) -> Evaluation | None:
@@ -93,8 +105,15 @@ def _evaluation(writable: Writable, report: LoopReport) -> Evaluation | None:
     )
     limits = Limits(PEAKS[-1], basis.noise_gain, basis.noise_held_s, basis.noise_colour)
     design = Design(
-        process, block_of(study).changed(basis.block_keys), basis.period_s, limits, elsewhere=elsewhere
+        process,
+        block_of(study).changed(basis.block_keys),
+        basis.period_s,
+        limits,
+        basis.direction,
+        elsewhere=elsewhere,
     )
+    if basis.rest:
+        design = with_what_the_study_states(study, design, basis.rest)
     return Evaluation(writable.confining(design), report.model.noise)
 
 
@@ -111,7 +130,3 @@ def _with_steps_between(settings: list[Array], steps: int) -> list[Array]:
         for share in np.arange(steps) / steps
     ]
     return between + settings[-1:]
-
-
-def _alike(first: Performance, second: Performance) -> bool:
-    return abs((first.load_error or 0.0) / (second.load_error or 1.0) - 1) < _DISTINCT

@@ -20,7 +20,7 @@ def completed_from_output(block: Block, tuning: Tuning, trace: Trace) -> Block:
     weight = 1.0 if section.derivative_on is None else section.derivative_on
     section = section.model_copy(update={"derivative_on": weight})
     block = Block(section, names=block.names)
-    if "OP" not in trace.columns or not (fit := OutputFit(block, trace)).usable:
+    if "OP" not in trace.columns or not (fit := OutputFit(block, tuning, trace)).usable:
         return block
     found = fit.best()[0]
     if section.filter_s is None and section.filter_ratio is None:

@@ -14,6 +14,7 @@ from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.findings.diagnosis import find
 from labtuner.loops.records import LoopFinding, LoopModel, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
+from labtuner.loops.search.aim_report import aim_in_words, aim_of, why_aim_is_missed
 from labtuner.loops.search.analysis import Analysis, analyse
 from labtuner.loops.search.tuning_range import basis_of
 from labtuner.loops.suggest.excerpts import ever_closer
@@ -103,6 +104,7 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
             units=block.units,
             fit=analysis.fit,
             basis=basis_of(analysis.design),
+            aim=aim_of(analysis.design, suggested),
         ),
     )
 
@@ -144,6 +146,13 @@ def _verdict(study: Study, analysis: Analysis, suggested: Performance) -> str:
     text = f"Suggested: {numbers}, with a peak of {peak:.2f}."
     if peak > _PEAK_EXCESS * limit:
         text += f" No tuning keeps this process within the limit of {limit:g}, and this one comes nearest."
+    if study.loop.aim != "load":
+        text += f" The aim is {aim_in_words(study.loop)}."
+    if suggested.keeps_aim is False:
+        missed = why_aim_is_missed(analysis.design, analysis.gains(suggested.tuning))
+        text += (
+            f" {missed or 'No tuning keeps that limit on nine in ten models, and this one comes nearest.'}"
+        )
     return (
         f"{text} It has not been run. It rests on a model that is uncertain by about "
         f"{max(analysis.model.uncertainty, 0.01):.0%}, and allows for that."
