@@ -10,6 +10,7 @@ scan. It is recorded with jitter, out of step with the scan, or with --campaigns
 
 import argparse
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ from labtuner.loops.blocks.blocks import Block
 from labtuner.loops.findings.diagnosis import find
 from labtuner.records import Trace
 from labtuner.study.loading import parse_study
+from labtuner.twin.linear.segments import Recording
+from labtuner.twin.linear.twin import NoResponse, fit_linear_twin
 
 # The finding that each case should get. Healthy loops also meet drift, load steps and brief saturation.
 FAULTS = {
@@ -167,6 +170,13 @@ def record(study, hold_s, random):
         tags.advance(random.uniform(0, 1) * hold_s)
 
 
+def two_gains(traces, seed):
+    recordings = [Recording(each.time_s, each.columns["PV"], each.columns["OP"]) for each in traces]
+    with suppress(NoResponse):
+        return fit_linear_twin(recordings, seed, two_gains=True).two_gains
+    return None
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--loops", type=int, default=40, help="for each case")
@@ -189,7 +199,8 @@ def main():
                 wrong += [] if check.problem else [f"{seed} missed"]
                 continue
             counts["Kp and Ti confirmed"] += {"Kp", "Ti"} <= set(check.confirmed)
-            kinds = {each.kind for each in find([trace for _, trace in runs], block.op_range, dead_time_s)}
+            traces = [trace for _, trace in runs]
+            kinds = {each.kind for each in find(traces, block.op_range, dead_time_s, two_gains(traces, seed))}
             counts["found"] += FAULTS[case] in kinds
             counts["other findings"] += bool(kinds - {FAULTS[case]})
             wrong += [f"{seed} {kind}" for kind in kinds - {FAULTS[case]}] + [f"{seed} block"] * bool(

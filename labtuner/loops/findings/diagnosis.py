@@ -1,6 +1,7 @@
 """Runs every check on a loop's traces, and keeps one fault from being reported as another."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from labtuner.loops.findings.oscillation import outside_oscillation
 from labtuner.loops.findings.predictor import Predictor
 from labtuner.loops.findings.signals import Signals, size_of_moves, usable_signals
 from labtuner.loops.findings.transmitter import coarse_sensor, frozen_sensor, slow_sensor
+from labtuner.loops.findings.uneven_gain import uneven_gain
 from labtuner.loops.findings.valve import valve_fault
 from labtuner.loops.records import LoopFinding
 from labtuner.records import Trace
 from labtuner.twin.linear.sensor import Sensor
+from labtuner.twin.linear.two_gains import TwoGains
 
 # The loop's time scale is not known, so the longest recording is divided into each of these numbers of steps.
 _STEPS = (100, 250, 600)
@@ -22,24 +25,33 @@ _MOST_SAMPLES, _MOST_STEPS = 20_000, 4000
 
 
 def find(
-    traces: Sequence[Trace], op_range: tuple[float, float], dead_time_s: float | None = None
+    traces: Sequence[Trace],
+    op_range: tuple[float, float],
+    dead_time_s: float | None = None,
+    two_gains: TwoGains | None = None,
 ) -> list[LoopFinding]:
     """The findings in traces of PV, with OP and SP where they were logged, in manual or in automatic.
 
-    `dead_time_s` is the loop's, from a model. A slow sensor is only reported against it.
+    `dead_time_s` and `two_gains` are from a twin. A slow sensor is only reported against the first.
     """
     recordings = usable_signals(traces)
     if not recordings:
         return []
     sensor, moves = Sensor.of([(each.time_s, each.pv) for each in recordings]), size_of_moves(recordings)
     frozen = frozen_sensor(recordings, sensor)
+    uneven, evened = uneven_gain(two_gains), recordings
+    if uneven and two_gains:
+        evened = [
+            each if each.op is None else replace(each, op=two_gains.flow(each.op)) for each in recordings
+        ]
     findings = [
         frozen,
         saturation(recordings, op_range, moves),
         coarse_sensor(sensor, moves),
         slow_sensor(recordings, sensor, dead_time_s),
+        None if frozen else uneven,
         # A frozen PV ignores OP just as it would behind a stuck valve.
-        None if frozen or not moves else _hidden_fault(recordings, sensor, moves, dead_time_s),
+        None if frozen or not moves else _hidden_fault(evened, sensor, moves, dead_time_s),
     ]
     return [finding for finding in findings if finding]
 

@@ -1,4 +1,4 @@
-"""Finds a valve that sticks, and a process whose gain differs above and below its operating point."""
+"""Finds a valve that sticks."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -13,22 +13,19 @@ from labtuner.records import Array
 # The dead bands that are tried, as shares of the range that OP covered, and the slips as shares of those.
 _BANDS = np.geomspace(0.015, 1.0, 20)
 _SLIPS = (0.0, 0.5, 1.0)
-# The gains below the operating point that are tried, relative to the gain above it.
+# A gain that differs above and below the operating point can pass for stiction, so these ratios compete too.
 _RATIOS = np.geomspace(1 / 4, 4, 17)
-# A robust tuning absorbs a smaller difference of gain than this.
-_NOTABLE_RATIO = 1.45
-# An uneven gain must raise the log-likelihood by this much. A sticking valve must raise it by this much, and
-# by more the wider its band: a valve that stuck for much of OP's range would leave no doubt.
-_EVIDENCE_FOR_GAIN = 16.0
+# A sticking valve must raise the log-likelihood by this much, and by more the wider its band: a valve that
+# stuck for much of OP's range would leave no doubt.
 _EVIDENCE_FOR_STICTION, _EVIDENCE_FOR_WHOLE_RANGE = 7.0, 50.0
-# Either needs this much more for each prediction, since the predictor's small flaws add up.
+# It needs this much more for each prediction, since the predictor's small flaws add up.
 _EVIDENCE_EACH = 0.015
 
 
 def valve_fault(
     outputs: Sequence[Array], predictors: Sequence[Predictor]
 ) -> tuple[float, LoopFinding | None]:
-    """The strongest evidence for either fault, as a gain in log-likelihood, and the finding if it suffices.
+    """The strongest evidence for any valve, as a gain in log-likelihood, and the finding if it sticks.
 
     `outputs` is the OP [samples] of each recording that the predictors were built from.
     """
@@ -45,18 +42,15 @@ def valve_fault(
         ]
         for op in outputs
     ]
-    for_stiction = _EVIDENCE_FOR_STICTION + _EVIDENCE_FOR_WHOLE_RANGE * bands / covered
-    needed = np.r_[for_stiction, np.full(len(ratios), _EVIDENCE_FOR_GAIN)]
     gains = np.max(
         [each.gains_from_valves(flows) - _EVIDENCE_EACH * len(each) for each in predictors], axis=0
     )
     best = int(gains.argmax())
     evidence = float(gains[best])
-    if evidence < needed[best]:
+    if best >= len(bands) or bands[best] == bands.min():
         return evidence, None
-    if best < len(bands):
-        return evidence, _stiction(bands[best]) if bands[best] > bands.min() else None
-    return evidence, _uneven_gain(centres[best - len(bands)], ratios[best - len(bands)])
+    needed = _EVIDENCE_FOR_STICTION + _EVIDENCE_FOR_WHOLE_RANGE * bands[best] / covered
+    return evidence, _stiction(bands[best]) if evidence >= needed else None
 
 
 def _sticking(op: Array, bands: Array, slips: Array) -> Array:
@@ -77,16 +71,4 @@ def _stiction(band: float) -> LoopFinding:
         f"The valve seems to stick: OP has to move by about {band:.2g} before the process responds. With "
         "integral action that makes the loop cycle, whatever the tuning. Have the valve and its positioner "
         "checked.",
-    )
-
-
-def _uneven_gain(centre: float, ratio: float) -> LoopFinding | None:
-    if 1 / _NOTABLE_RATIO < ratio < _NOTABLE_RATIO:
-        return None
-    stronger, weaker = ("below", "above") if ratio > 1 else ("above", "below")
-    return LoopFinding(
-        "uneven_gain",
-        f"The gain differs up and down: with OP {stronger} {centre:.3g} it is about "
-        f"{max(ratio, 1 / ratio):.2g} times what it is {weaker}. A tuning for the average gain is less "
-        f"robust {stronger} that value. Allow for it with a lower limit on the peak, or linearise the valve.",
     )

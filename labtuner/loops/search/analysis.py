@@ -1,8 +1,8 @@
 """All that a loop's traces tell: its twin, the best robust tuning, and how any tuning would do."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from labtuner.loops.blocks.rate_limit import largest_move
 from labtuner.loops.blocks.signal_path import SignalPath, setpoint_name
 from labtuner.loops.design.performance import Evaluation
 from labtuner.loops.design.process import Process
-from labtuner.loops.design.robust import Design, Limits
+from labtuner.loops.design.robust import Design, Elsewhere, Limits
 from labtuner.loops.records import LoopModel, ModelFit, Performance
 from labtuner.loops.search.description import describe
 from labtuner.records import Array, Trace, Tuning
@@ -39,6 +39,10 @@ _SHARPER = 0.3
 _LATER = 3.0
 # The change between two noisy values has √2 times their deviation, and is within twice that in 95% of scans.
 _DEVIATIONS_IN_A_MOVE = 2 * np.sqrt(2)
+
+Fitter = Callable[[Sequence[Recording], int, Process | None], LinearTwin]
+"""As `fit_linear_twin`."""
+fit_with_two_gains: Fitter = partial(fit_linear_twin, two_gains=True)
 
 
 @dataclass(frozen=True)
@@ -112,13 +116,14 @@ def analyse(
     runs: Sequence[tuple[Tuning | None, Trace]],
     seed: int = 0,
     earlier: Process | None = None,
+    fit: Fitter = fit_with_two_gains,
 ) -> Analysis:
     """From traces with PV and OP, or with PV, SP and a known tuning.
 
     Raises NoResponse if they show nothing.
     """
     known = [(None if tuning is None else block.gains(tuning), trace) for tuning, trace in runs]
-    return analyse_gains(section, block, known, seed, earlier)
+    return analyse_gains(section, block, known, seed, earlier, fit)
 
 
 def analyse_gains(
@@ -127,6 +132,7 @@ def analyse_gains(
     runs: Sequence[tuple[PidGains | None, Trace]],
     seed: int = 0,
     earlier: Process | None = None,
+    fit: Fitter = fit_linear_twin,
 ) -> Analysis:
     """As `analyse`, for tunings that have been turned into gains."""
     automatic = [(gains, trace) for gains, trace in runs if gains is not None]
@@ -145,7 +151,7 @@ def analyse_gains(
         for each in loops
         if each.op is None
     ]
-    return behind_its_block(fit_linear_twin(recordings, seed, earlier), recordings, section, block, automatic)
+    return behind_its_block(fit(recordings, seed, earlier), recordings, section, block, automatic)
 
 
 def behind_its_block(
@@ -172,7 +178,7 @@ def behind_its_block(
     shows_scans = period_s > CLEARLY_SLOWER * twin.step_s and any(each.op is not None for each in loops)
     hold_s = (period_s - twin.sensor.update_s) / 2 if shows_scans else 0.0
     delay_s = max(block_delay_s(bare, period_s, block.op_range, scale_s), hold_s)
-    twin = replace(twin, models=twin.models.delayed(delay_s), block_filter_s=filter_s)
+    twin = replace(twin.delayed(delay_s), block_filter_s=filter_s)
 
     period_s = max(period_s, _NEGLIGIBLE_PERIOD * scale_s)
     low, high = block.op_range
@@ -182,14 +188,22 @@ def behind_its_block(
     noise_gain = most_noise / max(twin.sensor.noise, 1e-300)
     # A transmitter that seems to keep pace with the block gives it a new reading in each period.
     held_s = twin.sensor.update_s if twin.sensor.update_s > CLEARLY_SLOWER * period_s else 0.0
+    process = _for_design(twin.models, twin, period_s)
+    sides = [twin.two_gains.weaker] if twin.two_gains and twin.two_gains.is_notable else []
+    elsewhere = tuple(Elsewhere(_for_design(each, twin, period_s)) for each in sides)
+    limits = Limits(section.robustness, noise_gain, held_s, twin.sensor.colour)
+    design = Design(
+        process, block, period_s, limits, float(np.sign(twin.models.gain[0])), elsewhere=elsewhere
+    )
+    return Analysis(twin, design, recordings)
+
+
+def _for_design(models: Process, twin: LinearTwin, period_s: float) -> Process:
     # A dead time shorter than the data can show is not relied on.
-    seen = replace(twin.models, dead_time_s=np.maximum(twin.models.dead_time_s, twin.step_s / 2))
+    seen = replace(models, dead_time_s=np.maximum(models.dead_time_s, twin.step_s / 2))
     if twin.uncertainty > ROUGH or twin.valve.slip:
         seen = Process.joined([seen, _pessimistic(seen[0], twin.uncertainty)])
-    process = seen.without_direction().delayed(-period_s / 2)
-    limits = Limits(section.robustness, noise_gain, held_s, twin.sensor.colour)
-    design = Design(process, block, period_s, limits, float(np.sign(twin.models.gain[0])))
-    return Analysis(twin, design, recordings)
+    return seen.without_direction().delayed(-period_s / 2)
 
 
 def _pessimistic(model: Process, uncertainty: float) -> Process:

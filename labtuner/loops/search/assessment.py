@@ -213,7 +213,9 @@ def assess(evidence: Evidence) -> Assessment:
     writable = Writable.of(evidence)
     design = with_what_the_study_states(study, writable.confining(analysis.design), resting(runs[0][1]))
     analysis = replace(analysis, design=design)
-    findings = find([trace for _, trace in runs], block.op_range, analysis.model.dead_time_s)
+    findings = find(
+        [trace for _, trace in runs], block.op_range, analysis.model.dead_time_s, analysis.twin.two_gains
+    )
     if words := setting_limits.limits_in_words(writable.limits):
         findings = [
             *findings,

@@ -65,7 +65,9 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
     if check.problem:
         notes.append(f"If the recordings were made under the present tuning: {check.problem}")
     analysis, doubt = _analysed(study, block.changed(check.keys), traces)
-    findings = find(traces, block.op_range, analysis.model.dead_time_s if analysis else None)
+    findings = find(
+        traces, block.op_range, *((analysis.model.dead_time_s, analysis.twin.two_gains) if analysis else ())
+    )
     if present and is_unknown:
         findings.append(unknown_derivative.finding(held, present))
     nothing = Suggestion(

@@ -20,7 +20,7 @@ _MOST_GRID_POINTS = 2**15
 def model_fit(twin: LinearTwin, recordings: Sequence[Recording]) -> ModelFit:
     """Of the likeliest model, run without feedback from PV. So a load that moves counts against it."""
     usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= _FEWEST_SAMPLES]
-    modelled = [_simulated(twin.models[0], twin.valve.applied_to(each)) for each in usable]
+    modelled = [_simulated(twin.models[0], twin.acting(each)) for each in usable]
     errors = np.concatenate([each.pv - pv for each, pv in zip(usable, modelled, strict=True)])
     movement = np.concatenate([each.pv - each.pv.mean() for each in usable])
     omega = twin.crossover_frequency

@@ -13,6 +13,7 @@ from labtuner.twin.linear.kalman import prediction_errors
 from labtuner.twin.linear.load_steps import with_load_steps
 from labtuner.twin.linear.segments import Recording, noise_unit, segments, with_op_of
 from labtuner.twin.linear.sensor import Sensor
+from labtuner.twin.linear.two_gains import TwoGains, with_two_gains
 from labtuner.twin.linear.valve import Valve
 
 MOST_UNCERTAINTY = 0.3
@@ -58,6 +59,16 @@ class LinearTwin:
     """The standard deviation that the load's random walk gains in a second, in OP's unit."""
     block_filter_s: float = 0.0
     """The time of the block's filters on PV and OP. They are in the loop, and not in the models."""
+    two_gains: TwoGains | None = None
+
+    def acting(self, recording: Recording) -> Recording:
+        """With what reaches the models in place of OP."""
+        moved = self.valve.applied_to(recording)
+        return replace(moved, op=self.two_gains.flow(moved.op)) if self.two_gains else moved
+
+    def delayed(self, seconds: float) -> "LinearTwin":
+        other = self.two_gains and replace(self.two_gains, weaker=self.two_gains.weaker.delayed(seconds))
+        return replace(self, models=self.models.delayed(seconds), two_gains=other)
 
     @property
     def crossover_frequency(self) -> float:
@@ -73,11 +84,12 @@ class LinearTwin:
 
 
 def fit_linear_twin(
-    recordings: Sequence[Recording], seed: int = 0, earlier: Process | None = None
+    recordings: Sequence[Recording], seed: int = 0, earlier: Process | None = None, two_gains: bool = False
 ) -> LinearTwin:
     """Raises NoResponse if the recordings are too short, or if OP or PV never moves.
 
-    `earlier` is the likeliest model of a fit to fewer data, which is tried as a start.
+    `earlier` is the likeliest model of a fit to fewer data, which is tried as a start. With `two_gains`
+    the twin gets a second gain if the data show one, and its models are then those of the stronger.
     """
     usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= _FEWEST_SAMPLES]
     if not usable:
@@ -86,18 +98,23 @@ def fit_linear_twin(
         if not any(np.ptp(getattr(each, name)) for each in usable):
             raise NoResponse(f"{name.upper()} never moves")
     sensor = Sensor.of([(each.time_s, each.pv) for each in usable])
-    twin = _fit(usable, sensor, seed, earlier, coarser=1)
+    twin = _fit(usable, sensor, seed, earlier, 1, two_gains)
     if twin.uncertainty <= MOST_UNCERTAINTY:
         return twin
     # Where PV moves in jerks, as behind a sticking valve, it follows OP only when seen over longer steps.
     with suppress(NoResponse):
-        blurred = _fit(usable, sensor, seed, None, _COARSER)
+        blurred = _fit(usable, sensor, seed, None, _COARSER, two_gains)
         return blurred if blurred.uncertainty <= MOST_UNCERTAINTY else twin
     return twin
 
 
 def _fit(
-    usable: Sequence[Recording], sensor: Sensor, seed: int, earlier: Process | None, coarser: int
+    usable: Sequence[Recording],
+    sensor: Sensor,
+    seed: int,
+    earlier: Process | None,
+    coarser: int,
+    two_gains: bool,
 ) -> LinearTwin:
     unit = noise_unit(usable, sensor)
     # The fit sees each reading at the moment that it was taken, while the PID sees it until the next.
@@ -110,12 +127,25 @@ def _fit(
     found = _with_load_steps(found)
     found = plain if found is plain else with_every_structure(found)
 
-    points = np.vstack([found.points[:1], ensemble(found, np.random.default_rng(seed))])
-    models = found.likelihood.process(points)
+    random, uneven = np.random.default_rng(seed), None
+    if two_gains:
+        fits = [(plain, Valve()), (found, valve)][found is plain :]
+        uneven = with_two_gains(fits, usable, unit, _completed, np.random.default_rng(seed))
+    if uneven:
+        found, valve, models = uneven.fit, uneven.valve, uneven.models
+    else:
+        points = np.vstack([found.points[:1], ensemble(found, random)])
+        models = found.likelihood.process(points).amplified(unit)
     best = found.likelihood.models(found.points[:1])
     wander = float(np.sqrt(best.load_variance[0]) / abs(best.op_gain[0, 0]))
     step_s = min(each.step_s for each in found.likelihood.segments)
-    return LinearTwin(replace(models, gain=models.gain * unit).delayed(hold_s), sensor, step_s, valve, wander)
+    return LinearTwin(
+        models, sensor, step_s, valve, wander, two_gains=uneven.two_gains if uneven else None
+    ).delayed(hold_s)
+
+
+def _completed(found: Fit) -> Fit:
+    return with_every_structure(_with_load_steps(found))
 
 
 def _with_valve(plain: Fit, recordings: Sequence[Recording]) -> tuple[Fit, Valve]:

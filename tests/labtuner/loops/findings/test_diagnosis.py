@@ -35,7 +35,6 @@ def test_a_healthy_loop_has_no_finding(arguments):
         ({"resolution": 0.5}, "coarse_sensor", "steps of 0.5, which is 10%"),
         ({"update_s": 5}, "slow_sensor", r"every (4\.9|5)"),
         ({"frozen_s": [200, 260]}, "frozen_sensor", r"for (59|6[012])"),
-        ({"gain_below": 2}, "uneven_gain", "below 40 it is about 2 times"),
         (
             {"oscillation": {"amplitude": 2, "period_s": 90}},
             "outside_oscillation",
@@ -47,6 +46,10 @@ def test_a_fault_is_found_with_its_size_and_is_taken_for_no_other(arguments, kin
     (finding,) = findings(**arguments)
     assert finding.kind == kind
     assert re.search(words, finding.text), finding.text
+
+
+def test_two_gains_are_not_taken_for_stiction_even_without_a_twin():
+    assert findings(gain_below=2) == []
 
 
 def test_short_steps_on_a_long_dead_time_are_no_oscillation():
