@@ -20,14 +20,14 @@ CONFIDENCE = 0.9
 
 # The numbers below are judgements.
 # The rest of the ensemble may pass the limit, but only by this factor, so that no model is near instability.
-_WORST_MEMBER = 1.5
+WORST_MEMBER = 1.5
 # The search keeps the best few of each generation, and draws the next from their spread. It takes this many
 # generations for each setting.
 _GENERATIONS = 5
 _POPULATION = 48
 _KEPT = 10
 # What passing a limit by 1% costs, in percent of the error. It is well above what passing it could gain.
-_PENALTY = 20.0
+PENALTY = 20.0
 # An aim's limit may be out of reach, and must then not be neared at the cost of the peak or the noise. So
 # passing those costs this many times as much.
 _BEFORE_THE_AIM = 10.0
@@ -39,11 +39,11 @@ _POINTS = 192
 _OFF = 1e-100
 # Td over Ti. The best tunings of the test batch stay about within this; far beyond it, a filtered derivative
 # is only a second proportional term.
-_LONGEST_DERIVATIVE = 0.55
+LONGEST_DERIVATIVE = 0.55
 # Td times the frequency at which the process lags by 120°. That of a Td which cancels a lag is at most 1.7.
 _LONGEST_LEAD = 2.0
 # A derivative or a filter that gains less than this share is switched off.
-_WORTH_A_TERM = 0.01
+WORTH_A_TERM = 0.01
 # A filter can gain only where the noise in OP is held back by its limit, so at least at this share of it.
 _NEAR_THE_NOISE_LIMIT = 0.9
 
@@ -139,7 +139,7 @@ class Design:
             return np.asarray(np.max([each.likely_peak(gains) for each in self.places], 0))
         peaks = np.sort(self.response.peaks(gains), axis=-1)
         typical = nine_in_ten(peaks)
-        return np.asarray(np.maximum(typical, peaks[..., -1] / _WORST_MEMBER))
+        return np.asarray(np.maximum(typical, peaks[..., -1] / WORST_MEMBER))
 
     def noise_gain(self, gains: PidGains) -> Array:
         if self.elsewhere:
@@ -216,11 +216,11 @@ class Design:
         if not self.block.has_derivative or is_gentle:
             return plain
         full, full_cost = self._best_with(derivative=True)
-        return full if full_cost < plain_cost - _WORTH_A_TERM else plain
+        return full if full_cost < plain_cost - WORTH_A_TERM else plain
 
     def _keeps_limits(self, settings: Array) -> bool:
         gains = self.gains(settings)
-        is_robust = self.likely_peak(gains) <= (1 + _WORTH_A_TERM) * self.limits.peak
+        is_robust = self.likely_peak(gains) <= (1 + WORTH_A_TERM) * self.limits.peak
         return bool(is_robust and self.likely_margin(gains) >= 0)
 
     def _best_with(self, derivative: bool) -> tuple[Array | None, float]:
@@ -232,7 +232,7 @@ class Design:
             return bare, bare_cost
         terms[3] = True
         filtered, cost = self._search(self._first_points(terms), terms)
-        return (filtered, cost) if cost < bare_cost - _WORTH_A_TERM else (bare, bare_cost)
+        return (filtered, cost) if cost < bare_cost - WORTH_A_TERM else (bare, bare_cost)
 
     def _search(self, points: Array, terms: NDArray[np.bool_]) -> tuple[Array | None, float]:
         """The best settings and their penalised cost, from logarithms of settings [points, 3 or 4].
@@ -274,7 +274,7 @@ class Design:
         settings[:, 2:] *= settings[:, 2:] > 2 * _OFF
         # A process that rings is best met by zeros that are as lightly damped as its poles.
         ringing = self.process.second_lag_s[0] / max(self.process.lag_s[0], _OFF)
-        settings[:, 2] = np.minimum(settings[:, 2], max(_LONGEST_DERIVATIVE, 2 * ringing) * settings[:, 1])
+        settings[:, 2] = np.minimum(settings[:, 2], max(LONGEST_DERIVATIVE, 2 * ringing) * settings[:, 1])
         settings[:, 2] = np.minimum(settings[:, 2], self._longest_derivative_s * max(1, ringing))
         return self.allowed(settings)
 
@@ -299,7 +299,7 @@ class Design:
             likely = np.maximum(self.likely_peak(gains), peak[stable[hopeful]])
             margin = self.likely_margin(gains)
             passes = self.in_steps & ((likely > self.limits.peak) | (noisy[hopeful] > 0) | (margin < 0))
-            penalty = self._fragility(likely) + self._shortfall(margin) + _PENALTY * passes
+            penalty = self._fragility(likely) + self._shortfall(margin) + PENALTY * passes
             costs[stable[hopeful]] = base[hopeful] + penalty
         return costs
 
@@ -309,13 +309,13 @@ class Design:
 
     @property
     def _penalty(self) -> float:
-        return _PENALTY if self.is_for_loads else _BEFORE_THE_AIM * _PENALTY
+        return PENALTY if self.is_for_loads else _BEFORE_THE_AIM * PENALTY
 
     def _fragility(self, peak: Array) -> Array:
         return np.asarray(self._penalty * np.log(np.maximum(peak / self.limits.peak, 1)))
 
     def _shortfall(self, margin: Array) -> Array:
-        return np.asarray(_PENALTY * np.maximum(self.limits.spare - margin, 0))
+        return np.asarray(PENALTY * np.maximum(self.limits.spare - margin, 0))
 
     def _first_points(self, terms: NDArray[np.bool_]) -> Array:
         """Logarithms of settings [points, 3 or 4]: the best few of a grid that spans many crossovers."""
@@ -330,7 +330,7 @@ class Design:
         gain = 1 / (np.abs(self.process[0].at(1j * omega)[0]) * shape)
         points = self._quiet(np.log(np.maximum(np.column_stack([gain, *(times / omega)]), _OFF)))
         gains = self.gains(self._settings(points))
-        rough = _PENALTY * np.log(np.maximum(self.likeliest_peak(gains) / self.limits.peak, 1)) / 4
+        rough = PENALTY * np.log(np.maximum(self.likeliest_peak(gains) / self.limits.peak, 1)) / 4
         if self.is_for_loads:
             rough -= np.log(gains.ki + 1e-300)
         else:

@@ -28,8 +28,8 @@ from labtuner.twin.linear.twin import MOST_UNCERTAINTY, LinearTwin, fit_linear_t
 _SURE = 0.08
 _UNSURE_PEAK = 1.25
 # The design aims at these shares of its limits, so that the next fit does not put it over by a hair.
-_PEAK_MARGIN = 0.995
-_NOISE_MARGIN = 0.97
+PEAK_MARGIN = 0.995
+NOISE_MARGIN = 0.97
 # A block that runs this much faster than the process moves may as well be continuous.
 _NEGLIGIBLE_PERIOD = 0.003
 # Above this uncertainty, or behind a valve that slips, the ensemble gains a pessimistic member. Its short
@@ -80,7 +80,7 @@ class Analysis:
     def best_settings(self) -> Array | None:
         """Gain, Ti and Td [3], as `Block.from_times` takes them."""
         limits = self.design.limits
-        aimed = replace(limits, peak=_PEAK_MARGIN * limits.peak, noise_gain=_NOISE_MARGIN * limits.noise_gain)
+        aimed = replace(limits, peak=PEAK_MARGIN * limits.peak, noise_gain=NOISE_MARGIN * limits.noise_gain)
         return replace(self.design, limits=aimed).best()
 
     @cached_property

@@ -32,14 +32,14 @@ MODEL = "linear_model"
 TOLERANCE = 1.025
 # Each tuning that was tried and then found too fragile, after the first, takes this share off the next one's
 # distance from a peak of 1. So the search ends even if the PLC rounds, or the plant is not linear.
-_CAUTION = 0.04
+CAUTION = 0.04
 # A best tuning that passes a limit by this factor is not tried.
-_OUT_OF_REACH = 1.02
+OUT_OF_REACH = 1.02
 # That is believed only of a twin whose uncertainty is below this.
-_SURE = 0.1
+SURE = 0.1
 # On a rough twin, Kp and Ki go no further than these multiples of the highest that have been run.
-_GAIN_REACH = 8.0
-_INTEGRAL_REACH = 20.0
+GAIN_REACH = 8.0
+INTEGRAL_REACH = 20.0
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Assessment:
         setbacks += sum(trial.status == "tripped" for trial in tried) + len(turned_down(self.evidence))
         analysis, limits = self.analysis, self.analysis.design.limits
         if setbacks:
-            share = (1 - _CAUTION) ** setbacks
+            share = (1 - CAUTION) ** setbacks
             stricter = replace(
                 limits,
                 peak=1 + (limits.peak - 1) * share,
@@ -113,8 +113,8 @@ class Assessment:
         if analysis.twin.uncertainty <= ROUGH or not run:
             return tuning
         gains = analysis.gains(tuning)
-        share = min(_GAIN_REACH * max(each.kp for each in run) / gains.kp, 1.0) or 1.0
-        ki = min(share**2 * gains.ki, _INTEGRAL_REACH * max(each.ki for each in run) or math.inf)
+        share = min(GAIN_REACH * max(each.kp for each in run) / gains.kp, 1.0) or 1.0
+        ki = min(share**2 * gains.ki, INTEGRAL_REACH * max(each.ki for each in run) or math.inf)
         nearer = replace(gains, kp=share * gains.kp, ki=ki, kd=share * gains.kd)
         if nearer == gains:
             return tuning
@@ -136,16 +136,16 @@ class Assessment:
         design, limit = self.analysis.design, self.section.robustness
         assert self.analysis.settings_if_certain is not None
         gains = design.gains(self.analysis.settings_if_certain)
-        if self.analysis.twin.uncertainty > _SURE:
+        if self.analysis.twin.uncertainty > SURE:
             return ""
-        if (peak := self.analysis.peak(gains)) > _OUT_OF_REACH * limit:
+        if (peak := self.analysis.peak(gains)) > OUT_OF_REACH * limit:
             enough = math.ceil(10.5 * peak) / 10
             whose = "the study's and the PLC's" if self.writable.limits else "the study's"
             return (
                 f"No tuning within {whose} limits keeps a peak of {limit:g} on this process; the "
                 f"nearest has {peak:.2f}. To try that one, resume with --set loop.robustness={enough:g}."
             )
-        if design.noise_gain(gains) > _OUT_OF_REACH * design.limits.noise_gain:
+        if design.noise_gain(gains) > OUT_OF_REACH * design.limits.noise_gain:
             return "No robust tuning keeps the noise in OP within loop.output_noise; raise it, or filter PV."
         return why_aim_is_missed(design, gains)
 
@@ -221,10 +221,10 @@ def assess(evidence: Evidence) -> Assessment:
             *findings,
             LoopFinding(setting_limits.KIND, f"{words} The tunings are designed within that."),
         ]
-    return Assessment(evidence, section, analysis, findings, _block_problem(block, automatic), writable)
+    return Assessment(evidence, section, analysis, findings, why_block_differs(block, automatic), writable)
 
 
-def _block_problem(block: Block, runs: list[tuple[Tuning, Trace]]) -> str:
+def why_block_differs(block: Block, runs: list[tuple[Tuning, Trace]]) -> str:
     known = [run for run in runs if not has_unknown_derivative(block, run[0])]
     if runs and not known:
         return check_block(unknown_derivative.completed_from_output(block, *runs[-1]), runs[-1:]).problem

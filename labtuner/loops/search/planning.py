@@ -14,7 +14,7 @@ from labtuner.loops.experiments.step_test import longest_hold_s, step_times_s
 from labtuner.loops.records import Plan
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.stated import Stated, level_limits
-from labtuner.records import Trace, Trial, Tuning
+from labtuner.records import Array, Trace, Trial, Tuning
 from labtuner.study import Study
 
 # The numbers below are judgements.
@@ -32,19 +32,19 @@ _OF_A_SLOW_TUNING = 0.4
 _RESTING_HOLDS = np.array([0.1, 0.3, 1.5])
 # Where a trace began and ended is the mean of one part in so many of its samples.
 _ENDS = 50
-_SAMPLES = 1500
-_MOST_SAMPLES = 6000
+SAMPLES = 1500
+MOST_SAMPLES = 6000
 # The twin must expect PV to stay within this share of the band, and OP within this share of its room.
-_BAND_SHARE = 0.75
-_OP_SHARE = 0.9
+BAND_SHARE = 0.75
+OP_SHARE = 0.9
 # OP's room, as a share of its range, where it is not logged.
 _UNKNOWN_ROOM = 0.25
 # Noise is allowed for up to this many of its deviations, which about one sample in a thousand passes.
-_NOISE_DEVIATIONS = 3.0
+NOISE_DEVIATIONS = 3.0
 # Steps are not made smaller for a rate limit's sake than this many deviations of the sensor's noise.
 _LEAST_DEVIATIONS = 20.0
 # Nor, for any reason, smaller than this share of `step`.
-_SMALLEST = 0.05
+SMALLEST = 0.05
 # With no model the data must come first, so the least share is then that of a first step near the band.
 _SMALLEST_BLIND = 0.25
 # Where a first experiment showed too little, its hold may have been far too long or too short for the
@@ -63,16 +63,24 @@ _LIVELIER = 3.0
 
 def plan_for(study: Study, analysis: Analysis, gains: PidGains, last: Trace) -> Plan:
     """For a tuning that is stable on the twin. `last` is the latest trace, which shows where OP rests."""
-    design = analysis.design
-    settling_s = _settling_s(design, gains)
-    if _is_slow(design, gains):
-        settling_s *= _OF_A_SLOW_TUNING
-    plans = [Plan(_PATTERN.tolist(), (_HOLDS * settling_s).tolist())]
+    plans = [steps_for(analysis.design, gains)]
     if level_limits(study):
         # The study's limits are for a step upwards, and may leave little room below.
-        plans.append(Plan(_UPWARDS.tolist(), (_UPWARD_HOLDS * settling_s).tolist()))
-    plans = [_scaled(each, _largest_size(study, analysis, gains, last, each)) for each in plans]
+        plans.append(Plan(_UPWARDS.tolist(), (_UPWARD_HOLDS / _HOLDS.sum() * sum(plans[0].holds_s)).tolist()))
+    plans = [scaled(each, _largest_size(study, analysis, gains, last, each)) for each in plans]
     return _sampled(max(plans, key=lambda each: float(np.sum(np.diff(each.offsets) ** 2))), analysis)
+
+
+def steps_for(design: Design, gains: PidGains) -> Plan:
+    """Steps of 1, each held as long as this tuning needs."""
+    settling_s = _settling_s(design, gains) * (_OF_A_SLOW_TUNING if _is_slow(design, gains) else 1)
+    return Plan(_PATTERN.tolist(), (_HOLDS * settling_s).tolist())
+
+
+def superposed(plan: Plan, time_s: Array, response: Array) -> Array:
+    """What the plan's steps do to a signal, from its answer to one step. Both are at `time_s`."""
+    steps = zip(np.diff(plan.offsets), np.cumsum(plan.holds_s)[:-1], strict=True)
+    return np.asarray(sum(size * np.interp(time_s - at_s, time_s, response, left=0) for size, at_s in steps))
 
 
 def resting_plan(
@@ -86,10 +94,10 @@ def resting_plan(
     if not _is_slow(design, gains) or not np.isfinite(design.likely_peak(present)):
         return None
     duration_s = sum(plan_for(study, analysis, gains, last).holds_s)
-    if _drift(analysis, StepResponses(design.process, gains, duration_s), last) < _BAND_SHARE * band / 2:
+    if _drift(analysis, StepResponses(design.process, gains, duration_s), last) < BAND_SHARE * band / 2:
         return None
     plan = Plan(_UPWARDS.tolist(), (_RESTING_HOLDS * _settling_s(design, present)).tolist())
-    return _sampled(_scaled(plan, _largest_size(study, analysis, present, last, plan)), analysis)
+    return _sampled(scaled(plan, _largest_size(study, analysis, present, last, plan)), analysis)
 
 
 def _longest_settling_s(design: Design) -> float:
@@ -125,14 +133,14 @@ def _drift(analysis: Analysis, steps: StepResponses, last: Trace) -> float:
 
 def _sampled(plan: Plan, analysis: Analysis) -> Plan:
     duration_s, update_s = sum(plan.holds_s), analysis.twin.sensor.update_s
-    sample_time_s = duration_s / _SAMPLES
+    sample_time_s = duration_s / SAMPLES
     if update_s:
         # Each of the transmitter's readings should be seen, and the time at which it came.
-        sample_time_s = max(min(sample_time_s, update_s / 4), duration_s / _MOST_SAMPLES)
+        sample_time_s = max(min(sample_time_s, update_s / 4), duration_s / MOST_SAMPLES)
     return replace(plan, sample_time_s=sample_time_s)
 
 
-def _scaled(plan: Plan, size: float) -> Plan:
+def scaled(plan: Plan, size: float) -> Plan:
     return replace(plan, offsets=[size * each for each in plan.offsets])
 
 
@@ -141,33 +149,24 @@ def _largest_size(study: Study, analysis: Analysis, gains: PidGains, last: Trace
     (step, band), design, noise = study.step_and_band, analysis.design, analysis.twin.sensor.noise
     steps = StepResponses(design.process, gains, sum(plan.holds_s))
     responses = {"SP": np.ones(steps.points), "PV": steps.setpoint(), "OP": steps.setpoint_output()}
-    moves = {
-        name: np.sum(
-            [
-                size * np.interp(steps.time_s - at_s, steps.time_s, each, left=0)
-                for size, at_s in zip(np.diff(plan.offsets), np.cumsum(plan.holds_s)[:-1], strict=True)
-            ],
-            axis=0,
-        )
-        for name, each in responses.items()
-    }
-    room = _room(design.block, last) - _NOISE_DEVIATIONS * noise * float(design.noise_gain(gains))
+    moves = {name: superposed(plan, steps.time_s, each) for name, each in responses.items()}
+    room = room_of_op(design.block, last) - NOISE_DEVIATIONS * noise * float(design.noise_gain(gains))
     # A move that a rate limit draws out beyond the process's response adds a lag that no design knows.
     rate = min(highest_rate(each.time_s, each.op) for each in analysis.recordings)
-    for_rate = _OP_SHARE * rate / design.process.frequency_of_lag(150) / np.abs(moves["OP"]).max()
-    for_op = _OP_SHARE * room / np.abs(moves["OP"]).max()
+    for_rate = OP_SHARE * rate / design.process.frequency_of_lag(150) / np.abs(moves["OP"]).max()
+    for_op = OP_SHARE * room / np.abs(moves["OP"]).max()
     drift = _drift(analysis, steps, last) if _is_slow(design, gains) else 0.0
-    for_band = (_BAND_SHARE * band - _NOISE_DEVIATIONS * noise - drift) / np.abs(moves["PV"]).max()
+    for_band = (BAND_SHARE * band - NOISE_DEVIATIONS * noise - drift) / np.abs(moves["PV"]).max()
     size = min(step, for_op, max(for_rate, _LEAST_DEVIATIONS * noise), for_band)
     if isinstance(design.stated, Stated):
         sizes = size * np.linspace(1, 0, 50)
-        scaled = {name: sizes[:, None] * each for name, each in moves.items()}
-        distances = design.stated.distances_to_levels(steps.time_s, scaled).values()
+        sized = {name: sizes[:, None] * each for name, each in moves.items()}
+        distances = design.stated.distances_to_levels(steps.time_s, sized).values()
         size = sizes[np.argmax(np.min([sizes, *distances], axis=0) >= 0)]
-    return float(max(size, _SMALLEST * step))
+    return float(max(size, SMALLEST * step))
 
 
-def _room(block: Block, trace: Trace) -> float:
+def room_of_op(block: Block, trace: Trace) -> float:
     """How far OP is from its nearer limit, at rest."""
     low, high = block.op_range
     if "OP" not in trace.columns:
@@ -182,14 +181,14 @@ def first_plan(study: Study, tuning: Tuning, least_hold_s: float = 0.0) -> Plan:
     if plan.moves != "SP":
         return plan
     room, step = (block.op_range[1] - block.op_range[0]) / 2, plan.offsets[1]
-    return _scaled(plan, min(_size_for_jump(block, tuning, room, step) / step, 1.0))
+    return scaled(plan, min(_size_for_jump(block, tuning, room, step) / step, 1.0))
 
 
 def _size_for_jump(block: Block, tuning: Tuning, room: float, step: float) -> float:
     """With no model, all that is known of OP is its jump at a step of the set-point."""
     gains = block.gains(tuning)
     jump = float(gains.kp * gains.setpoint_weight)
-    return max(_OP_SHARE * room / jump, _SMALLEST_BLIND * step) if jump else step
+    return max(OP_SHARE * room / jump, _SMALLEST_BLIND * step) if jump else step
 
 
 def repeat_plan(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
@@ -203,11 +202,11 @@ def repeat_plan(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
     # Steps of twice the size overshoot twice as far, and may meet what is left of the one before.
     reach = max(np.abs(each.columns["PV"] - each.columns["SP"][0]).max() for each in traces)
     stepped = max(np.abs(each.columns["SP"] - each.columns["SP"][0]).max() for each in traces)
-    size = min(step, _BAND_SHARE * band / max(3 * reach / stepped - 2, 1))
+    size = min(step, BAND_SHARE * band / max(3 * reach / stepped - 2, 1))
     block = block_of(study)
-    size = min(size, _size_for_jump(block, tuning, _room(block, traces[-1]) / 2, step))
+    size = min(size, _size_for_jump(block, tuning, room_of_op(block, traces[-1]) / 2, step))
     holds_s = _MIXED_HOLDS * hold_s * _LONGER ** (len(looks) - 1)
-    return Plan((size * _MIXED_PATTERN).tolist(), holds_s.tolist(), float(holds_s.sum()) / _SAMPLES / 2)
+    return Plan((size * _MIXED_PATTERN).tolist(), holds_s.tolist(), float(holds_s.sum()) / SAMPLES / 2)
 
 
 def livelier(study: Study, trial: Trial) -> Tuning | None:

@@ -12,6 +12,7 @@ import numpy as np
 from labtuner.controllers.setting_limits import altered
 from labtuner.errors import LabtunerError
 from labtuner.loops.blocks.study_block import has_unknown_derivative, obstacles
+from labtuner.loops.joint.strategy import advise_on_loops, assess_loops
 from labtuner.loops.records import LoopReport
 from labtuner.loops.search.assessment import Assessment, assess
 from labtuner.loops.search.planning import (
@@ -50,6 +51,8 @@ class Loop:
         compile_filter()
 
     def advise(self, evidence: Evidence, propose: bool) -> Advice:
+        if evidence.study.loops:
+            return advise_on_loops(evidence, propose)
         if not any(trial.traces for trial in evidence.trials):
             return _look(evidence, propose, LoopReport(), "")
         try:
@@ -76,7 +79,7 @@ class Loop:
 
     def predict(self, evidence: Evidence, tunings: Sequence[Tuning]) -> list[Prediction]:
         try:
-            assessment = assess(evidence)
+            assessment = assess_loops(evidence) if evidence.study.loops else assess(evidence)
         except NoResponse as reason:
             raise LabtunerError(f"there is no model yet: {reason}") from None
         return [assessment.prediction(tuning) for tuning in tunings]

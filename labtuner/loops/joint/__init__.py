@@ -1,0 +1,1 @@
+"""Several loops tuned together: their twin, their design, their experiments and their result."""

@@ -1,0 +1,150 @@
+"""All that the traces at one operating point tell of several loops: each one's analysis, and their plant."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
+from labtuner.loops.design.joint_limits import JointLoops
+from labtuner.loops.design.joint_plant import JointPlant
+from labtuner.loops.design.process import Process
+from labtuner.loops.joint.twin import FittedLoop, fit_loop
+from labtuner.loops.search.analysis import Analysis, behind_its_block
+from labtuner.loops.search.writable import Writable
+from labtuner.records import Trace, Tuning
+from labtuner.study.each_loop import StudyLoop
+from labtuner.study.loop_defaults import DISTURBANCE
+from labtuner.twin.linear.block_timing import LoopTrace, replay
+from labtuner.twin.linear.fitting import MEMBERS
+from labtuner.twin.linear.twin import NoResponse
+
+# These bound a proposal's time: the first trace is fitted, and so many of the latest.
+_LATEST = 3
+# The likeliest model, the ensemble, and the pessimistic member that a rough fit gains.
+_MODELS = MEMBERS + 2
+# OP is compared with the block's law over this share of a trace, which averages out the noise.
+_ACTION_WINDOW = 0.02
+
+Run = tuple[Tuning | None, Trace]
+
+
+@dataclass(frozen=True)
+class JointAnalysis:
+    loops: Sequence[StudyLoop]
+    fits: Sequence[FittedLoop]
+    analyses: Sequence[Analysis]
+    """Of each loop's own path, as if it were a single loop."""
+    joint: JointLoops
+    runs: Sequence[Run]
+
+    @property
+    def memo(self) -> dict[str, Any]:
+        return {loop.name: fit.memo for loop, fit in zip(self.loops, self.fits, strict=True)}
+
+    @property
+    def uncertainty(self) -> float:
+        return max(each.twin.uncertainty for each in self.analyses)
+
+    def gains(self, tuning: Tuning) -> list[PidGains]:
+        return [each.gains(loop.own(tuning)) for loop, each in zip(self.loops, self.analyses, strict=True)]
+
+
+def analyse_loops(
+    loops: Sequence[StudyLoop], writables: Sequence[Writable], runs: Sequence[Run], memo: Mapping[str, Any]
+) -> JointAnalysis:
+    """Raises NoResponse, which names the loop, if the traces show nothing of one of them."""
+    names, runs = [each.name for each in loops], [*runs[:1], *runs[1:][-_LATEST:]]
+    slaves = [names.index(each.slave) if each.slave else None for each in loops]
+    traces = [trace for _, trace in runs]
+    fits, analyses, actions = [], [], []
+    for loop, writable in zip(loops, writables, strict=True):
+        try:
+            fit = fit_loop(loop, _inputs(loop, loops, traces), _top(loop, loops), traces, memo.get(loop.name))
+        except NoResponse as reason:
+            raise NoResponse(f"in the loop {loop.name}, {reason}") from None
+        block = block_of(loop.study)
+        known = [(loop.own(tuning), trace) for tuning, trace in runs if tuning is not None]
+        automatic = [
+            (block.gains(own), loop.trace(trace))
+            for own, trace in known
+            if not has_unknown_derivative(block, own)
+        ]
+        analysis = behind_its_block(fit.twin, fit.recordings, loop.section, block, automatic)
+        fits.append(fit)
+        analyses.append(replace(analysis, design=writable.confining(analysis.design)))
+        actions.append(_action([(block.gains(own), loop.trace(trace)) for own, trace in known]))
+
+    own = [
+        each.design.process.amplified(each.design.direction)[_padded(each.design.process)]
+        for each in analyses
+    ]
+    paths = {(at, at): own[at] for at, slave in enumerate(slaves) if slave is None}
+    # A slave's PV has none of the hold that the design takes off the path from a block's OP.
+    series = {
+        at: own[at].delayed(analyses[at].design.period_s / 2) for at in range(len(loops)) if loops[at].slave
+    }
+    for at, fit in enumerate(fits):
+        for other, loop in enumerate(loops):
+            if (path := fit.others.get(loop.tag("OP"))) is not None:
+                # What a block adds to its own loop's dead time, it adds on the way to every PV.
+                later_s = analyses[other].twin.models.dead_time_s[0] - fits[other].twin.models.dead_time_s[0]
+                paths[at, other] = path[_padded(path)].delayed(later_s - analyses[other].design.period_s / 2)
+    scales = [
+        1.0 if at is None else _scale(loop, loops[at], traces) for loop, at in zip(loops, slaves, strict=True)
+    ]
+    plant = JointPlant(paths, series, slaves, np.array(scales), np.array(actions))
+    designs = [
+        replace(each.design, process=each.design.process[_padded(each.design.process)]) for each in analyses
+    ]
+    noise = np.array([each.twin.sensor.noise for each in analyses])
+    return JointAnalysis(loops, fits, analyses, JointLoops(plant, designs, noise), runs)
+
+
+def _padded(process: Process) -> list[int]:
+    """An ensemble with no pessimistic member has the likeliest model in its place."""
+    return [*range(len(process)), 0][:_MODELS]
+
+
+def _top(loop: StudyLoop, loops: Sequence[StudyLoop]) -> StudyLoop:
+    """The outermost master of this loop, or the loop itself."""
+    return next((_top(each, loops) for each in loops if each.name == loop.section.master), loop)
+
+
+def _inputs(loop: StudyLoop, loops: Sequence[StudyLoop], traces: Sequence[Trace]) -> list[str]:
+    """What moves its PV: its own OP or its slave's PV, the valves of other cascades and loops, and any DV."""
+    own = next((each.tag("PV") for each in loops if each.name == loop.slave), loop.tag("OP"))
+    valves = [
+        each.tag("OP") for each in loops if not each.slave and _top(each, loops) is not _top(loop, loops)
+    ]
+    measured = [each.tag(DISTURBANCE) for each in loops if _moves(each.tag(DISTURBANCE), traces)]
+    return [own, *valves, *measured]
+
+
+def _moves(name: str, traces: Sequence[Trace]) -> bool:
+    columns = [each.columns.get(name, np.array([np.nan])) for each in traces]
+    return all(np.isfinite(each).any() for each in columns) and any(np.nanstd(each) > 0 for each in columns)
+
+
+def _action(runs: Sequence[tuple[PidGains, Trace]]) -> float:
+    """Whether OP goes with the block's law or against it. Under a wrong pairing, the gain does not tell."""
+    agreement = 0.0
+    for gains, trace in runs:
+        table = np.array([trace.time_s, *(trace.columns[name] for name in ("SP", "PV", "OP"))])
+        time_s, sp, pv, op = table[:, np.isfinite(table).all(axis=0)]
+        if (window := int(_ACTION_WINDOW * len(time_s)) + 1) < len(time_s) - 1:
+            law = replay(LoopTrace(gains, time_s, sp, pv, op), 0.01)
+            agreement += (law[window:] - law[:-window]) @ (op[window:] - op[:-window])
+    return -1.0 if agreement < 0 else 1.0
+
+
+def _scale(master: StudyLoop, slave: StudyLoop, traces: Sequence[Trace]) -> float:
+    """How far the slave's SP moves for each unit of the master's OP."""
+    pairs = np.hstack([[each.columns[master.tag("OP")], each.columns[slave.tag("SP")]] for each in traces])
+    spread = np.cov(pairs[:, np.isfinite(pairs).all(axis=0)])
+    if not spread[0, 0] * spread[1, 1] > 0:
+        raise NoResponse(f"the SP of {slave.name} does not move with the OP of {master.name}")
+    # The two may be read a scan apart, which would bias a regression but not the ratio of their movements.
+    return float(np.copysign(np.sqrt(spread[1, 1] / spread[0, 0]), spread[0, 1]))

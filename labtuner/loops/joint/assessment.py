@@ -1,0 +1,200 @@
+"""A campaign's trials on the twin of several loops: which keep the limits, and what could be better."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from labtuner.loops.blocks.blocks import PidGains
+from labtuner.loops.blocks.study_block import has_unknown_derivative
+from labtuner.loops.design.joint_design import JointDesign
+from labtuner.loops.design.joint_limits import Gains
+from labtuner.loops.joint.analysis import JointAnalysis
+from labtuner.loops.joint.write_order import safest_order
+from labtuner.loops.search.aim_report import why_aim_is_missed
+from labtuner.loops.search.analysis import NOISE_MARGIN, PEAK_MARGIN, ROUGH
+from labtuner.loops.search.assessment import (
+    CAUTION,
+    GAIN_REACH,
+    INTEGRAL_REACH,
+    OUT_OF_REACH,
+    SURE,
+    TOLERANCE,
+)
+from labtuner.loops.search.writable import Writable, turned_down
+from labtuner.records import Array, Prediction, Trial, Tuning
+from labtuner.strategy import Evidence
+from labtuner.study.each_loop import StudyLoop
+
+# Where no order of writing is safe, the new tuning goes only these shares of the way from the present one.
+_SHARES_OF_THE_WAY = (1.0, 0.75, 0.5, 0.25, 0.1)
+
+
+@dataclass(frozen=True)
+class JointAssessment:
+    evidence: Evidence
+    points: Sequence[JointAnalysis]
+    """At each operating point that has a model, beginning with where the plant was found."""
+    writables: Sequence[Writable]
+
+    @property
+    def loops(self) -> Sequence[StudyLoop]:
+        return self.points[0].loops
+
+    @property
+    def uncertainty(self) -> float:
+        return max(each.uncertainty for each in self.points)
+
+    def gains(self, tuning: Tuning) -> Gains:
+        return self.points[0].gains(tuning)
+
+    @cached_property
+    def limits(self) -> JointDesign:
+        """Judges a tuning by the study's own limits."""
+        return JointDesign([each.joint for each in self.points])
+
+    @cached_property
+    def design(self) -> JointDesign:
+        """Aims a little inside those, and further after each setback, as for one loop."""
+        tried = [trial for trial in self.known_trials if trial.origin == "search"]
+        setbacks = max(sum(not self.keeps_limits(trial.tuning) for trial in tried if trial.prediction) - 1, 0)
+        setbacks += sum(trial.status == "tripped" for trial in tried) + len(turned_down(self.evidence))
+        run = np.array(
+            [[(own.kp, own.ki) for own in self.gains(each.tuning)] for each in self.evidence.trials]
+        )
+        reach = np.array([GAIN_REACH, INTEGRAL_REACH]) * run.max(axis=0)
+        reach[[each.twin.uncertainty <= ROUGH for each in self.points[0].analyses]] = 0
+        return replace(
+            self.limits,
+            peak_margin=PEAK_MARGIN,
+            noise_margin=NOISE_MARGIN,
+            strictness=(1 - CAUTION) ** setbacks,
+            reach=np.where(reach > 0, reach, np.inf),
+        )
+
+    @cached_property
+    def known_trials(self) -> list[Trial]:
+        return [trial for trial in self.evidence.trials if self.is_known(trial.tuning)]
+
+    def is_known(self, tuning: Tuning) -> bool:
+        """Whether the study describes every term that is on."""
+        pairs = zip(self.loops, self.limits.designs, strict=True)
+        return not any(has_unknown_derivative(design.block, loop.own(tuning)) for loop, design in pairs)
+
+    def cost(self, tuning: Tuning) -> float:
+        return self.limits.cost(self.gains(tuning))
+
+    def keeps_limits(self, tuning: Tuning) -> bool:
+        gains = self.gains(tuning)
+        likeliest, likely = self.limits.excess(gains)
+        return bool(likeliest[0] <= 1 and likely[0] <= TOLERANCE) and all(
+            (each.output_noise(gains) <= each.most_noise).all() and (each.likely_margins(gains) >= 0).all()
+            for each in self.limits.points
+        )
+
+    @cached_property
+    def best_trial(self) -> Trial | None:
+        """Of those that ran to their end, and keep every limit."""
+        eligible = [
+            trial
+            for trial in self.known_trials
+            if trial.score
+            and trial.score.feasible
+            and not self.evidence.study.space.problem(trial.tuning)
+            and self.keeps_limits(trial.tuning)
+        ]
+        return min(eligible, key=lambda trial: self.cost(trial.tuning), default=None)
+
+    @cached_property
+    def next_tuning(self) -> Tuning | None:
+        """The twin's best that can be reached safely from the present tuning. None if none is stable."""
+        if self.design.best is None:
+            return None
+        best, present = self.design.gains(self.design.best), self.gains(self.evidence.present or {})
+        for share in _SHARES_OF_THE_WAY:
+            tuning = self._tuning([_between(*pair, share) for pair in zip(present, best, strict=True)])
+            if safest_order(self.limits.points, present, self.gains(tuning))[1]:
+                return tuning
+        return None
+
+    def _tuning(self, gains: Gains) -> Tuning:
+        """In the blocks' own units, and rounded to what a person would type."""
+        tuning: Tuning = {}
+        for loop, design, writable, own in zip(
+            self.loops, self.limits.designs, self.writables, gains, strict=True
+        ):
+            values = design.block.tuning(own, writable.present)
+            tuning |= loop.tagged(writable.nearest({name: float(f"{v:.4g}") for name, v in values.items()}))
+        return tuning
+
+    def write_order(self, tuning: Tuning) -> list[str]:
+        order = safest_order(
+            self.limits.points[:1], self.gains(self.evidence.present or tuning), self.gains(tuning)
+        )
+        return [self.loops[at].name for at in order[0]]
+
+    @cached_property
+    def shortfall(self) -> float:
+        """The share by which the next tuning beats the best trial; infinite if no trial keeps the limits."""
+        if self.best_trial is None or self.next_tuning is None:
+            return math.inf
+        return -math.expm1(self.cost(self.next_tuning) - self.cost(self.best_trial.tuning))
+
+    @property
+    def given_away(self) -> float:
+        """What the design gives away to the twin's uncertainty, in the logarithm of its cost."""
+        if self.design.best is None or self.design.if_certain is None:
+            return 0.0
+        certain, best = (
+            self.design.cost(self.design.gains(each)) for each in (self.design.if_certain, self.design.best)
+        )
+        return best - certain
+
+    @property
+    def out_of_reach(self) -> str:
+        """Why not even the best tuning keeps the limits, as a sentence, or nothing."""
+        if self.uncertainty > SURE or self.design.if_certain is None:
+            return ""
+        gains = self.design.gains(self.design.if_certain)
+        if self.limits.excess(gains)[0][0] > OUT_OF_REACH:
+            peak = self.peaks(gains)[0]
+            return (
+                f"No tuning within the study's limits keeps the joint peak; the nearest has {peak:.2f}. To "
+                f"try that one, resume with each loop's robustness set to {math.ceil(10.5 * peak) / 10:g}."
+            )
+        for point in self.limits.points:
+            noisy = point.output_noise(gains)[0] > OUT_OF_REACH * point.most_noise
+            for at, loop in enumerate(self.loops):
+                if noisy[at]:
+                    return f"No robust tuning keeps loops.{loop.name}.output_noise; raise it, or filter PV."
+                if why := why_aim_is_missed(point.among_the_others(at, gains), gains[at]):
+                    return why.replace("--set loop.", f"--set loops.{loop.name}.")
+        return ""
+
+    def peaks(self, gains: Gains) -> Array:
+        """[models]: the joint peak, where it is worst."""
+        return np.asarray(np.max([each.peaks(gains)[0].max(axis=-1) for each in self.limits.points], axis=0))
+
+    def load_error(self, gains: Gains) -> float:
+        """The geometric mean over the loops and the operating points, for a stable tuning."""
+        return float(np.exp(np.mean([np.log(each.load_errors(gains)) for each in self.limits.points])))
+
+    def prediction(self, tuning: Tuning) -> Prediction:
+        """The load error on the twin, and the share of its models on which the tuning is robust."""
+        gains = self.gains(tuning)
+        shares = np.max(
+            [(each.peaks(gains)[0] / each.limits).max(axis=-1) for each in self.limits.points], axis=0
+        )
+        error = min(
+            self.load_error(gains) if np.isfinite(shares[0]) else math.inf, float(np.finfo(np.float32).max)
+        )
+        return Prediction(error, error * self.uncertainty, float(np.mean(shares <= 1)))
+
+
+def _between(present: PidGains, best: PidGains, share: float) -> PidGains:
+    if share == 1:
+        return best
+    terms = ("kp", "ki", "kd", "filter_s", "pv_filter_s")
+    return replace(best, **{n: (1 - share) * getattr(present, n) + share * getattr(best, n) for n in terms})
