@@ -5,6 +5,8 @@ from itertools import permutations
 
 from labtuner.errors import StudyError, suggestion
 from labtuner.study import Study
+from labtuner.study.loop_defaults import WORKING_SETPOINT
+from labtuner.study.named_loops import tag_name
 
 
 def written_tags(study: Study) -> list[str]:
@@ -37,6 +39,15 @@ def needed_tags(study: Study, example: str) -> list[str]:
             hint = f" (of the unused tags, {suggestion(name, unused)})" if unused else ""
             raise StudyError(f"rig.tags.{name}", f"is missing{hint}; add {name} = {{ {example} }}")
     return needed
+
+
+def is_cascaded(study: Study, *names: str) -> bool:
+    """Whether these tags are all one value: a master's OP, and its slave's set-point."""
+    return any(
+        {tag_name(each.master, "OP"), tag_name(slave, "SP"), tag_name(slave, WORKING_SETPOINT)} >= {*names}
+        for slave, each in study.loops.items()
+        if each.master
+    )
 
 
 def refuse_shared_nodes(study: Study, nodes: Mapping[str, str]) -> None:

@@ -1,7 +1,7 @@
 """Tags at numbered addresses: which of them adjoin, and whether they fit each other and the study."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Generic, TypeVar
@@ -11,7 +11,7 @@ from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
 
 from .codec import FLOAT32_TOLERANCE, Codec
-from .needed_tags import written_tags
+from .needed_tags import is_cascaded, written_tags
 
 # The heartbeat counts up to the largest int16, and then starts again from 1.
 _HEARTBEAT_COUNTS = (1, 32767)
@@ -60,15 +60,28 @@ def blocks(places: Iterable[Place[_Table]], most: int) -> list[list[Place[_Table
     return grouped
 
 
+def blocks_to_write(places: Sequence[Place[_Table]], most: int) -> list[list[Place[_Table]]]:
+    """As `blocks`, but no tag is in an earlier group than one that comes before it. A bit goes alone."""
+    groups: list[list[Place[_Table]]] = []
+    while places:
+        count = next((at for at, each in enumerate(places) if each.codec.bit is not None), len(places)) or 1
+        while len(grouped := blocks(places[:count], most)) > 1:
+            count -= 1
+        groups, places = [*groups, *grouped], places[count:]
+    return groups
+
+
 def refuse_overlaps(study: Study, places: Iterable[Place[_Table]], key: str) -> None:
     """Raises StudyError, under the tag's `key`, unless tags share an address only as its different bits.
 
-    A bit may also be read beside the whole word, as long as neither is written.
+    A bit may also be read beside the whole word, as long as neither is written. A master's OP may be its
+    slave's SP.
     """
     written = written_tags(study)
     for before, after in combinations(_in_order(places), 2):
         bits = {before.codec.bit, after.codec.bit}
         harmless = len(bits) == 2 and (None not in bits or not {before.name, after.name} & {*written})
+        harmless |= before.location == after.location and is_cascaded(study, before.name, after.name)
         if before.table == after.table and after.address < before.end and not harmless:
             problem = f"overlaps {before.name}, whose {before.codec.type} takes {before.size} from there"
             raise StudyError(f"rig.tags.{after.name}.{key}", f"{problem}; correct an address or a type")

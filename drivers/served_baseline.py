@@ -4,6 +4,8 @@ import math
 
 from labtuner.errors import VoidError
 from labtuner.experiment.guarded_tags import differences
+from labtuner.loops.experiments.write_order import way_back
+from labtuner.loops.records import Route
 from labtuner.rig import Settings
 from labtuner.study import Study
 
@@ -17,14 +19,20 @@ class Baseline:
         self.values: Settings = {}
         self.as_left: Settings = {}
         """The values as the rig showed them, which may be rounded."""
+        self.route: Route | None = None
+        """By which [loops] have left these values."""
         self._study = study
         self._replaced: Settings = {}
         """Values that the operator has replaced, until the owner shows that it knows."""
         self._unconfirmed_void: VoidError | None = None
 
     def __str__(self) -> str:
-        shown = self._study.space.shown(self.values)
+        shown = self._study.space.shown(way_back(self._study, self.values, self.route))
         return ", ".join(f"{name} = {value}" for name, value in shown.items()) or "no tuning"
+
+    @property
+    def by_hand(self) -> str:
+        return f"{self}{', in this order' * bool(self.route)}"
 
     def after(self, settings: Settings) -> Settings:
         """The values that `take(settings)` would leave."""

@@ -14,8 +14,9 @@ from typing import Literal
 
 from labtuner.errors import LinkError, RigError, VoidError
 from labtuner.experiment.operator_entries import moved_by_operator
+from labtuner.loops.records import Route
 from labtuner.records import Tuning
-from labtuner.rig import Progress, Reading, Rig, RigInfo, Run, Settings, Write
+from labtuner.rig import Progress, Reading, Rig, RigInfo, RigWithRoutes, Run, Settings, Write
 from labtuner.study import Study
 from labtuner.system.clock import now_s
 
@@ -137,6 +138,12 @@ class ServedRig:
         logger.info("A campaign has taken control.")
         return True
 
+    def set_route(self, route: Route | None) -> None:
+        """The owner's order for [loops]. It also holds when the server restores the rig by itself."""
+        self.baseline.route = route
+        if isinstance(self._rig, RigWithRoutes):
+            self._rig.set_route(route)
+
     def write(self, tuning: Tuning) -> Tuning:
         """Write a tuning for the coming experiments, and return it as read back."""
         if problem := self._study.space.problem(tuning):
@@ -146,7 +153,7 @@ class ServedRig:
             self._begin_change(tuning)
             taken = self._rig.write(tuning)
         self._leftovers.add([Write(name, value, "tuning") for name, value in taken.items()])
-        self.held, self.tuned = self.baseline.values | taken, True
+        self.held, self.tuned = self.baseline.values | taken, taken.keys() >= tuning.keys()
         return taken
 
     def keep_present_tuning(self, tuning: Tuning) -> bool:
@@ -395,4 +402,4 @@ class ServedRig:
 
     def _not_restored(self) -> str:
         why = self._owed and self._owed.error
-        return f"THE RIG WAS NOT RESTORED: {why}. Make it safe and enter by hand: {self.baseline}."
+        return f"THE RIG WAS NOT RESTORED: {why}. Make it safe and enter by hand: {self.baseline.by_hand}."

@@ -21,7 +21,8 @@ _SAMPLE_TIMES_BETWEEN_SAMPLES = 2
 
 def longest_call_s(study: Study) -> float:
     """The time for which a server may be busy with a slow but healthy rig, in seconds."""
-    return _READ_BACKS_IN_A_CALL * study.rig.read_back_s + _TIMEOUTS_IN_A_CALL * study.rig.timeout_s
+    read_backs = _READ_BACKS_IN_A_CALL * max(len(study.loops), 1)
+    return read_backs * study.rig.read_back_s + _TIMEOUTS_IN_A_CALL * study.rig.timeout_s
 
 
 class RunDeadline:

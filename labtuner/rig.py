@@ -6,7 +6,7 @@ from threading import Event
 from typing import Any, Literal, Protocol, runtime_checkable
 
 from labtuner import plugins
-from labtuner.loops.records import Plan
+from labtuner.loops.records import Plan, Route
 from labtuner.records import LearntModel, Sample, Tuning
 from labtuner.study import Study
 
@@ -162,6 +162,14 @@ class Rig(Protocol):
         """Give up control and the link. Never raises."""
 
 
+@runtime_checkable
+class RigWithRoutes(Rig, Protocol):
+    """A rig that can run [loops]. If one fails, `write` ends there, and returns only that loop."""
+
+    def set_route(self, route: Route | None) -> None:
+        """The order of the loops in each write and restore from now on. It sends nothing."""
+
+
 class Tags(Protocol):
     """Named values in a device. Built from a study, without touching the network; one caller at a time."""
 
@@ -174,7 +182,8 @@ class Tags(Protocol):
     def read(self, names: Sequence[str]) -> dict[str, float]:
         """A value that the device marks as bad is NaN."""
 
-    def write(self, values: Mapping[str, float]) -> None: ...
+    def write(self, values: Mapping[str, float]) -> None:
+        """Values that take separate requests are sent in the order in which they come."""
 
     def nearest(self, name: str, value: float, low: float, high: float) -> float:
         """The value that the tag can hold nearest to `value`, without rounding out of [low, high]."""

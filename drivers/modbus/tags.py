@@ -9,7 +9,7 @@ from labtuner.study import Study
 from ..codec import Codec
 from ..coded_tags import CodedTags, refused
 from ..diagnosis import Diagnosis
-from ..places import blocks
+from ..places import blocks, blocks_to_write
 from ..retrying_link import RefusedError
 from .link import ILLEGAL_FUNCTION, Link
 from .mistakes import possible_mistakes
@@ -43,14 +43,14 @@ class ModbusTags(CodedTags):
     def write(self, values: Mapping[str, float]) -> None:
         """Nothing is sent unless all values fit their types."""
         encoded = self._encoded(values)
-        registers = [self._registers[name] for name in values]
-        for block in blocks([each for each in registers if each.codec.bit is None], self._link.write_limit):
-            self._write_block(block, encoded)
-        for bit in [each for each in registers if each.codec.bit is not None]:
+        for block in blocks_to_write([self._registers[name] for name in values], self._link.write_limit):
+            if (first := block[0]).codec.bit is None:
+                self._write_block(block, encoded)
+                continue
             try:
-                self._link.write_bit(bit.address, bit.codec, encoded[bit.name])
+                self._link.write_bit(first.address, first.codec, encoded[first.name])
             except RefusedError as refusal:
-                raise refused([bit.name], refusal) from None
+                raise refused([first.name], refusal) from None
 
     def inspect(self, names: Sequence[str]) -> list[Reading]:
         return Diagnosis(
@@ -69,7 +69,7 @@ class ModbusTags(CodedTags):
         return self._registers[name].codec
 
     def _write_block(self, block: list[Register], encoded: Mapping[str, list[int]]) -> None:
-        """A device without block writes gets each value by itself."""
+        """A device without block writes gets each value by itself, in the order of `encoded`."""
         table, words = block[0].table, [word for each in block for word in encoded[each.name]]
         if len(block) == 1 or self._link.takes_blocks(table):
             try:
@@ -77,7 +77,7 @@ class ModbusTags(CodedTags):
             except RefusedError as refusal:
                 if len(block) == 1 or self._link.takes_blocks(table):
                     raise _write_error(block, refusal) from None
-        for each in block:
+        for each in sorted(block, key=lambda each: list(encoded).index(each.name)):
             self._write_block([each], encoded)
         return None
 

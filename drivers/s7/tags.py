@@ -9,7 +9,7 @@ from labtuner.study import Study
 from ..codec import Codec, to_bytes, to_words
 from ..coded_tags import CodedTags, refused
 from ..diagnosis import Diagnosis
-from ..places import blocks
+from ..places import blocks_to_write
 from ..retrying_link import RefusedError
 from .addresses import Operand, locate, operands, possible_mistakes
 from .link import BYTES_IN_A_WRITE, ITEMS_IN_A_READ, S7Link
@@ -42,9 +42,7 @@ class S7Tags(CodedTags):
     def write(self, values: Mapping[str, float]) -> None:
         """Nothing is sent unless all values fit their types. Tags that adjoin go in one request."""
         encoded = self._encoded(values)
-        places = [self._operands[name] for name in values]
-        bits = [[each] for each in places if each.codec.bit is not None]
-        for block in blocks([each for each in places if each.codec.bit is None], BYTES_IN_A_WRITE) + bits:
+        for block in blocks_to_write([self._operands[name] for name in values], BYTES_IN_A_WRITE):
             first, names = block[0], [each.name for each in block]
             data = b"".join(to_bytes(encoded[each.name])[-each.size :] for each in block)
             try:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import zmq
 
 from labtuner.errors import LabtunerError, LinkError, RigError, StudyError
+from labtuner.loops.records import Route
 from labtuner.records import Tuning
 from labtuner.rig import Progress, Reading, RigInfo, Run, Settings
 from labtuner.study import Study
@@ -31,8 +32,9 @@ from .messages import (
     PlanArguments,
     PollArguments,
     PollResult,
+    RouteArguments,
+    SettingArguments,
     StartArguments,
-    ValueArguments,
     ValueResult,
     decode,
     heartbeat_period_s,
@@ -65,6 +67,7 @@ class ZmqRig:
         self._longest_call_s = longest_call_s(study)
         self._speed, self.tests_retuning = 1.0, False
         self._claimed = False
+        self._route: RouteArguments | None = None
         self._run: str | None = None
         self._deadline: RunDeadline | None = None
         """None while no experiment is being followed."""
@@ -77,7 +80,13 @@ class ZmqRig:
         self._run = self._deadline = None
         if self._link.boot != boot:
             self._next_write = 0
-        if differences := Outline.of(self._study).differences(hello.outline):
+        ours = Outline.of(self._study)
+        if unknown := ours.unknown_to(hello.outline):
+            raise RigError(
+                f"{self._address} serves a study without {unknown}, or is a version of labtuner that does "
+                "not know them. Serve this study there, with this version"
+            )
+        if differences := ours.differences(hello.outline):
             raise RigError(
                 f"{self._address} serves another study: {differences}. "
                 "Serve this study there, with the same --set options"
@@ -123,10 +132,13 @@ class ZmqRig:
     def read(self) -> Settings:
         return self._ask("read", Arguments(), ValueResult).values
 
+    def set_route(self, route: Route | None) -> None:
+        self._route = RouteArguments(**asdict(route)) if route else None
+
     def write(self, tuning: Tuning) -> Tuning:
         if problem := self._study.space.problem(tuning):
             raise RigError(f"the tuning was not sent: {problem}")
-        return self._ask("write", _finite_values(tuning), ValueResult).values
+        return self._ask("write", self._settings(tuning), ValueResult).values
 
     def start(self, run: Run) -> None:
         plan = PlanArguments(**asdict(run.plan)) if run.plan else None
@@ -163,7 +175,7 @@ class ZmqRig:
 
     def restore(self, settings: Settings) -> Settings:
         self._deadline = None
-        return self._ask("restore", _finite_values(settings), ValueResult).values
+        return self._ask("restore", self._settings(settings), ValueResult).values
 
     def close(self) -> None:
         if self._claimed:
@@ -177,9 +189,8 @@ class ZmqRig:
         limit_s = CONTROLLER_START_S + self._watchdog_s + self._longest_call_s
         return decode(result, self._link.ask(command, arguments, limit_s))
 
-
-def _finite_values(values: Settings) -> ValueArguments:
-    for name, value in values.items():
-        if not math.isfinite(value):
-            raise RigError(f"nothing was sent: {name} is {value}, which is not a finite number")
-    return ValueArguments(values={name: float(value) for name, value in values.items()})
+    def _settings(self, values: Settings) -> SettingArguments:
+        for name, value in values.items():
+            if not math.isfinite(value):
+                raise RigError(f"nothing was sent: {name} is {value}, which is not a finite number")
+        return SettingArguments(values={name: float(v) for name, v in values.items()}, route=self._route)

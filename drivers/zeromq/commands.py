@@ -1,16 +1,16 @@
 """What each command of the ZeroMQ protocol does to the served rig."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from labtuner.errors import LinkError, VoidError
-from labtuner.loops.records import Plan
+from labtuner.loops.records import Plan, Route
 from labtuner.records import LearntModel
-from labtuner.rig import Run
+from labtuner.rig import Run, Settings
 from labtuner.study import Study
 
-from ..served_rig import ServedRig
+from ..served_rig import NotAllowedError, ServedRig
 from ..time_limits import longest_call_s
 from .backlog import Backlog
 from .messages import (
@@ -23,8 +23,8 @@ from .messages import (
     PollArguments,
     PollResult,
     Request,
+    SettingArguments,
     StartArguments,
-    ValueArguments,
     ValueResult,
     decode,
     heartbeat_period_s,
@@ -117,7 +117,7 @@ class CommandHandler:
         return Message()
 
     def _write(self, arguments: dict[str, Any]) -> ValueResult:
-        tuning = decode(ValueArguments, arguments).values
+        tuning = self._settings(arguments)
         self._raise_unreported()
         self._tuning_written = True
         return ValueResult(values=self._rig.write(tuning))
@@ -130,6 +130,8 @@ class CommandHandler:
             if self._tuning_written and not self._rig.tuned:
                 raise VoidError("the rig has gone back to its baseline since the tuning was written")
             plan = Plan(**asked.plan.model_dump()) if asked.plan else None
+            if plan:
+                self._require_loops([*plan.offsets_by_loop, *plan.operating_points, *plan.write_order])
             model = LearntModel(**asked.model.model_dump()) if asked.model else None
             self._rig.start(Run(asked.run, asked.seed, plan, model))
             self._backlog.begin(asked.run)
@@ -151,10 +153,22 @@ class CommandHandler:
         return Message()
 
     def _restore(self, arguments: dict[str, Any]) -> ValueResult:
-        settings = decode(ValueArguments, arguments).values
+        settings = self._settings(arguments)
         self._unreported, self._tuning_written = None, False
         self._backlog.interrupt()
         return ValueResult(values=self._rig.restore(settings))
+
+    def _settings(self, arguments: dict[str, Any]) -> Settings:
+        """The values of a write or a restore. The rig is given their route."""
+        asked = decode(SettingArguments, arguments)
+        if asked.route:
+            self._require_loops(asked.route.order)
+            self._rig.set_route(Route(**asked.route.model_dump()))
+        return asked.values
+
+    def _require_loops(self, names: Iterable[str]) -> None:
+        for name in (name for name in names if name not in self._study.loop_sections):
+            raise NotAllowedError(f"the server's study has no loop {name!r}")
 
     def _raise_unreported(self) -> None:
         if (error := self._unreported) is not None:

@@ -9,6 +9,7 @@ from labtuner.errors import RigError
 from labtuner.records import Sample
 from labtuner.rig import Phase, Reading, RigInfo, Wait, Write
 from labtuner.study import limits
+from labtuner.study.named_loops import MOST_LOOPS
 
 from .outline import Outline
 
@@ -28,6 +29,8 @@ Token = Annotated[str, Field(min_length=1, max_length=200)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 Seconds = Annotated[float, Field(ge=0)]
 Values = Annotated[dict[Token, float], Field(max_length=limits.PARAMETERS + limits.SIGNALS)]
+Loops = Annotated[list[Token], Field(max_length=MOST_LOOPS)]
+Levels = Annotated[list[float], Field(max_length=_MOST_LEVELS)]
 Command = Literal["hello", "inspect", "claim", "read", "write", "start", "poll", "stop", "restore", "release"]
 Status = Literal["done", "working", "refused", "lost"]
 
@@ -89,18 +92,38 @@ class ValueArguments(Arguments):
     values: Values
 
 
+class RouteArguments(Arguments):
+    """A `labtuner.loops.records.Route`."""
+
+    tuning: Values
+    order: Loops
+
+
+class SettingArguments(ValueArguments):
+    route: RouteArguments | None = None
+    """Sent only to a server whose outline has `loops`."""
+
+
 class PlanArguments(Arguments):
     """A `labtuner.loops.records.Plan`. The server holds its steps to its own study's limits."""
 
-    offsets: Annotated[list[float], Field(min_length=2, max_length=_MOST_LEVELS)]
+    offsets: Levels
     holds_s: Annotated[list[Seconds], Field(max_length=_MOST_LEVELS)]
     sample_time_s: Seconds
     least_hold_s: Seconds
     moves: Literal["SP", "OP", "tuning"]
+    # Older clients leave these three out. They are filled only for a server whose outline has their keys.
+    offsets_by_loop: Annotated[dict[Token, Levels], Field(max_length=MOST_LOOPS)] = {}
+    operating_points: Annotated[dict[str, float], Field(max_length=MOST_LOOPS)] = {}
+    write_order: Loops = []
 
     @model_validator(mode="after")
     def _can_be_followed(self) -> Self:
-        if self.offsets[0] or not self.offsets[1] or len(self.holds_s) not in (0, len(self.offsets)):
+        of_loops = self.offsets_by_loop if self.moves == "SP" else {}
+        levels = list(of_loops.values()) or [self.offsets]
+        # Where the loops move together, one may wait while another steps.
+        has_steps = any(map(any, levels)) if of_loops and self.holds_s else all(any(e[1:2]) for e in levels)
+        if not has_steps or any(len(self.holds_s) not in (0, len(each)) or each[0] for each in levels):
             raise ValueError(
                 "a plan begins with an offset of 0 and a step, and has no holds or one for each offset"
             )

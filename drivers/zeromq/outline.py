@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from labtuner.study import Study
+from labtuner.study.loop_section import LoopSection
 from labtuner.study.space import Dimension
 
 # The server runs the experiment from its own study. Where these differ, the log would describe
@@ -69,6 +70,8 @@ class Outline(BaseModel):
     controller: dict[str, Any] | None
     loop: dict[str, Any] = {}
     """The limits that [loop] puts on an experiment. Older servers leave it out."""
+    loops: dict[str, dict[str, Any]] = {}
+    """The same for each of [loops], with its master."""
 
     @classmethod
     def of(cls, study: Study) -> "Outline":
@@ -94,10 +97,17 @@ class Outline(BaseModel):
             },
             experiment=study.experiment.model_dump(include=_EXPERIMENT_KEYS, exclude=unstated),
             controller=controller,
-            loop=study.loop.model_dump(include=_LOOP_KEYS) if study.loop and study.loop.band else {},
+            loop=_limits(study.loop) if study.loop and study.loop.band else {},
+            loops={name: _limits(each) for name, each in study.loops.items()},
         )
         # Through JSON, so that ours is compared in the form in which theirs arrives.
         return cls.model_validate_json(outline.model_dump_json())
+
+    def unknown_to(self, served: "Outline") -> str:
+        """What this study has that an older server would ignore in a plan, unless that server has it too."""
+        if self.loops and not served.loops:
+            return "[loops]"
+        return "operating_points" * ("operating_points" in self.loop.keys() - served.loop.keys())
 
     def differences(self, served: "Outline") -> str:
         """Why this study cannot run on that server, or nothing if it can. Its bounds may be narrower."""
@@ -109,11 +119,19 @@ class Outline(BaseModel):
         for name, signal in self.signals.items():
             found += _unequal(f"signals.{name}", signal, served.signals.get(name, signal))
         found += _unequal("loop", self.loop, served.loop)
+        for name, loop in self.loops.items():
+            found += _unequal(f"loops.{name}", loop, served.loops.get(name, loop))
         found += _unequal("experiment", self.experiment, served.experiment)
         if self.controller is not None and served.controller is not None:
             found += _unequal("controller", self.controller, served.controller)
         more = [f"and {len(found) - _MOST_NAMED} more"] if len(found) > _MOST_NAMED else []
         return "; ".join(found[:_MOST_NAMED] + more)
+
+
+def _limits(loop: LoopSection) -> dict[str, Any]:
+    """Older versions do not know the last two keys, and must still agree with a study that lacks them."""
+    newer = loop.model_dump(include={"master", "operating_points"})
+    return loop.model_dump(include=_LOOP_KEYS) | {key: value for key, value in newer.items() if value}
 
 
 def _absent(kind: str, ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:

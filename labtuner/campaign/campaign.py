@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 from labtuner.campaign import questions
+from labtuner.campaign.applying import Applying
 from labtuner.campaign.by_hand import ByHand
 from labtuner.campaign.consent import Consent
 from labtuner.campaign.decisions import is_over
+from labtuner.campaign.loop_bounds import as_the_plant_stands
 from labtuner.campaign.next_trial import OperatorRequests
 from labtuner.campaign.no_link import HAS_NO_LINK
 from labtuner.campaign.operate.one_batch import latest_traces, why_one_batch
@@ -16,6 +18,7 @@ from labtuner.campaign.operate.tested import TestedRange
 from labtuner.campaign.operation import Operation
 from labtuner.campaign.operator import Operator
 from labtuner.campaign.original_settings import OriginalSettings
+from labtuner.campaign.plausibility import readings_of
 from labtuner.campaign.search_loop import SearchLoop
 from labtuner.campaign.status import Halt, Wait
 from labtuner.campaign.study_code import record_code, warn_of_changes
@@ -53,6 +56,7 @@ class Campaign(Supervisor):
         """What to do after an operation that found it time to tune again."""
         self._setpoints: Setpoints | None = None
         self._requests, self._consent = OperatorRequests(), Consent(log, operator, self._status)
+        self._applying = Applying(log, self._consent, self._status)
 
     def run(self) -> State:
         """Run trials until the budget is spent, the search ends itself, or something has to be told first.
@@ -71,7 +75,7 @@ class Campaign(Supervisor):
                 trials = max(log.study.search.budget - log.budget_used(), 1)
                 is_done = self._loop(original, trials, needs_search=True).spend_budget()
             elif original.changed:
-                self._put_back(original)
+                self._applying.put_back(original)
             original.let_go()
             if (is_done and not log.awaiting()) or self._is_worth_assessing():
                 if is_blocked and not log.advice_is_current():
@@ -169,16 +173,7 @@ class Campaign(Supervisor):
         purpose = f"This is the tuning of trial {trial.number}. {stays or 'It STAYS in the rig.'}"
         purpose = f"{purpose} {warning}".strip()
         with self._work(None, outcome) as original:
-            # What a crash left behind is put back first.
-            new = {**original.owed, **trial.tuning} if original.changed else trial.tuning
-            present = self._consent.ask(
-                original, lambda i, now: questions.before_change(study, i, now, new, purpose), replacing=new
-            )
-            original.save(present)
-            original.leave(trial.number, trial.tuning)
-            self._status.event(
-                "info", "apply", f"Applied {questions.listed(study, trial.tuning)}.", trial.number
-            )
+            self._applying.leave(original, trial, purpose)
 
     def operate(self, number: int | None = None, setpoints: Mapping[str, float] | None = None) -> None:
         """Run the hosted controller with a trial's tuning, by default the recommended one, until `stop`."""
@@ -234,7 +229,7 @@ class Campaign(Supervisor):
                 f"{self.log.path}: nothing was ever written to the rig, so there is nothing to restore"
             )
         with self._work(None, "The original settings are back in the rig.", only_to_restore=True) as original:
-            self._put_back(original)
+            self._applying.put_back(original)
 
     def test_watchdog(self) -> bool:
         """Whether the PLC puts small changes back when the heartbeat stops. `outcome` has the details."""
@@ -327,7 +322,11 @@ class Campaign(Supervisor):
             raise Halt(State.STOPPED, why)
         if needs_search and not leftovers:
             self.search.require_ready(self._status.heed_stop)
-        note = f"{purpose}{questions.count_of_writes(study, trials)}\n{self._sleep_warning}"
+
+        def note() -> str:
+            standing = as_the_plant_stands(study, readings_of(original.rig)) if study.tunes_loop else ""
+            return f"{standing}{purpose}{questions.count_of_writes(study, trials)}\n{self._sleep_warning}"
+
         if warn_of_changes(self.log, self._code, self._status):
             self._consent.agreed = None
         original.save(self._consent.ask(original, partial(questions.before_experiments, study), note))
@@ -338,20 +337,6 @@ class Campaign(Supervisor):
         self.log.mark_interrupted()
         record_code(self.log, self._code, self._status)
         return SearchLoop(self.log, original, self.search, self._status, self._requests)
-
-    def _put_back(self, original: OriginalSettings) -> None:
-        """After a crash, what the rig held just before; else what it held before a tuning was applied."""
-        study, purpose = self.log.study, "These are the settings that the rig had before."
-        settings = original.owed if original.changed else self.log.own_settings or {}
-        if not original.changed and any(write.reason == "apply" for write in self.log.writes()):
-            settings = study.space.tuning_in(settings)
-        self._consent.ask(
-            original,
-            lambda info, now: questions.before_change(study, info, now, settings, purpose),
-            replacing=settings,
-            to_restore=True,
-        )
-        original.put_back(settings)
 
     def _chosen(self, number: int | None) -> Trial:
         if number is None:

@@ -28,7 +28,7 @@ class Consent:
         self,
         original: OriginalSettings,
         question: Callable[[RigInfo, Settings], str],
-        note: str = "",
+        note: Callable[[], str] | None = None,
         replacing: Settings | None = None,
         to_restore: bool = False,
         may_move: bool = False,
@@ -54,7 +54,7 @@ class Consent:
             words = "\nWARNING: ".join([question(info, shown), *warnings])
             if not (note and words == self.agreed):
                 self.while_asking = original.watch_unclaimed
-                if not self._operator.confirm(f"{news}{words}\n{note}".rstrip()):
+                if not self._operator.confirm(f"{news}{words}\n{note() if note else ''}".rstrip()):
                     raise Halt(State.STOPPED, "Nothing was written, since the operator did not agree.")
                 self.agreed = words
             self._status.heed_stop()

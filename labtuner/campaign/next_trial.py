@@ -120,9 +120,13 @@ class NextTrial:
             self._log.begin_trial(number, proposal, trial.origin, trial.repeats)
 
     def _fits(self, plan: Plan | None) -> bool:
-        """A loop's study may have changed between bumping OP and stepping the set-point."""
+        """The study may have changed between bumping OP and stepping the set-point, or lost a point."""
         study = self._log.study
-        return plan is None or bool(study.loops) or plan.moves in study.setpoints
+        if plan is None:
+            return True
+        stated = {name: each.operating_points for name, each in study.loop_sections.items()}
+        has_points = all(point in stated.get(name, ()) for name, point in plan.operating_points.items())
+        return has_points and (bool(study.loops) or plan.moves in study.setpoints)
 
     def _unplanned(self, tuning: Tuning) -> Proposal:
         """For a tuning that the search has not planned for. A loop's experiment then finds its own pace.

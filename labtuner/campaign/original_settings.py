@@ -13,8 +13,9 @@ from labtuner.experiment.guarded_tags import differences
 from labtuner.experiment.leftovers import OthersLeftovers, OwnLeftovers
 from labtuner.experiment.operator_entries import is_none_of_ours
 from labtuner.log import LogWriter
+from labtuner.loops.records import Route
 from labtuner.records import State, Tuning
-from labtuner.rig import Rig, RigInfo, Settings, Write
+from labtuner.rig import Rig, RigInfo, RigWithRoutes, Settings, Write
 from labtuner.system.clock import TURN_S, now_s
 from labtuner.system.durations import in_words
 
@@ -48,6 +49,7 @@ class OriginalSettings:
         self._may_write = self._has_control = False
         self._readings = LiveReadings(log.study, rig, status)
         self._gave_up_on: Exception | None = None
+        self._use(log.route if self.changed else None)
 
     @property
     def gave_up(self) -> bool:
@@ -129,6 +131,12 @@ class OriginalSettings:
         self.restore()
         self._status.event("info", "restore", f"Restored and read back: {self._as_restored()}")
         self._status.store_if_possible(lambda: self._forget_outlived_notes(self.owed))
+
+    def take_route(self, route: Route | None) -> None:
+        """Call while the plant is unchanged. It holds for the next write, and for the way back."""
+        if route is not None:
+            self._status.store(lambda: self._log.set_route(route))
+            self._use(route)
 
     def begin_change(self, to_apply: Tuning | None = None, setpoints: Settings | None = None) -> None:
         """Call before a write: the log must say that the plant is changed before it is.
@@ -238,6 +246,11 @@ class OriginalSettings:
             f"Or, once the rig answers: labtuner restore {self._log.path}"
         )
 
+    def _use(self, route: Route | None) -> None:
+        self._route = route
+        if isinstance(self.rig, RigWithRoutes):
+            self.rig.set_route(route)
+
     def _refuse_leftovers(self, present: Settings) -> None:
         """Tags are judged before the claim too, since our heartbeat would call off the PLC's watchdog.
 
@@ -281,10 +294,10 @@ class OriginalSettings:
             self.keep_alive()
 
     def _safe_settings(self) -> str:
-        return questions.safe_settings(self._study, self.owed)
+        return questions.safe_settings(self._study, self.owed, self._route)
 
     def _as_restored(self) -> str:
-        return f"{self._safe_settings()}.{questions.write_only_sentence(self.info)}"
+        return f"{questions.safe_settings(self._study, self.owed)}.{questions.write_only_sentence(self.info)}"
 
     def _write(self, settings: Settings) -> Settings:
         """The built-in rigs leave alone what is left out. A plug-in is promised every setting."""

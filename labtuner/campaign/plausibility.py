@@ -28,6 +28,11 @@ def doubts(study: Study, rig: Rig, present: Settings) -> list[str]:
     return [f"{each.name} {each.problem}" for each in with_obstacles(study, readings) if each.problem]
 
 
+def readings_of(rig: Rig) -> dict[str, float]:
+    """All that the rig can read now, by name. It needs no claim."""
+    return {each.name: each.value for each in rig.inspect() if each.value is not None}
+
+
 def with_obstacles(study: Study, readings: list[Reading]) -> list[Reading]:
     """With a problem for each setting with which no experiment can be made.
 

@@ -7,7 +7,7 @@ from labtuner.controller import SeparateController, make_controller
 from labtuner.errors import StudyError
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.search.stated import require_designable
-from labtuner.rig import Rig, make_rig
+from labtuner.rig import Rig, RigWithRoutes, make_rig
 from labtuner.study import Study
 from labtuner.study.each_loop import loops_of
 
@@ -15,6 +15,10 @@ _FIXED_EXPERIMENTS = (
     "this kind of rig runs only an experiment that is fixed beforehand, and [loop] designs each one "
     "as it goes; "
     'use driver = "tags" with the loop\'s own registers, or state an [experiment]'
+)
+_ONE_TUNING = (
+    "this kind of rig takes a whole tuning at once and runs a fixed experiment, but [loops] are written one "
+    'at a time; use driver = "tags" with the loops\' own registers, or serve the rig over ZeroMQ'
 )
 _NO_MODELS = (
     "this kind of rig takes only a tuning's numbers, and learnt_mpc also sends it a model; "
@@ -37,6 +41,8 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
         plugins.require("strategies", study.search.strategy, "search.strategy", also=("auto",))
         if study.rig.driver == "none":
             raise StudyError("rig", "is missing; add it, or use labtuner suggest to tune from a recording")
+        if study.loops and study.rig.driver == "handshake":
+            raise StudyError("rig.driver", _ONE_TUNING)
         if study.designs_experiments and study.rig.driver == "handshake":
             raise StudyError("rig.driver", _FIXED_EXPERIMENTS)
         if study.learns_model and study.rig.driver == "handshake":
@@ -44,6 +50,8 @@ def preflight(study: Study, only_to_restore: bool = False) -> Rig:
         rig: Rig = NoLink() if study.rig.is_manual else make_rig(study)
         if study.learns_model and not getattr(rig, "takes_models", False):
             raise StudyError("rig.driver", _NO_MODELS)
+        if study.loops and not isinstance(rig, RigWithRoutes):
+            raise StudyError("rig.driver", _ONE_TUNING)
         if study.designs_experiments and not getattr(rig, "follows_plans", False):
             raise StudyError("rig.driver", _FIXED_EXPERIMENTS)
         if study.controller is not None and not study.rig.is_manual and not only_to_restore:

@@ -3,13 +3,16 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from labtuner.campaign.loop_bounds import loop_bounds, trip_limits
 from labtuner.experiment import heartbeat, watchdog_proof
 from labtuner.log import Log
-from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.plc_pid import plc_pids
+from labtuner.loops.experiments.write_order import all_in_order, in_safe_order, way_back
+from labtuner.loops.records import Route
 from labtuner.records import Trial
 from labtuner.rig import RigInfo, Settings
 from labtuner.study import Study
-from labtuner.study.loop_defaults import UNBOUNDED
+from labtuner.study.each_loop import loops_of
 from labtuner.study.reset_check import unmeetable_reset
 
 # The most steps that any of a loop's own experiments has.
@@ -29,17 +32,17 @@ def listed(study: Study, values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in shown_values(study, values).items())
 
 
-def safe_settings(study: Study, original: Settings) -> str:
+def safe_settings(study: Study, original: Settings, route: Route | None = None) -> str:
     """All that has to be entered by hand if restoring fails: the settings and the safe inputs."""
     safe = {name: study.signals[name].safe or 0.0 for name in study.inputs if study.hosted}
-    return listed(study, {**original, **safe})
+    return listed(study, {**way_back(study, original, route), **safe}) + ", in this order" * bool(route)
 
 
 def to_enter_by_hand(log: Log) -> str:
     """As `safe_settings`, for what a log owes its rig."""
     original = log.original or {}
     return safe_settings(
-        log.study, log.study.space.tuning_in(original) if log.changed_only_tuning else original
+        log.study, log.study.space.tuning_in(original) if log.changed_only_tuning else original, log.route
     )
 
 
@@ -47,25 +50,19 @@ def before_experiments(study: Study, info: RigInfo, present: Settings) -> str:
     """The question before a campaign: what will be written, within which bounds, and how safely."""
     now = {name: f" (now {value})" for name, value in shown_values(study, present).items()}
     lines = [_heading(info)]
-    for each in study.space.dimensions:
-        if study.loop and study.loop.bumpless is False:
-            allowed = "left as it is, since this block's output leaps at a new tuning"
-        elif each.fixed is not None:
+    for name, loop in loops_of(study).items():
+        lines += [f"The loop {name}:"] * bool(name)
+        lines += [f"  {tag}: {words}{now.get(tag, '')}" for tag, words in loop_bounds(loop, present).items()]
+    for each in [] if study.tunes_loop else study.space.dimensions:
+        if each.fixed is not None:
             allowed = f"held at {each.shown(each.fixed)}"
-        elif study.tunes_loop and study.loop:
-            bounds = f", {each.low:g} to {each.high:g}" * (each.high < UNBOUNDED)
-            allowed = f"as the model finds robust, for a peak of {study.loop.robustness:g}{bounds}"
         elif each.levels:
             allowed = "one of " + ", ".join(str(each.shown(level)) for level in each.levels)
         else:
             allowed = f"{each.low:g} to {each.high:g} {each.unit}".strip()
         lines.append(f"  {each.name}: {allowed}{now.get(each.name, '')}")
     reset = study.experiment.reset_values
-    for name in study.setpoints:
-        if study.designs_experiments and study.loop:
-            reach = study.loop.bump or study.loop.step
-            lines.append(f"  {name}: steps of up to {reach:g} either side of its value{now.get(name, '')}")
-            continue
+    for name in [] if study.designs_experiments else study.setpoints:
         values = [reset[name]] if name in reset else []
         values += [value for _, value in study.experiment.setpoints.get(name, [])]
         steps = ", then ".join(f"{value:g}" for value in values)
@@ -74,14 +71,17 @@ def before_experiments(study: Study, info: RigInfo, present: Settings) -> str:
         signal = study.signals[name]
         span = f"{signal.range[0]:g} to {signal.range[1]:g} {signal.unit}".strip()
         lines.append(f"  {name}: {span} at each sample, and {signal.safe:g} between experiments")
-    if (pid := PlcPid.of(study)) and pid.can_be_tested and not info.simulated:
-        names = " and ".join(pid.scaling_names)
+    tested = [name for pid in plc_pids(study).values() if pid.can_be_tested for name in pid.scaling_names]
+    if (free := [name for name in tested if study.space[name].fixed is None]) and not info.simulated:
+        names = " and ".join(filter(None, [", ".join(free[:-1]), free[-1]]))
         lines.append(f"Before the first new tuning, it changes {names} a little, to see if the output leaps.")
     lines += _protection(study, info, present)
     if mistake := unmeetable_reset(study, present):
         lines.append(f"WARNING: {mistake.key} {mistake.problem}.")
     if study.experiment.prompt:
         lines.append(f"Before each experiment it waits for you: {study.experiment.prompt}")
+    if len(study.loops) > 1:
+        lines.append("It writes one loop at a time and reads it back. If any fails, all go back, in reverse.")
     lines.append("The present values are logged first, and put back after each trial.")
     lines.append(watchdog_sentence(info))
     return "\n".join(lines)
@@ -135,14 +135,7 @@ def doubt_about(trial: Trial) -> str:
 
 
 def _protection(study: Study, info: RigInfo, present: Settings) -> list[str]:
-    signals = study.around_readings(present).signals
-    trips = [
-        f"{name} {s.trip[0]:g} to {s.trip[1]:g}" + " (only if the rig gives a new sample)" * s.sampled
-        for name, s in signals.items()
-        if s.trip
-    ]
-    if study.loop and study.loop.bump:
-        trips.append(f"PV within {study.loop.band:g} of where it stands")
+    trips = trip_limits(study, present)
     lines = [f"Trip limits: {'; '.join(trips)}." if trips else "The study sets NO trip limits."]
     if study.rig.kind == "tags" and not info.simulated and study.rig.speed != 1:
         lines.append(f"Time runs {study.rig.speed} times too fast for a real plant (rig.speed).")
@@ -199,17 +192,27 @@ def count_of_writes(study: Study, trials: int) -> str:
 
 def before_watchdog_test(study: Study, info: RigInfo) -> str:
     changed = "the inputs from their safe values" if study.hosted else "the tuning"
+    moves = f"{changed} and the set-points by {watchdog_proof.NUDGE:.0%} of their ranges"
+    if study.tunes_loop:
+        moves = f"the tuning by {watchdog_proof.NUDGE:.0%}, and each set-point by that share of its band"
     return (
         f"{_heading(info)}\n"
-        f"It moves {changed} and the set-points by {watchdog_proof.NUDGE:.0%} of their ranges, stops the "
+        f"It moves {moves}, stops the "
         f"heartbeat, and waits about {study.safety.watchdog_s:g} s for the PLC to put them back. If the PLC "
         "does not, labtuner does."
     )
 
 
-def before_change(study: Study, info: RigInfo, present: Settings, new: Settings, purpose: str) -> str:
+def before_change(
+    study: Study, info: RigInfo, present: Settings, new: Settings, purpose: str, route: Route | None = None
+) -> str:
     """The question before `apply` or `restore`: each value as it is and as it will be."""
     old = shown_values(study, present)
+    if route and len(order := list(in_safe_order(study, present, new, route))) > 1:
+        new = all_in_order(study, present, new, route)
+        purpose = (
+            f"It writes the loops in this order, and reads each back: {', then '.join(order)}.\n{purpose}"
+        )
     changes = [
         f"  {name}: {old.get(name, 'none')} -> {value}" for name, value in shown_values(study, new).items()
     ]

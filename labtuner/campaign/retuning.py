@@ -14,50 +14,56 @@ from labtuner.errors import RigError, VoidError
 from labtuner.experiment.guarded_tags import differences
 from labtuner.experiment.trial_runner import POLL_S
 from labtuner.log import LogWriter
-from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.plc_pid import PlcPid, plc_pids
 from labtuner.loops.experiments.retune_test import plan_retune_test
 from labtuner.loops.result.leaps import LEAP, why_no_new_tuning
 from labtuner.records import State, Trace, Trial, Tuning
 from labtuner.rig import Run
 from labtuner.scoring.reasons import UNTESTED, is_leap
+from labtuner.study.named_loops import of_loop, tag_name
 
-# The kind of the event that says how the test ended, if not in a leap.
+# The kind of the event that says how the test ended, if not in a leap. A loop's name goes before it.
 _TESTED = "retune_test"
 
 
 class Retuning:
     def __init__(self, log: LogWriter, original: OriginalSettings, status: Status) -> None:
         self._log, self._original, self._status, self._study = log, original, status, log.study
-        self._pid = PlcPid.of(self._study)
-        kinds = {event.kind for event in log.events()} if self._pid else set()
+        self._pids = plc_pids(self._study)
+        kinds = {event.kind for event in log.events()} if self._pids else set()
         self._has_leapt = LEAP in kinds
-        self._is_known = _TESTED in kinds or bool(original.info and original.info.simulated)
+        is_simulated = bool(original.info and original.info.simulated)
+        self._known = {name for name in self._pids if is_simulated or tag_name(name, _TESTED) in kinds}
 
     def require_allowed(self, tuning: Tuning) -> None:
-        """Raises Halt if the block is known to leap. After a leap, not even the present tuning is stepped."""
-        if self._pid and (self._has_leapt or self._is_new(tuning)) and (why := why_no_new_tuning(self._log)):
+        """Raises Halt if a block is known to leap. After a leap, not even the present tuning is stepped."""
+        changing = [pid.loop for pid in self._changing(tuning)]
+        if (self._has_leapt or changing) and (why := why_no_new_tuning(self._log, changing)):
             raise Halt(State.STOPPED, why)
 
     def prepare_for(self, tuning: Tuning, title: str) -> None:
-        """Test the block if this is its first new tuning. The plant is left restored, unless this raises."""
+        """Test each block that gets its first new tuning. The plant is left restored, unless this raises."""
         self.require_allowed(tuning)
-        if self._pid is None or not self._pid.can_be_tested or self._is_known or not self._is_new(tuning):
-            return
+        for pid in self._changing(tuning):
+            if pid.can_be_tested and pid.loop not in self._known:
+                self._find_out(pid, title)
+                self._known.add(pid.loop)
+
+    def _find_out(self, pid: PlcPid, title: str) -> None:
         reason = f"{UNTESTED}this rig runs only whole experiments"
         if getattr(self._original.rig, "tests_retuning", False):
-            reason = self._test(self._pid, title)
+            reason = self._test(pid, title)
         if is_leap(reason):
             self._stop_for(reason)
         if reason and not reason.startswith(UNTESTED):
             raise VoidError(f"{reason}, under the original tuning")
+        kind, whose = tag_name(pid.loop, _TESTED), f" of {pid.loop}" if pid.loop else ""
         if reason:
-            text = (
-                f"It is not known whether the output leaps at a new tuning: {reason.removeprefix(UNTESTED)}."
-            )
-            self._status.event("warning", _TESTED, text)
+            why = reason.removeprefix(UNTESTED)
+            text = f"It is not known whether the output{whose} leaps at a new tuning: {why}."
+            self._status.event("warning", kind, text)
         else:
-            self._status.event("info", _TESTED, "The block took small changes of tuning without a leap.")
-        self._is_known = True
+            self._status.event("info", kind, f"The block{whose} took small changes of tuning without a leap.")
 
     def heed(self, trial: Trial) -> None:
         """Raises Halt if the block leapt in this trial, whose trace is then no PID's and teaches nothing."""
@@ -76,9 +82,10 @@ class Retuning:
                 self._stop_for(str(void))
             raise
 
-    def _is_new(self, tuning: Tuning) -> bool:
+    def _changing(self, tuning: Tuning) -> list[PlcPid]:
         held = self._original.values
-        return not held.keys() >= tuning.keys() or bool(differences(tuning, held))
+        new = {n: v for n, v in tuning.items() if n not in held or differences({n: v}, held)}
+        return [pid for name, pid in self._pids.items() if (of_loop(name, new) if name else new)]
 
     def _stop_for(self, reason: str) -> NoReturn:
         self._status.event("alarm", LEAP, f"{reason[0].upper()}{reason[1:]}.")

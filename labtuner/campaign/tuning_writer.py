@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.questions import listed
+from labtuner.campaign.routes import route_to
 from labtuner.campaign.status import Halt, Status
 from labtuner.controllers import setting_limits
 from labtuner.controllers.setting_limits import ROUNDING, altered, learn_limits, limits_in_words, was_ignored
@@ -86,6 +87,10 @@ class LoopTuningWriter(TuningWriter):
         held_back = any(each.requested == tuning for each in self._read_backs) and not self._holds(tuning)
         return "it was written and put back before" if held_back else self.why_not_allowed(tuning)
 
+    def write(self, trial: Trial) -> bool:
+        self._original.take_route(route_to(self._log, self._original.values, trial.tuning, trial.plan))
+        return super().write(trial)
+
     def after_running(self, trial: Trial) -> None:
         self._in_a_row = 0
         super().after_running(trial)
@@ -103,7 +108,7 @@ class LoopTuningWriter(TuningWriter):
         taken = rig.write(trial.tuning)
         # `apply` will write what was read back, and a PLC that truncates may change that once more.
         if self._may_run(trial, taken) and not (
-            differences(trial.tuning, taken) and differences(taken, rig.write(taken))
+            differences(trial.tuning, taken) and altered(ReadBack(taken, rig.write(taken)))
         ):
             return taken
         self._original.restore()
@@ -119,7 +124,7 @@ class LoopTuningWriter(TuningWriter):
         study, read_back = self._study, ReadBack(trial.tuning, taken)
         again, self._was_ignored = self._was_ignored, was_ignored(read_back, self._present)
         if self._was_ignored and not again and not self._read_backs:
-            raise not_taken(study, trial.tuning, taken)
+            raise not_taken(study, _wanted(trial, taken), taken)
         if study.space.problem(taken) or any(taken[name] == 0 for name in altered(read_back)):
             return False
         if trial.origin != "search":
@@ -136,7 +141,7 @@ class LoopTuningWriter(TuningWriter):
         self._read_backs.append(read_back)
         self._in_a_row += 1
         self._limits = learn_limits(self._log.trials(), self._read_backs, self._present)
-        changes = differences(trial.tuning, taken)
+        changes = differences(_wanted(trial, taken), taken)
         what = f"The PLC changed the tuning of trial {trial.number}: {changes}."
         if not changes:
             what = f"The PLC holds {listed(study, taken)}, so its limit lies further out."
@@ -145,7 +150,7 @@ class LoopTuningWriter(TuningWriter):
         if trial.origin != "search":
             self._pause(f"{text} Enter values that the PLC can hold.")
         if self._ignored_in_a_row() and self._ignored_in_a_row() % setting_limits.MOST_IGNORED == 0:
-            self._pause(f"Paused, because {not_taken(study, trial.tuning, taken)}")
+            self._pause(f"Paused, because {not_taken(study, _wanted(trial, taken), taken)}")
         if self._in_a_row >= _MOST_IN_A_ROW:
             self._pause(
                 f"Paused, because the PLC changed {self._in_a_row} tunings in a row. "
@@ -159,3 +164,8 @@ class LoopTuningWriter(TuningWriter):
     def _pause(self, reason: str) -> None:
         self._status.event("alarm", setting_limits.KIND, reason)
         raise Halt(State.PAUSED, reason)
+
+
+def _wanted(trial: Trial, taken: Tuning) -> Tuning:
+    """The trial's values of these settings, which are one loop's alone where the write ended at that loop."""
+    return {name: value for name, value in trial.tuning.items() if name in taken}

@@ -129,30 +129,7 @@ class GuardedTags:
                 raise RigError(
                     f"the tag cannot hold the value closely enough: {problem}; check its type and scale"
                 )
-            setpoints = [name for name in self.entries.names if name not in wanted]
-            before = self.read([*wanted, *setpoints])
-
-            def still_old(taken: Settings) -> list[str]:
-                return [n for n, v in wanted.items() if same(taken[n], before[n]) and not same(taken[n], v)]
-
-            def is_final(taken: Settings) -> bool:
-                # A setting that has become 0 may divide by it, so the others are not waited for.
-                if not still_old(taken) or any(v and before[n] and not taken[n] for n, v in wanted.items()):
-                    return True
-                self._while_reading_back(wanted, taken)
-                return False
-
-            self._write(wanted)
-            taken = self._after_a_scan(wanted, self._read_back(list(wanted), is_final))
-            if differences(wanted, taken) and (
-                moved := differences({name: before[name] for name in setpoints}, self.read(setpoints))
-            ):
-                raise VoidError(f"the PLC seems to have restarted as the tuning was written: {moved}")
-            # What the PLC has made of our own write is no sign of a restart.
-            self.entries.note_write(taken)
-            self.entries.note_read(taken)
-        self._require_fit(wanted, taken, still_old(taken))
-        return taken
+            return self._write_tuning(wanted)
 
     def write_unchecked(self, values: Mapping[str, float], reason: str) -> None:
         """Write values that the caller has held to their bounds, and put them on record."""
@@ -195,12 +172,7 @@ class GuardedTags:
                 for name in self._ours(self.setting_names)
                 if name in settings
             }
-            try:
-                self._write(wanted)
-            except LinkError:
-                raise
-            except RigError:
-                self._write_singly(wanted)
+            self._write_back(wanted)
             # Without a reason the caller asked for the settings, and records them itself.
             self._writes += [
                 Write(n, v, reason or "safe input") for n, v in wanted.items() if reason or n in safe
@@ -214,6 +186,41 @@ class GuardedTags:
         """The writes put on record since the last call."""
         # Without the lock, which a slow device may hold for a whole time-out.
         return [self._writes.pop(0) for _ in range(len(self._writes))]
+
+    def _write_tuning(self, wanted: Settings) -> Settings:
+        """For values within the bounds. Returns them as read back."""
+        setpoints = [name for name in self.entries.names if name in self._study.setpoints]
+        before = self.read([*wanted, *setpoints])
+
+        def still_old(taken: Settings) -> list[str]:
+            return [n for n, v in wanted.items() if same(taken[n], before[n]) and not same(taken[n], v)]
+
+        def is_final(taken: Settings) -> bool:
+            # A setting that has become 0 may divide by it, so the others are not waited for.
+            if not still_old(taken) or any(v and before[n] and not taken[n] for n, v in wanted.items()):
+                return True
+            self._while_reading_back(wanted, taken)
+            return False
+
+        self._write(wanted)
+        taken = self._after_a_scan(wanted, self._read_back(list(wanted), is_final))
+        if differences(wanted, taken) and (
+            moved := differences({name: before[name] for name in setpoints}, self.read(setpoints))
+        ):
+            raise VoidError(f"the PLC seems to have restarted as the tuning was written: {moved}")
+        # What the PLC has made of our own write is no sign of a restart.
+        self.entries.note_write(taken)
+        self.entries.note_read(taken)
+        self._require_fit(wanted, taken, still_old(taken))
+        return taken
+
+    def _write_back(self, wanted: Settings) -> None:
+        try:
+            self._write(wanted)
+        except LinkError:
+            raise
+        except RigError:
+            self._write_singly(wanted)
 
     def _ours(self, names: list[str]) -> list[str]:
         """Those of the settings that we may write at present."""
@@ -265,11 +272,16 @@ class GuardedTags:
             return bool(differences(shown, now))
 
         names = list(shown)
-        later = self._read_back(names, has_changed, scan_s + _READ_BACK_PAUSE_S)
+        later = self._watched_for_a_scan(names, has_changed, scan_s)
         if not differences(shown, later):
             return shown
         self._scan_s = scan_s
         return self.read(names)  # The scan may have come between two requests of the last reading.
+
+    def _watched_for_a_scan(
+        self, names: Sequence[str], has_changed: Callable[[Settings], bool], scan_s: float
+    ) -> Settings:
+        return self._read_back(names, has_changed, scan_s + _READ_BACK_PAUSE_S)
 
     def _read_back(
         self, names: Sequence[str], shows_the_write: Callable[[Settings], bool], within_s: float = 0.0

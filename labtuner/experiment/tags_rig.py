@@ -173,7 +173,7 @@ class TagsRig:
             InputMoves(self._study, self._tags).require_fine_tags()
         self._at_baseline = False
         if self.controller is None:
-            self._plc_tuning = self._write_to_plc(tuning)
+            self._plc_tuning = self._tags.write_tuning(tuning)
             return dict(self._plc_tuning)
         self._hosted_tuning = dict(tuning)
         return dict(tuning)
@@ -381,9 +381,6 @@ class TagsRig:
         if isinstance(error, VoidError) and self._operator_values != error.operator_values:
             return moved_by_operator(self._operator_values) if self._operator_values else error
         return error if isinstance(error, LabtunerError) else RigError(f"the control loop failed: {error!r}")
-
-    def _write_to_plc(self, tuning: Tuning) -> Tuning:
-        return self._tags.write_tuning(tuning)
 
     def _sample(self, run: Run, sampler: Sampler, emit: Callable[[Sample], None]) -> str:
         """Run the study's experiment. Returns the reason for a trip, or nothing."""

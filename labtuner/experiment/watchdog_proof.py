@@ -1,5 +1,6 @@
 """Proves that a PLC watches the heartbeat: change values a little, fall silent, see them come back."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,9 +12,13 @@ from labtuner.experiment.heartbeat import PERIOD_S, Heartbeat
 from labtuner.experiment.identity import cache_file
 from labtuner.rig import Settings
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
 
 NUDGE = 0.01
-"""How far a value is moved, as a share of its range or bounds: enough to read back, too little to matter."""
+"""How far a value is moved, as a share of its range or bounds: enough to read back, too little to matter.
+
+A loop's bounds and ranges may stand for "any value", so there it is a share of the value, or of the band.
+"""
 
 VALID_DAYS = 30
 """A PLC's program may be changed at any time, so a pass is trusted for a while only."""
@@ -76,7 +81,7 @@ def _beat_a_while(heartbeat: Heartbeat) -> None:
 
 def _nudge(study: Study, tags: GuardedTags, before: Settings) -> Settings:
     """Move each value that lies within its bounds towards their middle. Returns those that then differ."""
-    wanted = {}
+    wanted, bands = {}, {loop.tag("SP"): loop.section.band for loop in loops_of(study).values()}
     for name, value in before.items():
         if name in study.space.names:
             each = study.space[name]
@@ -84,11 +89,14 @@ def _nudge(study: Study, tags: GuardedTags, before: Settings) -> Settings:
                 continue
             at = each.to_unit(value)
             low, high, moved = each.low, each.high, each.from_unit(at + (NUDGE if at < 0.5 else -NUDGE))
+            if study.tunes_loop:
+                moved = value + math.copysign(NUDGE * value, moved - value)
         else:
             low, high = study.signals[name].range
             if study.is_switch(name) or not low <= value <= high:
                 continue
-            moved = value + (NUDGE if value < (low + high) / 2 else -NUDGE) * (high - low)
+            span = bands.get(name) or (abs(value) if study.is_unbounded(name) else high - low)
+            moved = value + (NUDGE if value < (low + high) / 2 else -NUDGE) * span
         moved = tags.device.nearest(name, moved, low, high)
         if differences({name: value}, {name: moved}):
             wanted[name] = moved

@@ -19,7 +19,7 @@ from labtuner.log.database import Database
 from labtuner.log.json_records import from_json, from_plain, to_json
 from labtuner.log.ownership import is_owned
 from labtuner.log.told import Told
-from labtuner.loops.records import Plan
+from labtuner.loops.records import Plan, Route
 from labtuner.records import (
     Advice,
     LearntModel,
@@ -163,6 +163,12 @@ class Log:
     def changed_only_tuning(self) -> bool:
         """Whether it is unrestored from applying a tuning or undoing that, which move no set-point."""
         return self.unrestored and bool(self._fact("only tuning"))
+
+    @property
+    def route(self) -> Route | None:
+        """That of the latest change to the tuning of [loops]."""
+        plain = self._fact("route")
+        return None if plain is None else from_plain(Route, plain)
 
     @property
     def own_settings(self) -> Settings | None:

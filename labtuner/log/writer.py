@@ -27,6 +27,7 @@ from labtuner.log.reader import (
     now,
 )
 from labtuner.log.told import Told
+from labtuner.loops.records import Route
 from labtuner.records import (
     Advice,
     LearntModel,
@@ -137,6 +138,10 @@ class LogWriter(Log):
         with self.transaction():
             self.set_plant("changed")
             self._set_fact("only tuning", only_tuning)
+
+    def set_route(self, route: Route) -> None:
+        """Before the loops take it, so that they can go back the same way after a crash."""
+        self._set_fact("route", route)
 
     def set_applied(self, number: int | None) -> None:
         """A tuning applied over another does not make the log forget the plant's own."""

@@ -25,7 +25,18 @@ class Plan:
     operating_points: dict[str, float] = field(default_factory=dict)
     """By loop, "" for that of [loop]: a set-point to go to gently, to step round, and to come back from."""
     write_order: list[str] = field(default_factory=list)
-    """The loops, in the order in which they can safely change from the original tuning to this trial's."""
+    """The loops, in the order in which they can safely change from the original tuning to this trial's.
+
+    In a plan that moves the tuning, it names the one loop to test.
+    """
+
+
+@dataclass(frozen=True)
+class Route:
+    """The loops of [loops] go to `tuning` in this order, and from it to any other in reverse."""
+
+    tuning: dict[str, float]
+    order: list[str]
 
 
 @dataclass(frozen=True)

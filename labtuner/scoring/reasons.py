@@ -26,6 +26,11 @@ def is_late_reset(reason: str) -> bool:
     return reason.startswith("the reset condition (")
 
 
+def in_the_loop(name: str) -> str:
+    """How the reason for a leap begins, for one of [loops]."""
+    return f"in the loop {name}, " if name else ""
+
+
 def is_leap(reason: str) -> bool:
     return f" {LEAPT} " in reason
 

@@ -180,7 +180,9 @@ class DeviceTags:
                 return value
             advice = f". If it cannot be read, state parameters.{dimension.group}.present, to be put back"
             if study.tunes_loop:
-                advice = ". For a PI controller, set loop.derivative = false" * (name in ("Td", "Kd"))
+                loop, _, role = name.rpartition("_")
+                key = f"loops.{loop}" if loop else "loop"
+                advice = f". For a PI controller, set {key}.derivative = false" * (role in ("Td", "Kd"))
             raise RigError(self._lacks(name, others) + advice)
         if study.designs_experiments:
             raise RigError(self._lacks(name, others))

@@ -7,6 +7,7 @@ from labtuner.controllers.pid import Pid
 from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.records import Tuning
+from labtuner.scoring.reasons import in_the_loop
 from labtuner.study import Study
 from labtuner.study.each_loop import StudyLoop, loops_of
 
@@ -34,10 +35,10 @@ class PlcPid:
     is_slave: bool = False
     """Whether a master moves its set-point all the time."""
 
-    @classmethod
-    def of(cls, study: Study) -> "PlcPid | None":
-        """The only one. None for [loops], any other controller, and a loop that is tested in manual."""
-        return plc_pids(study).get("")
+    @property
+    def heading(self) -> str:
+        """How a reason begins that blames this block."""
+        return in_the_loop(self.loop)
 
 
 def plc_pids(study: Study) -> dict[str, PlcPid]:

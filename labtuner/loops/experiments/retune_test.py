@@ -19,7 +19,7 @@ from labtuner.loops.experiments.output_leaps import (
     jumped_by_itself,
     multiplies_or_resets,
 )
-from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.plc_pid import PlcPid, plc_pids
 from labtuner.loops.experiments.step_test import HOLD_PER_ANSWER, LONGEST_SCAN_S, longest_hold_s
 from labtuner.loops.records import Plan
 from labtuner.records import Array, Sample, Trace, Tuning
@@ -132,7 +132,7 @@ class _RetuneTest(Experiment):
         """The values to try in turn, if the PLC rounds the first away. It may round down by any amount."""
         each, original = self._sampler.study.space[name], self._original[name]
         # A coarse setting needs more. That is safe only where OP shows a leap at once.
-        coarse = (_COARSE_SHARE, 2 * _COARSE_SHARE)[: 1 + (name == "Ti")] if self._pid.op else ()
+        coarse = (_COARSE_SHARE, 2 * _COARSE_SHARE)[: 1 + name.endswith("Ti")] if self._pid.op else ()
         shares = (self._share, HARMLESS_SHARE, *coarse)
         with self._sampler.device() as tags:
             values = [
@@ -163,7 +163,7 @@ class _RetuneTest(Experiment):
     def _leapt(self) -> Next:
         op, pv = self._pid.op, self._pid.pv
         self.trip = multiplies_or_resets(
-            f"{op} {LEAPT}" if op else f"{pv} shows that the output {LEAPT}", self.change
+            self._pid, f"{op} {LEAPT}" if op else f"{pv} shows that the output {LEAPT}", self.change
         )
         return Next.END
 
@@ -180,6 +180,9 @@ class _RetuneTest(Experiment):
         hold = np.repeat(np.arange(len(self._holds)), [len(each) for each in self._holds])
         watched, error = whole.columns[pid.op or pid.pv], whole.columns[pid.sp] - whole.columns[pid.pv]
         law = _law(whole.time_s, error) if pid.op else np.empty((len(whole), 0))
+        if pid.is_slave:
+            # A block may give its set-point another weight than PV, which shows only while that moves.
+            law = np.column_stack([law, _law(whole.time_s, whole.columns[pid.sp])[:, :-1]])
         levels, scatter = _levels(watched[used], hold[used], law[used])
 
         # Each level against its two neighbours, so that a drift cancels.
@@ -252,10 +255,10 @@ def plan_retune_test(study: Study, pid: PlcPid, held: Settings, trace: Trace | N
         # OP answers within a scan, and the first half of a hold is not used.
         hold_s = min(max(hold_s / HOLD_PER_ANSWER, _SCANS * scan_s) or np.inf, 2 * LONGEST_SCAN_S)
     # Where the gain acts on PV and not on the error, a block may store that term's level too.
-    setpoint = abs(held.get(pid.sp, 0.0))
+    setpoint = abs(float(trace.columns[pid.sp][0]) if trace and pid.is_slave else held.get(pid.sp, 0.0))
     stored = max(map(abs, pid.op_range)) + float(gains.kp * (1 - gains.setpoint_weight)) * setpoint
     share = min(harmless / stored, HARMLESS_SHARE) or HARMLESS_SHARE
-    return Plan([0.0, share], [float(hold_s)] * 2, moves="tuning")
+    return Plan([0.0, share], [float(hold_s)] * 2, moves="tuning", write_order=[pid.loop] if pid.loop else [])
 
 
 def run_retune_test(
@@ -267,10 +270,11 @@ def run_retune_test(
     """
     study = sampler.study
     monitor = ExperimentMonitor(study, sampler.simulated)
-    monitor.expect({pid.sp: found[pid.sp]})
+    monitor.expect({each.sp: found[each.sp] for each in plc_pids(study).values() if not each.is_slave})
     test = _RetuneTest(sampler, pid, plan, {name: found[name] for name in study.space.names})
-    wait = Wait("finding out whether the block takes a new tuning without a leap")
+    block = f"the block of {pid.loop}" if pid.loop else "the block"
+    wait = Wait(f"finding out whether {block} takes a new tuning without a leap")
     trip = sampler.run(test, monitor, lambda sample: emit(sample, wait))
     if trip and test.change and not (test.trip or pid.op or monitor.jumped):
-        return multiplies_or_resets(f"{trip.reason}, as if the output {LEAPT}", test.change)
+        return multiplies_or_resets(pid, f"{trip.reason}, as if the output {LEAPT}", test.change)
     return trip.reason if trip else ""

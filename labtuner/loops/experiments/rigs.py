@@ -6,12 +6,12 @@ from functools import partial
 from labtuner.experiment.sampler import Sampler
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.experiments.loop_tags import LoopTags
-from labtuner.loops.experiments.output_leaps import WriteWatch
 from labtuner.loops.experiments.planned_experiment import run_plan
-from labtuner.loops.experiments.plc_pid import PlcPid
+from labtuner.loops.experiments.plc_pid import plc_pids
 from labtuner.loops.experiments.retune_test import run_retune_test
-from labtuner.records import Sample, Tuning
-from labtuner.rig import Run, Tags, Wait
+from labtuner.loops.records import Route
+from labtuner.records import Sample
+from labtuner.rig import Run, Settings, Tags, Wait
 from labtuner.study import Study
 
 
@@ -19,11 +19,13 @@ class PidRig(TagsRig):
     """Can test whether the block's output leaps at a new tuning."""
 
     def _sample(self, run: Run, sampler: Sampler, emit: Callable[[Sample], None]) -> str:
-        if run.plan is None or run.plan.moves != "tuning" or (pid := PlcPid.of(self._study)) is None:
+        plan = run.plan
+        pid = plan and plan.moves == "tuning" and plc_pids(self._study).get(next(iter(plan.write_order), ""))
+        if not plan or not pid:
             return super()._sample(run, sampler, emit)
         found = self._centre_band(sampler)
         self._require_ready()
-        return run_retune_test(sampler, pid, run.plan, found, partial(self._emit_with_wait, emit))
+        return run_retune_test(sampler, pid, plan, found, partial(self._emit_with_wait, emit))
 
     def _emit_with_wait(self, emit: Callable[[Sample], None], sample: Sample, wait: Wait) -> None:
         self._wait = wait
@@ -39,14 +41,12 @@ class LoopRig(PidRig):
         self._loop_tags = LoopTags(study, tags)
         super().__init__(study, tags, self._loop_tags)
 
-    def _write_to_plc(self, tuning: Tuning) -> Tuning:
-        """The signals have just been read, to see that the plant is ready."""
-        study, tags, tunings = self._study, self._loop_tags, (self._plc_tuning, tuning)
-        pid = PlcPid.of(study) if study.designs_experiments and not tags.device.simulated else None
-        tags.write_watch = None
-        if pid and pid.op and all(map(pid.describes, tunings)):
-            tags.write_watch = WriteWatch(study, pid, tunings, tags.latest)
-        return super()._write_to_plc(tuning)
+    def set_route(self, route: Route | None) -> None:
+        self._loop_tags.route = route
+
+    def _settings_to_put_back(self) -> Settings:
+        """In their order, since a device's own process writes them as they come if labtuner dies."""
+        return self._loop_tags.in_order(super()._settings_to_put_back())
 
     def _sample(self, run: Run, sampler: Sampler, emit: Callable[[Sample], None]) -> str:
         study, plan = self._study, run.plan

@@ -162,7 +162,7 @@ def test_a_device_without_block_writes_gets_single_ones(plc, proxy):
     with opened(proxy.url, **extra) as tags:
         tags.write({"a": 1, "b": 0})
         tags.write({"a": -2, "b": 1})
-    assert [each.function for each in proxy.requests] == [15, 5, 16, 6, 5, 6]
+    assert [each.function for each in proxy.requests] == [16, 6, 15, 5, 6, 5]
     assert (plc.get_holding_registers(1), plc.get_coils(1)) == ([0xFFFE], [True])
 
 
