@@ -1,0 +1,1 @@
+"""Loops as plants have them: neighbours, cascades, and loops that change over their range."""
