@@ -55,7 +55,7 @@ def run_window(study: Study | None, log: Path | None, existing: bool, start: boo
         session.open_log(log)
     else:
         session.set_up(draft, log)
-        window.show_page("Run" if study else "Home")
+        window.show_page("Guide" if draft.opens_in_its_guide and not start else "Run" if study else "Home")
 
     def start_once() -> None:
         if session.idle:

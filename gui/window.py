@@ -294,7 +294,7 @@ class Window(QMainWindow):
         session, closing, self._closing_after_job = self.session, self._closing_after_job, False
         if closing and not session.unrestored:
             self._close_now()
-        elif self.commands.guide.isEnabled():
+        elif self.commands.guide.isEnabled() and "Guide" in self.guides.guides:
             self.show_page("Guide")
         elif session.draft.error is not None and session.log.path is None:
             self.show_page("Set up")

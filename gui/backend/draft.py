@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from importlib.resources import files
@@ -16,6 +16,8 @@ from labtuner.study.loading import with_overrides
 from labtuner.study.reset_check import unmeetable_reset
 from labtuner.system.text_files import read_text
 
+NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+
 # These share one set of names.
 _DECLARING_TABLES = ("signals", "parameters", "results", "context")
 # Where such a name stands: as a key in these tables, and inside these texts.
@@ -25,7 +27,7 @@ _NAMING_TABLES = (
     "experiment.setpoints",
     "experiment.reset.set",
 )
-_TAG_NAMING_TEXTS = ("rig.heartbeat", "rig.mode")
+_TAG_NAMING_TEXTS = ("rig.heartbeat", "rig.mode", "loop.mode", "loops.*.mode")
 _NAMING_TEXTS = (
     "objective.m??imize",
     "constraints.*.signal",
@@ -36,6 +38,7 @@ _NAMING_TEXTS = (
     "controller.*",
     *_TAG_NAMING_TEXTS,
 )
+_TEXTS_NAMING_KEYS_OF = {"rig.tags": _TAG_NAMING_TEXTS, "loops": ("loops.*.master",)}
 _OCCURRENCE_NUMBER = re.compile(r"__(\d+)__")
 
 
@@ -46,8 +49,11 @@ class Draft:
         self.folder, self.source = folder, source
         self.saved = saved
         """Whether `path` is the user's own file, which Save may write."""
-        self.guide = ""
+        self.begun_in = ""
         """The name of the guide in which it was begun, if any."""
+        self.aside: dict[str, dict[str, Any]] = {}
+        """What was entered and is not in the study, such as the answers for another block: by the reason,
+        and then by dotted key."""
         self.rate_units_s: dict[str, float] = {}
         """By a rate's dotted key: the length of the unit of time that it was typed for."""
         self.study: Study | None = None
@@ -81,7 +87,7 @@ class Draft:
         """A draft of the template for a new study, or of a guide's template. It has no file yet."""
         template = files("labtuner.gui.backend").joinpath(f"new_{guide or 'study'}.toml")
         draft = cls(template.read_text(encoding="utf-8"), folder, "study.toml", saved=False)
-        draft.guide = guide
+        draft.begun_in = guide
         return draft
 
     @property
@@ -93,10 +99,19 @@ class Draft:
         return self.text != self.saved_text
 
     @property
-    def fits_its_guide(self) -> bool:
-        """Whether it was begun in a guide, and still has the shape that guides need."""
+    def guide(self) -> str:
+        """The name of the guide that can show it, or nothing."""
         tags = self.get("rig.tags")
-        return bool(self.guide) and isinstance(tags, dict) and all(isinstance(t, dict) for t in tags.values())
+        if not (isinstance(tags, dict) and all(isinstance(each, dict) for each in tags.values())):
+            return ""
+        on_a_plc = self.get("rig.driver") == "tags" and (self.has("loop") or self.has("loops"))
+        by_hand = any(map(self.has, ("controller", "experiment", "loop.bump")))
+        return self.begun_in or ("loop" if on_a_plc and not by_hand else "")
+
+    @property
+    def opens_in_its_guide(self) -> bool:
+        """Several loops are easier to check there, each with its live values, than in the forms."""
+        return bool(self.guide) and self.has("loops")
 
     @property
     def is_manual(self) -> bool:
@@ -138,6 +153,38 @@ class Draft:
         except StudyError as error:
             self.report_error(error)
 
+    def set_aside(self, reason: str, keys: Iterable[str]) -> None:
+        """Take these dotted keys out of the study, and keep their values for `bring_back`."""
+        if stated := {key: self.get(key) for key in keys if self.has(key)}:
+            self.aside.setdefault(reason, {}).update(stated)
+            self.change(dict.fromkeys(stated))
+
+    def bring_back(self, reason: str, within: str) -> None:
+        """What was set aside at or below the dotted key `within`, unless it has been entered anew."""
+        kept = self.aside.get(reason, {})
+        values = {key: kept.pop(key) for key in list(kept) if f"{key}.".startswith(f"{within}.")}
+        if lacking := {key: value for key, value in values.items() if not self.has(key)}:
+            self.change(lacking)
+
+    def add_table(self, key: str, entries: Mapping[str, Any] | None = None) -> None:
+        """Under a heading of its own, unless the table around it is written in one line."""
+        before = self.text
+        self.set_text(f"{before.rstrip()}\n\n[{key}]\n")
+        if self.table is None:
+            self.set_text(before)
+            self.change({key: {}})
+        self.change({f"{key}.{name}": value for name, value in (entries or {}).items()})
+
+    def move_table(self, old: str, new: str) -> None:
+        """Between two dotted keys. One with a heading keeps its place and its comments."""
+        entries = self.get(old)
+        self.set_text(re.sub(rf"^\[{re.escape(old)}\]", f"[{new}]", self.text, count=1, flags=re.M))
+        if self.has(old):
+            self.change({old: None})
+            self.add_table(new, entries)
+        if self.get(around := old.partition(".")[0]) == {}:
+            self.change({around: None})
+
     def set_text(self, text: str) -> None:
         self._check(text)
         self._base, self._base_table = text, self.table
@@ -145,8 +192,7 @@ class Draft:
 
     def rename(self, table: str, old: str, new: str) -> None:
         """Rename a key of a table. A name that formulae can use is also renamed where they use it."""
-        if not re.fullmatch(r"[A-Za-z]\w*", new, re.ASCII):
-            raise InputError("a name is a letter, then letters, digits and underscores")
+        require_name(new)
         everywhere = table in _DECLARING_TABLES
         if any(new in (self.get(each) or {}) for each in (_DECLARING_TABLES if everywhere else [table])):
             raise InputError(f"'{new}' is taken; choose another name")
@@ -157,7 +203,7 @@ class Draft:
         to_rename: set[int] = set()
         with suppress(tomllib.TOMLDecodeError):
             tables = (*_NAMING_TABLES, "rig.noise") if everywhere else (table,)
-            texts = _NAMING_TEXTS if everywhere else _TAG_NAMING_TEXTS if table == "rig.tags" else ()
+            texts = _NAMING_TEXTS if everywhere else _TEXTS_NAMING_KEYS_OF.get(table, ())
             places = _places(tomllib.loads(numbered), "", tables, texts)
             to_rename = {int(number) for text in places for number in _OCCURRENCE_NUMBER.findall(text)}
         renamed = "".join((new if index in to_rename else old) + piece for index, piece in enumerate(pieces))
@@ -189,6 +235,11 @@ class Draft:
             self.error = unmeetable_reset(self.study)
         except StudyError as error:
             self.error = error
+
+
+def require_name(name: str) -> None:
+    if not NAME.fullmatch(name):
+        raise InputError("a name is a letter, then letters, digits and underscores")
 
 
 def _is_example(folder: Path) -> bool:

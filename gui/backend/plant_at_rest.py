@@ -20,6 +20,8 @@ def read_until(study: Study, ended: Callable[[], bool], send: Callable[[dict[str
     """Writes nothing, and closes the link before it returns. Raises LabtunerError if that fails."""
     # A hosted controller's set-point may have no tag.
     names = [name for name in study.signals if name in study.rig.tags or not study.rig.tags]
+    # The result of one loop holds only for certain settings of the others.
+    names += study.space.names if study.loops else []
     with closing(device_of(study)) as device:
         device.open()
         while not ended():

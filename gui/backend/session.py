@@ -39,6 +39,8 @@ class Session(OpenStudy):
     """The state that all pages share. They redraw from it whenever `changed` is emitted."""
 
     sampled = pyqtSignal()
+    plant_read = pyqtSignal()
+    """`plant_now` has changed."""
     asked = pyqtSignal(str)
     """The campaign waits for `answer` to this question."""
     alarmed = pyqtSignal(LogEvent)
@@ -73,6 +75,7 @@ class Session(OpenStudy):
         """Whether each proposal is to wait for the operator's approval."""
         self.reading = False
         """Whether the plant is being read for the trend, with no job running."""
+        self._last_reading: dict[str, float] = {}
         self.worker: WorkerProcess | None = None
         self._closed_workers: list[WorkerProcess] = []
         self._failure_alarmed = False
@@ -91,6 +94,11 @@ class Session(OpenStudy):
     def idle(self) -> bool:
         """Whether a job can begin now."""
         return self.job is None and not self.running_elsewhere and self._opening is None
+
+    @property
+    def plant_now(self) -> dict[str, float]:
+        """Its signals and a loop's settings, while it is being read at rest. Otherwise empty."""
+        return self._last_reading if self.reading else {}
 
     @property
     def queued(self) -> bool:
@@ -141,6 +149,7 @@ class Session(OpenStudy):
         """Begin or end reading the plant at rest. Any job ends that too."""
         if wanted != self.reading and self.job is None and (study := self.study) is not None:
             self.reading, self.worker = wanted, self.worker or WorkerProcess(self._receive)
+            self._last_reading = {}
             self.worker.send(job="read", study=study_as_json(study) if wanted else None)
             self._pace_trend(study)
             self.trend.interrupt()
@@ -274,6 +283,8 @@ class Session(OpenStudy):
     def _receive(self, kind: str, value: Any) -> None:
         if kind == "readings":
             self.trend.add(value["time"], value["values"], self.study.sampled if self.study else ())
+            self._last_reading = value["values"]
+            self.plant_read.emit()
             return
         self.log_wait = ""  # Any news but that of the wait itself shows that the campaign has gone on.
         match kind:

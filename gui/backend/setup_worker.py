@@ -71,7 +71,7 @@ class _Link:
         if not request["complete"]:
             return None
         self._closing.enter_context(closing(device)).open()
-        used = {*study.signals, *(() if study.hosted else study.space.names)}
+        used = {*study.signals, *study.mode_tags, *(() if study.hosted else study.space.names)}
         self._names = [name for name in study.rig.tags if name in used]
         return device
 

@@ -78,6 +78,16 @@ class TrendData:
         at = min(int(np.searchsorted(self._time_s[: self._count], at_s, "right")), last)
         return float(self._columns[name][at])
 
+    def values(self, at_s: float = math.inf) -> dict[str, float]:
+        """The `value` of each signal that has one there."""
+        values = {name: self.value(name, at_s) for name in self._columns}
+        return {name: value for name, value in values.items() if math.isfinite(value)}
+
+    def mark_at(self, at_s: float) -> Mark | None:
+        """The experiment that was under way at this time, or at the last sample if that was earlier."""
+        at_s = min(at_s, self.span_s[1]) if self.span_s else at_s
+        return next((mark for mark in reversed(self.marks) if mark.start_s <= at_s <= mark.end_s), None)
+
     def last_known(self, name: str) -> float:
         """For a signal that has a value only now and then. NaN if it has had none."""
         values = self._columns.get(name, np.empty(0))[: self._count]

@@ -208,7 +208,7 @@ class Commands(QObject):
             and has_link
             and len(chosen) == 1
             and chosen[0].status == "completed",
-            self.guide: session.idle and session.log.path is None and session.draft.fits_its_guide,
+            self.guide: session.idle and session.log.path is None and bool(session.draft.guide),
             **dict.fromkeys((self.tune_loop, self.tune_recording, self.tune_controller), job is None),
             **dict.fromkeys((self.new, self.open_study, self.open_log), job is None),
         }.items():

@@ -134,7 +134,8 @@ class FileCommands(QObject):
             if draft.saved:
                 self._session.preferences.add_recent(draft.path)
             ready = draft.study is not None and draft.study.rig.driver == "sim"
-            self._after_leaving_study(lambda: self._set_up(draft, "Run" if ready else "Set up"))
+            page = "Run" if ready else "Guide" if draft.opens_in_its_guide else "Set up"
+            self._after_leaving_study(lambda: self._set_up(draft, page))
 
         self.background.submit(lambda: Draft.load(path), loaded, self._show_failure)
 
@@ -155,7 +156,7 @@ class FileCommands(QObject):
             draft.set_text(text if draft.text == before else draft.text)
             if text != before and session.draft is draft:
                 session.draft = Draft(draft.text, draft.folder, draft.source)
-                session.draft.guide = draft.guide
+                session.draft.begun_in, session.draft.aside = draft.begun_in, draft.aside
             session.preferences.add_recent(path)
             session.changed.emit()
             then()

@@ -4,6 +4,7 @@ from PyQt5.QtCore import pyqtSignal
 from PyQt5.QtWidgets import QGridLayout, QLineEdit, QWidget
 
 from ..backend.draft import Draft
+from ..backend.draft_loops import MODE, loops_in
 from ..widgets.basic import Label
 from .combo_box import FIELD_DIGITS, LABEL_DIGITS, ComboBoxWithoutWheel
 from .links import link_of, links, scheme_of
@@ -60,14 +61,21 @@ class AddressEditor(QWidget):
             draft.change({"rig.driver": "sim", "rig.url": None, "rig.speed": "max"})
         else:
             link = links()[scheme]
-            changes = {"rig.driver": link.driver, "rig.url": f"{scheme}://{self.address.text().strip()}"}
+            changes: dict[str, str | None] = {
+                "rig.driver": link.driver,
+                "rig.url": f"{scheme}://{self.address.text().strip()}",
+            }
+            if draft.get("rig.driver") == "sim":
+                changes |= dict.fromkeys(["rig.speed", "rig.plant"])
             # Tags of one protocol mean nothing in another.
-            alike = (link.tag_example, link.driver) == (link_of(draft).tag_example, link_of(draft).driver)
-            dropped = (
-                [] if alike else [*(f"rig.tags.{name}" for name in names_in(draft, "rig.tags")), *_OF_TAGS]
-            )
-            dropped += ["rig.speed", "rig.plant"] if draft.get("rig.driver") == "sim" else []
-            draft.change(changes | dict.fromkeys(dropped))
+            before, after = (f"tags {each.driver} {each.tag_example}" for each in (link_of(draft), link))
+            if before != after:
+                modes = [loop.key(key) for loop in loops_in(draft) for key in (MODE, "automatic")]
+                tags = [f"rig.tags.{name}" for name in names_in(draft, "rig.tags")]
+                draft.set_aside(before, [*tags, *modes, *_OF_TAGS])
+                for table in ("rig", *(loop.table for loop in loops_in(draft))):
+                    draft.bring_back(after, table)
+            draft.change(changes)
         self._explain()
         self.edited.emit()
 

@@ -1,6 +1,6 @@
-"""The form for [loop]: which PID block the PLC runs, how far the loop may be moved, and what to aim for."""
+"""The form for a loop: which PID block the PLC runs, how far it may be moved, and what to aim for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,9 @@ from labtuner.study.fields import validated
 from labtuner.study.loop_section import LoopSection
 
 from ..backend.draft import Draft
-from .parts import Field, Form, Group, named, names_in
+from ..backend.draft_loops import MODE, DraftLoop, loops_in
+from .loop_aims import aim_fields
+from .parts import Field, Form, Group, LoopRows, named, names_in
 
 _BLOCKS = {
     "isa": "Standard (ISA): gain, Ti and Td in seconds",
@@ -47,77 +49,88 @@ _OF_DERIVATIVE = ("derivative_unit", "derivative_on", "filter_s", "filter_ratio"
 
 
 def tunes_loop(draft: Draft) -> bool:
-    return draft.has("loop") and not draft.has("controller")
+    return (draft.has("loop") or draft.has("loops")) and not draft.has("controller")
 
 
-def tag_names(draft: Draft) -> list[str]:
-    """The study's names for PV, SP, OP, the gain, the integral setting and the derivative setting."""
-    tags = names_in(draft, "rig.tags")
-    usual = [names[0] for names in (*_ROLES[:3], *(accepted_names(draft) or _ROLES[3:]))]
-    return [next((n for n in names if n in tags), each) for names, each in zip(_ROLES, usual, strict=True)]
+def role_names(draft: Draft, loop: DraftLoop) -> list[str]:
+    """What it calls PV, SP, OP, the gain, the integral setting and the derivative setting."""
+    tagged = loop.roles(draft)
+    usual = [names[0] for names in (*_ROLES[:3], *(accepted_names(draft, loop) or _ROLES[3:]))]
+    return [next((n for n in names if n in tagged), each) for names, each in zip(_ROLES, usual, strict=True)]
 
 
-def accepted_names(draft: Draft) -> tuple[tuple[str, ...], ...]:
+def tag_names(draft: Draft, which: slice = slice(None)) -> list[str]:
+    """The study's names for these of the `role_names`, of each loop in turn. Empty unless it tunes loops."""
+    loops = loops_in(draft) if tunes_loop(draft) else []
+    return [loop.tag(role) for loop in loops for role in role_names(draft, loop)[which]]
+
+
+def accepted_names(draft: Draft, loop: DraftLoop) -> tuple[tuple[str, ...], ...]:
     """As `LoopSection.accepted_names`. Empty while the block is not fully described."""
     try:
-        return validated(
-            LoopSection, {key: draft.get(f"loop.{key}") for key in _stated(draft)}
-        ).accepted_names
+        return validated(LoopSection, _stated(draft, loop)).accepted_names
     except StudyError:
         return ()
 
 
-def block_fields(first_choice: str) -> list[Field]:
+def block_fields(loop: DraftLoop, first_choice: str) -> list[Field]:
     """The fields that describe a block. `first_choice` is what is shown for a key that is left out."""
 
     def choice(key: str, label: str, hint: str, choices: Mapping[str, str]) -> Field:
-        return Field(f"loop.{key}", label, hint, "choice", choices={"": first_choice, **choices})
+        return Field(loop.key(key), label, hint, "choice", choices={"": first_choice, **choices})
 
     return [
         choice("form", "Form", "As the block's manual or its settings call it.", _FORMS),
         choice("gain_unit", "The gain is in", "As the block's faceplate shows it.", _GAIN_UNITS),
-        Field("loop.pv_range", "PV's span", "The block's scaling of PV, from 0% to 100%.", "interval"),
+        Field(loop.key("pv_range"), "PV's span", "The block's scaling of PV, from 0% to 100%.", "interval"),
         choice("integral_unit", "The integral is in", "As its tag holds it.", _TIMES | _RATES),
         choice("proportional_on", "The gain acts on", "A setting of the block; mostly the error.", _ACTS_ON),
         choice("derivative_unit", "The derivative is in", "As its tag holds it.", _TIMES),
         choice("derivative_on", "The derivative acts on", "A setting of the block.", _ACTS_ON),
-        Field("loop.filter_s", "Derivative filter", "Its time, or 0 if there is none.", unit="s"),
-        Field("loop.filter_ratio", "Or its ratio N", "Where the filter's time is Td / N."),
+        Field(loop.key("filter_s"), "Derivative filter", "Its time, or 0 if there is none.", unit="s"),
+        Field(loop.key("filter_ratio"), "Or its ratio N", "Where the filter's time is Td / N."),
         Field(
-            "loop.op_range",
+            loop.key("op_range"),
             "OP's range",
             "From fully closed to fully open, as its tag reads.",
             "interval",
-            if_empty=lambda draft: _preset(draft).get("op_range"),
+            if_empty=lambda draft: _preset(draft, loop).get("op_range"),
         ),
     ]
 
 
-def block_choice() -> Field:
+def block_choice(loop: DraftLoop) -> Field:
     """Its first choice leaves the block unstated."""
     titles = {name: title for name, title in (_BLOCKS | named(*PRESETS) | _BLOCKS).items() if name in PRESETS}
     hint = "The PID function in your PLC. The same numbers mean different things in different blocks."
-    return Field("loop.block", "PID block", hint, "choice", choices={"": "Choose…", **titles})
+    return Field(loop.key("block"), "PID block", hint, "choice", choices={"": "Choose…", **titles})
 
 
-def open_questions(draft: Draft) -> list[str]:
+def may_have_derivative(draft: Draft, loop: DraftLoop) -> bool:
+    tagged = loop.roles(draft)
+    return not tagged or bool(set(tagged) & set(_ROLES[-1]))
+
+
+def open_questions(draft: Draft, loop: DraftLoop) -> list[str]:
     """The dotted keys that the chosen block's preset leaves to the study, whether it states them or not."""
-    if not draft.has("loop.block"):
+    if not draft.has(loop.key("block")):
         return []
-    preset = _preset(draft)
+    preset = _preset(draft, loop)
     keys = ["form", "gain_unit", "integral_unit", "proportional_on", "op_range"]
-    if (draft.get("loop.gain_unit") or preset.get("gain_unit")) in ("percent_per_percent", "band_percent"):
+    if (draft.get(loop.key("gain_unit")) or preset.get("gain_unit")) in (
+        "percent_per_percent",
+        "band_percent",
+    ):
         keys.append("pv_range")
-    tags = names_in(draft, "rig.tags")
-    if draft.get("loop.derivative") is not False and (not tags or set(tags) & set(_ROLES[-1])):
+    if draft.get(loop.key("derivative")) is not False and may_have_derivative(draft, loop):
         has_filter = "filter_s" in preset or "filter_ratio" in preset
         keys += _OF_DERIVATIVE[:2] if has_filter else _OF_DERIVATIVE
-    return [f"loop.{key}" for key in keys if key not in preset]
+    return [loop.key(key) for key in keys if key not in preset]
 
 
-def block_in_words(draft: Draft) -> str:
+def block_in_words(draft: Draft, loop: DraftLoop) -> str:
     """What labtuner takes the block to be, as far as that is known."""
-    block = _preset(draft) | {key: draft.get(f"loop.{key}") for key in _stated(draft)}
+    block = _preset(draft, loop) | _stated(draft, loop)
     facts = [
         f"•  {what}: {words[value]}"
         for key, what, words in (
@@ -131,16 +144,45 @@ def block_in_words(draft: Draft) -> str:
     return "\n".join(["labtuner takes this block to be:", *facts]) if facts else ""
 
 
-def movement_fields() -> list[Field]:
+def movement_fields(loop: DraftLoop) -> list[Field]:
+    """The step, the band and the operating points. A slave has only a band."""
+
+    def unless_slave(field: Field) -> Field:
+        return replace(field, visible_if=lambda d: d.has(field.key) or (tunes_loop(d) and not loop.master(d)))
+
     step = "Up or down, in PV's unit. Allow what the process can bear: a larger step gives a better model."
     band = "From the present set-point, in PV's unit. The test then ends, and the loop gets its tuning back."
-    return [Field("loop.step", "Move SP by up to", step), Field("loop.band", "Trip if PV strays by", band)]
+    band += " A slave needs room for all that its master may ask." * bool(loop.name)
+    points = "Other set-points at which it must work, such as 25; 50; 85. labtuner goes to each, and back."
+    return [
+        unless_slave(Field(loop.key("step"), "Move SP by up to", step)),
+        Field(loop.key("band"), "Trip if PV strays by", band),
+        unless_slave(Field(loop.key("operating_points"), "Also test at", points, "list", placeholder="none")),
+    ]
 
 
-def derivative_choice(first_choice: Mapping[str, str]) -> Field:
+def mode_fields(loop: DraftLoop) -> list[Field]:
+    """The name of the mode tag, and its value in automatic."""
+    mode, automatic = loop.key(MODE), loop.key("automatic")
+    hint = "The tag that shows whether the loop is in automatic. It is only read."
+    return [
+        Field(mode, "Mode tag", hint, "text", placeholder="none"),
+        Field(
+            automatic,
+            "Automatic is",
+            "The mode tag's value in automatic, or several: 1, 2"
+            + ". For a slave, its value in cascade." * bool(loop.name),
+            "values",
+            placeholder="1",
+            visible_if=lambda draft: draft.has(mode) or draft.has(automatic),
+        ),
+    ]
+
+
+def derivative_choice(loop: DraftLoop, first_choice: Mapping[str, str]) -> Field:
     choices = {**first_choice, "false": "PI: no derivative"}
     return Field(
-        "loop.derivative",
+        loop.key("derivative"),
         "Tune a",
         "A derivative helps most on slow, quiet loops.",
         "choice",
@@ -148,60 +190,81 @@ def derivative_choice(first_choice: Mapping[str, str]) -> Field:
     )
 
 
-def loop_form() -> Form:
+def loop_forms(loops: Sequence[DraftLoop]) -> list[Form]:
+    """The form for [loop], or a list of the loops and a form for each."""
+    if not loops[0].name:
+        form = _loop_form(loops[0])
+        return [replace(form, keys=("loop", "loops"), parts=[LoopRows("", tunes_loop), *form.parts])]
+    introduction = "They are tested in automatic, and tuned together. Each has its own form."
+    return [Form("Loops", ("loop", "loops"), introduction, [LoopRows()]), *map(_loop_form, loops)]
+
+
+def _loop_form(loop: DraftLoop) -> Form:
     def only_for_loop(field: Field) -> Field:
         return replace(field, visible_if=tunes_loop)
 
-    block, (step, band) = block_choice(), movement_fields()
-    aim = [
-        Field("loop.robustness", "Highest peak", "1.4 is cautious, and 2 is aggressive.", placeholder="1.6"),
+    block = block_choice(loop)
+    limits = [
+        Field(
+            loop.key("robustness"), "Highest peak", "1.4 is cautious, and 2 is aggressive.", placeholder="1.6"
+        ),
         only_for_loop(
             Field(
-                "loop.output_noise",
+                loop.key("output_noise"),
                 "Noise in OP",
                 "The most that sensor noise may move OP: a standard deviation.",
                 unit="% of its range",
                 placeholder="2",
             )
         ),
-        only_for_loop(derivative_choice({"": "PID, if the derivative has a tag"})),
+        only_for_loop(derivative_choice(loop, {"": "PID, if the derivative has a tag"})),
     ]
     bump = Field(
-        "loop.bump", "Bump OP by", "Only for a loop in manual. It needs the mode tag.", placeholder="0"
+        loop.key("bump"),
+        "Bump OP by",
+        "Only for a loop in manual. It needs the mode tag.",
+        placeholder="0",
+        visible_if=lambda draft: draft.has(loop.key("bump")) or (tunes_loop(draft) and not loop.name),
     )
     rarer = [
-        Field("loop.dead_band", "Dead band", "The block ignores errors smaller than this.", placeholder="0"),
-        Field("loop.period_s", "Runs every", "If you know it.", unit="s"),
         Field(
-            "loop.bumpless",
+            loop.key("dead_band"), "Dead band", "The block ignores errors smaller than this.", placeholder="0"
+        ),
+        Field(loop.key("period_s"), "Runs every", "If you know it.", unit="s"),
+        Field(
+            loop.key("bumpless"),
             "At a new tuning",
             "Some blocks make OP leap when their settings change in automatic.",
             "choice",
             choices={"": "As the preset, or test it", "true": "OP does not leap", "false": "OP leaps"},
         ),
     ]
+    has_tags = Group("Its mode", mode_fields(loop), lambda draft: draft.get("rig.driver") == "tags")
     return Form(
-        "Loop",
-        ("loop",),
-        "For one PID loop. labtuner then designs the experiments and finds the bounds by itself.",
+        f"Loop {loop.name}".strip(),
+        (loop.table,),
+        "For a PID loop. labtuner designs the experiments and finds the bounds by itself.",
         [
             Group("", [replace(block, choices={**block.choices, "": "(standard)"})], tunes_loop),
-            Group("How far it may move", [only_for_loop(step), band, only_for_loop(bump)]),
-            Group("Aim", aim),
+            Group("How far it may move", [*movement_fields(loop), bump]),
+            Group("Aim", aim_fields(loop), tunes_loop),
+            Group("Limits on the tuning", limits),
+            *([has_tags] if loop.name else []),
             Group(
                 "Where the block differs from its preset",
-                [*block_fields("As the preset"), *rarer],
+                [*block_fields(loop, "As the preset"), *rarer],
                 tunes_loop,
             ),
         ],
-        lambda draft: draft.has("loop") or draft.get("controller.kind") == "pid",
+        lambda draft: draft.has(loop.table) or draft.get("controller.kind") == "pid",
     )
 
 
-def _preset(draft: Draft) -> dict[str, Any]:
-    return PRESETS.get(str(draft.get("loop.block")).lower(), {})
+def _preset(draft: Draft, loop: DraftLoop) -> dict[str, Any]:
+    return PRESETS.get(str(draft.get(loop.key("block"))).lower(), {})
 
 
-def _stated(draft: Draft) -> list[str]:
-    """The keys of [loop] that the study states, less those that say nothing of the block."""
-    return [key for key in names_in(draft, "loop") if key not in ("step", "band")]
+def _stated(draft: Draft, loop: DraftLoop) -> dict[str, Any]:
+    """The loop's keys that describe its block."""
+    of_block = {field.key for field in (block_choice(loop), *block_fields(loop, ""))}
+    return {key: draft.get(loop.key(key)) for key in names_in(draft, loop.table) if loop.key(key) in of_block}

@@ -86,12 +86,20 @@ class GivenRows:
 
 
 @dataclass(frozen=True)
+class LoopRows:
+    """A row for each loop, with its kind and its master, and the buttons that add one."""
+
+    title: str = ""
+    visible_if: Condition = lambda _: True
+
+
+@dataclass(frozen=True)
 class Form:
     title: str
     keys: tuple[str, ...]
     """The parts of the study whose mistakes are shown here."""
     introduction: str
-    parts: Sequence[Group | NamedRows | GivenRows] = ()
+    parts: Sequence[Group | NamedRows | GivenRows | LoopRows] = ()
     visible_if: Condition = lambda _: True
 
 

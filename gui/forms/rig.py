@@ -7,8 +7,9 @@ from labtuner import plugins
 from labtuner.study.rig_section import TagType
 
 from ..backend.draft import Draft
+from ..backend.draft_loops import MODE, DraftLoop, loops_in
 from .links import link_of, links
-from .loop import tag_names, tunes_loop
+from .loop import mode_fields, tag_names
 from .parts import OWN_FILE, Condition, Field, Form, Group, NamedRows, has_link, named, names_in
 
 
@@ -38,6 +39,10 @@ def _uses_opc_ua(draft: Draft) -> bool:
 
 def _uses_registers(draft: Draft) -> bool:
     return link_of(draft).tag_key == "address"
+
+
+def _unless_each_loop_has_its_own(field: Field) -> Condition:
+    return lambda draft: field.visible_if(draft) and (draft.has("rig.mode") or not draft.has("loops"))
 
 
 def rig_fields(*keys: str) -> list[Field]:
@@ -167,23 +172,7 @@ def rig_form() -> Form:
         ),
     ]
     loop = [
-        Field(
-            "rig.mode",
-            "Mode tag",
-            "The tag that shows whether the loop is in automatic. It is only read.",
-            "text",
-            placeholder="none",
-        ),
-        Field(
-            "rig.automatic",
-            "Automatic is",
-            "The mode tag's value in automatic, or several: 1, 2",
-            "values",
-            placeholder="1",
-            visible_if=lambda draft: (
-                draft.get("rig.mode") is not None or draft.get("rig.automatic") is not None
-            ),
-        ),
+        *(replace(each, visible_if=_unless_each_loop_has_its_own(each)) for each in mode_fields(DraftLoop())),
         Field(
             "rig.heartbeat",
             "Heartbeat tag",
@@ -236,9 +225,9 @@ def rig_form() -> Form:
 def tags_form() -> Form:
     def names_to_tag(draft: Draft) -> list[str]:
         parameters = draft.study.space.names if draft.study else names_in(draft, "parameters")
-        others = [name for key in ("rig.mode", "rig.heartbeat") if isinstance(name := draft.get(key), str)]
-        of_loop = tag_names(draft) if tunes_loop(draft) else []
-        return [*of_loop, *names_in(draft, "signals"), *parameters, *others]
+        keys = ("rig.mode", *(loop.key(MODE) for loop in loops_in(draft)), "rig.heartbeat")
+        others = [name for key in keys if isinstance(name := draft.get(key), str)]
+        return [*tag_names(draft), *names_in(draft, "signals"), *parameters, *others]
 
     tables = {"": "(default)", **named("holding", "input", "coil", "discrete")}
     fields = [

@@ -11,7 +11,7 @@ def strategies() -> dict[str, str]:
     """The name of each installed strategy, and the text that a list shows for it."""
     known = {
         "auto": "auto: the best that suits the study",
-        "loop": "loop: for a study with a [loop] section",
+        "loop": "loop: for a study with [loop] or [loops]",
         "guided": "guided: learns a twin from the traces",
         "bo": "bo: for any controller",
         "paper": "paper: the published method",

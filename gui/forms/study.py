@@ -1,7 +1,7 @@
 """The list of the Set up page's forms, and those of them that have no module of their own."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 
 from labtuner import plugins
@@ -9,8 +9,9 @@ from labtuner.study.learnt_defaults import LEARNT_MPC
 from labtuner.study.measures import MEASURES
 
 from ..backend.draft import Draft
+from ..backend.draft_loops import DraftLoop
 from .lab import lab_form
-from .loop import loop_form, tag_names, tunes_loop
+from .loop import loop_forms, tag_names, tunes_loop
 from .parts import OWN_FILE, Condition, Field, Form, Group, NamedRows, has_link, named, names_in
 from .rig import rig_form, tags_form
 from .search import search_form
@@ -18,10 +19,10 @@ from .search import search_form
 _CALL = re.compile(r"\w+\([^()]*\)")
 
 
-def forms() -> list[Form]:
+def forms(loops: Sequence[DraftLoop] = (DraftLoop(),)) -> list[Form]:
     return [
         rig_form(),
-        loop_form(),
+        *loop_forms(loops),
         _signals(),
         _parameters(),
         tags_form(),
@@ -33,12 +34,12 @@ def forms() -> list[Form]:
     ]
 
 
-def _loop_names(which: slice) -> Callable[[Draft], list[str]]:
-    return lambda draft: tag_names(draft)[which] if tunes_loop(draft) else []
-
-
 def _unless_left_to_loop(key: str) -> Condition:
     return lambda draft: draft.has(key) or not tunes_loop(draft)
+
+
+def _unless_left_to_loops(key: str) -> Condition:
+    return lambda draft: draft.has(key) or not draft.has("loops")
 
 
 def _may_limit_rates(draft: Draft) -> bool:
@@ -79,7 +80,15 @@ def _signals() -> Form:
         ("signals",),
         "What is measured, set or driven during an experiment. A value outside its trip limits ends the "
         "experiment and makes the plant safe.",
-        [NamedRows("signals", "signal", fields, {"range": [0, 100]}, names=_loop_names(slice(3)))],
+        [
+            NamedRows(
+                "signals",
+                "signal",
+                fields,
+                {"range": [0, 100]},
+                names=lambda draft: tag_names(draft, slice(3)),
+            )
+        ],
     )
 
 
@@ -111,7 +120,11 @@ def _parameters() -> Form:
         "What labtuner may change. It never writes a value outside these bounds, so choose them to be safe.",
         [
             NamedRows(
-                "parameters", "parameter", fields, {"low": 0, "high": 1}, names=_loop_names(slice(3, None))
+                "parameters",
+                "parameter",
+                fields,
+                {"low": 0, "high": 1},
+                names=lambda draft: tag_names(draft, slice(3, None)),
             )
         ],
     )
@@ -340,6 +353,7 @@ def _goals() -> list[Form]:
             "What makes one tuning better than another. For a loop that should follow its set-point, "
             "iae(SP, PV) is the usual choice; add 0.1 * travel(valve) to spare the valve.",
             [Group("", objective)],
+            _unless_left_to_loops("objective"),
         ),
         Form(
             "Constraints",
@@ -347,5 +361,6 @@ def _goals() -> list[Form]:
             "Limits that the recommended tuning must keep. Experiments may pass them as the search learns; "
             "what must never happen belongs among the trip limits, under Signals.",
             [NamedRows("constraints", "constraint", constraint, {"risk": 0.05})],
+            _unless_left_to_loops("constraints"),
         ),
     ]

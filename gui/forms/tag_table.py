@@ -19,8 +19,8 @@ from .combo_box import LABEL_DIGITS, ComboBoxWithoutWheel
 from .field_text import from_text, to_text
 from .links import link_of
 
-# Most PLCs keep a PID's numbers as REALs.
-_USUAL_TYPE = "float32"
+# Most PLCs keep a PID's numbers as REALs, and its mode as an INT.
+_USUAL_TYPE, _STATE_TYPE = "float32", "int16"
 # Input registers are 30001 or 300001 and up in a Modicon tag list, and holding registers 40001 or 400001.
 _MODICON = (range(30_001, 50_000), range(300_001, 365_537), range(400_001, 465_537))
 
@@ -32,6 +32,8 @@ class TagRow:
     hint: str = ""
     if_empty: str = ""
     """What it means to leave the row empty. Without this text the tag is needed."""
+    is_state: bool = False
+    """Whether it is a whole number or a bit, as a mode is."""
 
 
 class TagTable(QWidget):
@@ -100,8 +102,10 @@ class TagTable(QWidget):
         value = self._draft.get(f"rig.tags.{tag.name}.{key}")
         field: QLineEdit | QComboBox
         if key in ("table", "type"):
-            field, usual = ComboBoxWithoutWheel(), _USUAL_TYPE if self._link.tag_key == "address" else ""
-            choices = ["holding", "input"] if key == "table" else [usual, *get_args(TagType)]
+            field = ComboBoxWithoutWheel()
+            usual = (_STATE_TYPE if tag.is_state else _USUAL_TYPE) * (self._link.tag_key == "address")
+            tables = ["holding", "input", *["coil", "discrete"] * tag.is_state]
+            choices = tables if key == "table" else [usual, *get_args(TagType)]
             for choice in dict.fromkeys([*choices, *filter(None, [value])]):
                 field.addItem(str(choice) or "by address", choice)
             field.setCurrentIndex(max(field.findData(value), 0))

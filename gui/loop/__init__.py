@@ -1,1 +1,1 @@
-"""A PID loop as an engineer judges it: its model, its tunings side by side, and a slider."""
+"""PID loops as an engineer judges them: their models, their tunings side by side, and a slider."""

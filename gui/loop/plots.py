@@ -1,6 +1,6 @@
 """A loop's four plots: the responses to a set-point step and to a load, robustness, and the model's fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyqtgraph as pg
@@ -11,9 +11,9 @@ from labtuner.loops.records import LoopReport, Performance
 from labtuner.loops.result import model as loop_model
 from labtuner.system.durations import unit_for
 
-from ..plots.base import DOTTED, Legend, Plot, PlotStyle, canvas, padded_range, tint
+from ..plots.base import DASHED, DOTTED, SOLID, Legend, Plot, PlotStyle, canvas, padded_range, tint
 from ..widgets import formatting
-from ..widgets.basic import ElidedLabel, column, scrolling, tooltip
+from ..widgets.basic import ElidedLabel, Label, column, row, scrolling, tooltip
 from ..widgets.theme import colours
 
 Drawn = tuple[PlotStyle, Performance]
@@ -28,11 +28,26 @@ _PANELS = {
 }
 
 
+def styled(tunings: Mapping[str, Performance]) -> list[Drawn]:
+    """Those of `compared_tunings`."""
+    c = colours()
+    looks = {"present": (c.muted, DASHED)} | (
+        {"not yet run": (c.accent, SOLID)} if "recommended" in tunings else {}
+    )
+    return [
+        (PlotStyle(name.capitalize(), *looks.get(name, (c.good, SOLID)), width=2), each)
+        for name, each in tunings.items()
+    ]
+
+
 class LoopPlots(QFrame):
-    def __init__(self) -> None:
+    def __init__(self, only_responses: bool = False) -> None:
+        """With `only_responses` it stands among those of other loops, which scroll together."""
         super().__init__()
         self.setProperty("tone", "card")
-        self.legend, grid = Legend(), QGridLayout()
+        self.title, self.legend, self._only_responses = Label(emphasis="heading"), Legend(), only_responses
+        self._grid = grid = QGridLayout()
+        self._panels: dict[str, QWidget] = {}
         self.plots: dict[str, Plot] = {}
         self._surfaces: list[QWidget] = []
         for at, (name, (title, hint)) in enumerate(_PANELS.items()):
@@ -42,18 +57,27 @@ class LoopPlots(QFrame):
             self._surfaces.append(surface)
             self.plots[name] = Plot(surface)
             self.plots[name].item.getAxis("left").setWidth(52)
-            grid.addLayout(column(heading, surface, spacing=0, grow=surface), *divmod(at, 2))
+            panel = self._panels[name] = QWidget()
+            panel.setLayout(column(heading, surface, spacing=0, grow=surface))
+            grid.addWidget(panel, *divmod(at, 2))
         self.scatter, self._likeliest = pg.ScatterPlotItem(), pg.ScatterPlotItem()
         robustness = self.plots["robustness"].item
         for points in (self._likeliest, self.scatter):
             robustness.addItem(points, ignoreBounds=True)
         robustness.getAxis("left").setTicks([[(np.log2(at), f"× {at:g}") for at in loop_model.GAIN_FACTORS]])
         grid.setContentsMargins(0, 0, 0, 0)
-        area = scrolling(grid)
-        area.setMinimumWidth(340)
-        if bar := area.verticalScrollBar():
-            bar.rangeChanged.connect(self._leave_the_wheel_to_scrolling)
-        self.setLayout(column(self.legend, area, margin=10, spacing=4, grow=area))
+        body: QWidget | QGridLayout = grid
+        if only_responses:
+            self._leave_the_wheel_to_scrolling(0, 1)
+        else:
+            body = area = scrolling(grid)
+            area.setMinimumWidth(340)
+            if bar := area.verticalScrollBar():
+                bar.rangeChanged.connect(self._leave_the_wheel_to_scrolling)
+        self.setLayout(
+            column(row(self.title, self.legend, grow=self.legend), body, margin=10, spacing=4, grow=body)
+        )
+        self.title.hide()
         self._report = LoopReport()
         self._model_styles: list[PlotStyle] = []
         self._response_unit_s = self._dead_time_unit_s = 1.0
@@ -69,7 +93,13 @@ class LoopPlots(QFrame):
             plot.set_level_lines([(PlotStyle("", c.text, DOTTED, 1), level)])
             plot.set_titles(f"Time ({unit})", formatting.with_unit("Change of PV", pv_unit))
             plot.set_default_view((0, span_s / self._response_unit_s), padded_range([0, level], *responses))
-        self._model_styles = self._draw_fit(pv_unit) + self._draw_scatter()
+        # The loops of a study with several have no edge of stability each for itself.
+        has_edges = not self._only_responses and (not stable or any(each.stable_region for each in stable))
+        self._panels["robustness"].setVisible(has_edges)
+        self._panels["fit"].setVisible(not self._only_responses)
+        self._grid.addWidget(self._panels["fit"], 1, int(has_edges), 1, 1 if has_edges else 2)
+        self._model_styles = [] if self._only_responses else self._draw_fit(pv_unit)
+        self._model_styles += self._draw_scatter() if has_edges else []
 
     def show_tunings(self, tunings: Sequence[Drawn]) -> None:
         """The last lies on top. An unstable one has nothing to draw."""

@@ -7,19 +7,21 @@ from PyQt5.QtCore import Qt, pyqtSignal
 from PyQt5.QtWidgets import QFormLayout, QHeaderView, QSlider, QWidget
 
 from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.result.grids import grids_of_loop
 from labtuner.loops.result.model import model_rows
 from labtuner.loops.result.table import FIGURE_HINTS, compared_tunings, table_rows
+from labtuner.loops.result.text import remarks
 from labtuner.study import Study
 
 from ..backend.tuning_range import TuningRange
-from ..plots.base import DASHED, SOLID, PlotStyle
-from ..widgets.basic import Label, add_row, button, card, column, row, scrolling, split
+from ..plots.base import PlotStyle
+from ..widgets.basic import Label, add_row, button, card, column, row, split
 from ..widgets.tables import Cell, Column, Table
 from ..widgets.theme import colours
-from .plots import LoopPlots
+from .parts import Cards, FindingsCard, Row, words_pane
+from .plots import LoopPlots, styled
 
 _ON_THE_SLIDER = "slider"
-_Row = tuple[str, list[str]]
 
 
 class LoopResult(QWidget):
@@ -37,9 +39,7 @@ class LoopResult(QWidget):
         self.destroyed.connect(self._range.close)
 
         self.headline, self.details = Label(emphasis="heading", wrap=True), Label(wrap=True)
-        self.findings = Label(wrap=True)
-        self._findings_card = card(Label("Findings", emphasis="strong"), self.findings, margin=8)
-        self._findings_card.setProperty("tone", "caution")
+        self.findings, self.remarks = FindingsCard(), Cards()
         self.table, self.plots = Table("The tunings side by side", stretch_last=False), LoopPlots()
         self.table.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.table.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
@@ -55,9 +55,7 @@ class LoopResult(QWidget):
         self.model_text, self._figures = Label(wrap=True), QFormLayout()
         self._model_card = card(Label("The process", emphasis="strong"), self.model_text, self._figures)
         verdict = card(self.headline, self.details, self._chooser, self.table)
-        words = scrolling(column(self._findings_card, verdict, self._model_card, None))
-        words.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        words.setMinimumWidth(30 * self.fontMetrics().height())
+        words = words_pane(self.findings, verdict, self.remarks, self._model_card)
         self.setLayout(column(split("loop", {words: 5, self.plots: 6})))
 
     @property
@@ -74,8 +72,8 @@ class LoopResult(QWidget):
         self._report, self._study, self._tried = report, study, list(tried)
         self.headline.show_text(headline, "good" if report.recommended else "")
         self.details.show_text(details)
-        self.findings.setText("\n\n".join(finding.text for finding in report.findings))
-        self._findings_card.setVisible(bool(report.findings))
+        self.findings.show_findings([finding.text for finding in report.findings])
+        self.remarks.show_parts(remarks(report), grids_of_loop(report))
         self._show_model()
         if is_new:
             self._range.close()
@@ -97,9 +95,9 @@ class LoopResult(QWidget):
 
     def _show_model(self) -> None:
         model = self._report.model
-        self._model_card.setVisible(model is not None)
+        self._model_card.setVisible(model is not None or bool(self._report.doubt))
         self.plots.setVisible(model is not None)
-        self.model_text.setText(model.text if model else "")
+        self.model_text.setText(model.text if model else self._report.doubt)
         while self._figures.rowCount():
             self._figures.removeRow(0)
         for heading, text in model_rows(self._report, self._pv_unit):
@@ -140,10 +138,7 @@ class LoopResult(QWidget):
         c, tunings, chosen = colours(), compared_tunings(self._report), self.selected
         if "recommended" in tunings and self._report.basis is not None:
             tunings.pop("not yet run", None)  # The slider begins there.
-        looks = {name: (c.muted, DASHED) if name == "present" else (c.good, SOLID) for name in tunings}
-        drawn = [
-            (PlotStyle(name.capitalize(), *looks[name], width=2), each) for name, each in tunings.items()
-        ]
+        drawn = styled(tunings)
         if chosen is not None:
             if chosen not in tunings.values():
                 drawn.append((PlotStyle(_ON_THE_SLIDER.capitalize(), c.accent, width=2), chosen))
@@ -153,14 +148,14 @@ class LoopResult(QWidget):
         self._show_choice()
 
     def _fill_table(self, tunings: dict[str, Performance]) -> None:
-        def value(at: int, name: str) -> Column[_Row]:
+        def value(at: int, name: str) -> Column[Row]:
             tone = "accent" if name == _ON_THE_SLIDER else "" if name == "present" else "good"
             return Column(
                 name.capitalize(), lambda r: Cell(r[1][at], tone, bold=r[0] not in FIGURE_HINTS), True
             )
 
         rows = table_rows(self._report, tunings.values())
-        heading = Column[_Row](
+        heading = Column[Row](
             "", lambda r: Cell(r[0], "", FIGURE_HINTS.get(r[0], ""), r[0] not in FIGURE_HINTS)
         )
         self.table.fill([heading, *(value(at, name) for at, name in enumerate(tunings))], rows)

@@ -1,13 +1,17 @@
 """The page on which a campaign is watched: the trend, the trials, and the proposal under review."""
 
-from PyQt5.QtCore import Qt
-from PyQt5.QtWidgets import QCheckBox, QWidget
+import math
+from functools import partial
 
+from PyQt5.QtCore import Qt
+from PyQt5.QtWidgets import QWidget
+
+from labtuner.loops.result.outside import reports_of
 from labtuner.records import LogEvent
+from labtuner.scoring.bands import Bands
 from labtuner.study import Study
 from labtuner.system.plurals import counted
 
-from ..backend.plant_at_rest import can_be_read_at_rest
 from ..backend.predictions import PredictionClient
 from ..backend.session import Session
 from ..backend.snapshot import Snapshot
@@ -17,6 +21,7 @@ from ..plots.convergence import ConvergencePlot
 from ..plots.learnt_plan import planned
 from ..plots.traces import Overlay, TracePlots, has_traces, original_style, predicted
 from ..plots.trend import TrendPlot
+from ..plots.trend_panels import columns_of
 from ..widgets import formatting
 from ..widgets.basic import (
     ElidedLabel,
@@ -30,11 +35,11 @@ from ..widgets.basic import (
     row,
     set_tone,
     split,
-    tooltip,
 )
 from ..widgets.theme import colours
 from .base import Page
 from .operating_panel import OperatingPanel
+from .read_now import ReadNow
 from .review_panel import ReviewPanel
 from .trial_table import TrialTable
 
@@ -56,9 +61,8 @@ class RunPage(Page):
             TrialTable(),
         )
         self.trend, self.review = TrendPlot(session.trend), ReviewPanel(session, predictions)
-        self.operating, self.keep_reading = OperatingPanel(session), QCheckBox("Read now")
-        self.keep_reading.setToolTip(tooltip("Connect and go on with the trend. Nothing is written."))
-        self.keep_reading.clicked.connect(session.read_plant)
+        self.operating = OperatingPanel(session)
+        self.keep_reading = ReadNow(session, "Connect and go on with the trend.")
         self.trend.heading.insertWidget(1, self.keep_reading)
         hint = "Lay the trials over each other"
         self.trend.heading.addWidget(button("Compare", lambda: self.show_trend(False), hint, "small"))
@@ -118,13 +122,11 @@ class RunPage(Page):
         study, snapshot, running = session.study, session.snapshot, not session.idle
         self.review.refresh()
         self._draw_operation()
-        at_rest = snapshot is not None and session.idle and not session.unrestored
-        self.keep_reading.setVisible(at_rest and study is not None and can_be_read_at_rest(study))
-        self.keep_reading.setChecked(session.reading)
+        self.keep_reading.refresh()
         if study is not None and self.needs_redraw("trend", study, snapshot):
             self._arrange_for(study)
-            original = (snapshot and snapshot.summary.original) or {}
-            self.trend.show_study(study, float(original["SP"]) if "SP" in original else None)
+            moving = any(each.operating_points for each in study.loop_sections.values())
+            self.trend.show_columns(columns_of(study), partial(self._bands_at, study, snapshot), moving)
         if self.needs_redraw("review", session.review) and session.review and not self._is_loop:
             self.show_trend(False)
         self._update_recommendation.setVisible(self._commands.assess.isEnabled())
@@ -142,6 +144,18 @@ class RunPage(Page):
             self._clear.setEnabled(bool(self.table.selected))
         if self.needs_redraw("traces", study, snapshot, self.table.selected, session.review, running):
             self._draw_traces()
+
+    def _bands_at(
+        self, study: Study, snapshot: Snapshot | None, time_s: float
+    ) -> dict[str, tuple[float, float]]:
+        data = self.session.trend
+        mark, readings = data.mark_at(time_s), data.values(time_s)
+        trial = snapshot.trials.get(mark.trial) if snapshot and mark else None
+        found = data.values(mark.start_s) if mark else readings
+        bands = Bands(study, trial.plan if trial else None, found)
+        # A PID that is written by hand may have a band too, though it has no plan.
+        limits = {name: each.trip for name, each in bands.study.signals.items()} | bands.limits(readings)
+        return {name: ends for name, ends in limits.items() if ends and all(map(math.isfinite, ends))}
 
     def _draw_operation(self) -> None:
         operating, study = self.session.job == "operate", self.session.study
@@ -258,11 +272,10 @@ def _hint(study: Study | None) -> str:
 
 
 def _loop_notice(snapshot: Snapshot) -> str:
-    if (report := snapshot.summary.loop) is None:
-        return ""
-    lines = [f"The process: {report.model.text}"] if report.model else []
-    if report.findings:
-        lines.insert(0, f"{counted(len(report.findings), 'finding')}: see the Result page.")
+    reports, interaction = reports_of(snapshot.summary), snapshot.summary.interaction
+    lines = [f"{name or 'The process'}: {each.model.text}" for name, each in reports.items() if each.model]
+    if count := sum(len(each.findings) for each in (*reports.values(), interaction) if each):
+        lines.insert(0, f"{counted(count, 'finding')}: see the Result page.")
     return " ".join(lines)
 
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from PyQt5.QtCore import QSize
+from PyQt5.QtCore import QSignalBlocker, QSize
 from PyQt5.QtGui import QFontDatabase
 from PyQt5.QtWidgets import QFrame, QListWidget, QPlainTextEdit
 
 from ..backend.draft import Draft
+from ..backend.draft_loops import DraftLoop, loops_in
 from ..backend.session import Session
 from ..commands.actions import Commands
 from ..forms.study import forms
@@ -23,12 +24,13 @@ _TOML_INTRODUCTION = (
 class SetupPage(Page):
     def __init__(self, session: Session, commands: Commands) -> None:
         super().__init__(session)
-        self._forms = forms()
+        self._loops = [DraftLoop()]
+        self._forms = forms(self._loops)
         self._commands = commands
-        self._built: tuple[Draft, int] | None = None
+        self._built: tuple[Draft, str] | None = None
         self.sections = QListWidget()
         self.sections.setAccessibleName("Parts of the study")
-        self.sections.addItems([*(form.title for form in self._forms), _TOML_TITLE])
+        self.sections.addItems(self._titles)
         self.sections.setCurrentRow(0)
         self.sections.currentRowChanged.connect(self.refresh)
         self._title, self._introduction = Label(emphasis="heading"), Label(tone="muted", wrap=True)
@@ -63,21 +65,24 @@ class SetupPage(Page):
         super().showEvent(event)
 
     def show_form(self, title: str) -> None:
-        self.sections.setCurrentRow([*(form.title for form in self._forms), _TOML_TITLE].index(title))
+        self._list_forms()
+        self.sections.setCurrentRow(self._titles.index(title))
 
     def go_to_mistake(self) -> None:
         if (at := self._section_at_fault()) is not None:
             self.sections.setCurrentRow(at)
 
     def draw(self) -> None:
-        session, at = self.session, self.sections.currentRow()
+        session = self.session
         if session.snapshot and session.snapshot.study.text != session.draft.text:
             session.draft = Draft.of(session.snapshot.study)
+        self._list_forms()
+        at = self.sections.currentRow()
         draft, locked = session.draft, session.job is not None or session.log.path is not None
         # Forms cannot be filled from a text that is not TOML.
-        as_text = at == len(self._forms) or (draft.table is None and self._built != (draft, at))
-        if self._built != (draft, at):
-            self._built = (draft, at)
+        as_text = at == len(self._forms) or (draft.table is None and self._built != (draft, self._titles[at]))
+        if self._built != (draft, self._titles[at]):
+            self._built = (draft, self._titles[at])
             self._title.setText(_TOML_TITLE if as_text else self._forms[at].title)
             self._introduction.setText(_TOML_INTRODUCTION if as_text else self._forms[at].introduction)
             self.form.setVisible(not as_text)
@@ -98,7 +103,7 @@ class SetupPage(Page):
         self._guide.setVisible(self._commands.guide.isEnabled())
 
         at_fault = self._section_at_fault()
-        for place, title in enumerate([*(form.title for form in self._forms), _TOML_TITLE]):
+        for place, title in enumerate(self._titles):
             if item := self.sections.item(place):
                 item.setText(f"{title}  ⚠" if place == at_fault else title)
                 applies = place == len(self._forms) or self._forms[place].visible_if(draft)
@@ -113,6 +118,20 @@ class SetupPage(Page):
             self.verdict.setText(
                 "" if locked else f"No mistakes found. {'Not saved yet.' if draft.modified else saved}"
             )
+
+    @property
+    def _titles(self) -> list[str]:
+        return [*(form.title for form in self._forms), _TOML_TITLE]
+
+    def _list_forms(self) -> None:
+        """Each loop has a form. The one that is shown stays, unless it is gone."""
+        if (loops := loops_in(self.session.draft)) != self._loops:
+            at = self.sections.currentRow()
+            shown, self._loops, self._forms = self._titles[at], loops, forms(loops)
+            with QSignalBlocker(self.sections):
+                self.sections.clear()
+                self.sections.addItems(self._titles)
+                self.sections.setCurrentRow(self._titles.index(shown) if shown in self._titles else 1)
 
     def _go_on(self) -> None:
         later = range(self.sections.currentRow() + 1, self.sections.count())

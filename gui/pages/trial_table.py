@@ -6,18 +6,22 @@ from functools import partial
 
 from PyQt5.QtCore import QItemSelection, QItemSelectionModel, Qt, pyqtSignal
 
-from labtuner.loops.records import LoopReport
+from labtuner.loops.records import Interaction, JointPerformance, LoopReport, Performance
+from labtuner.loops.result.outside import reports_of
 from labtuner.records import ENDED_EARLY, Trial
 from labtuner.study import Study
 from labtuner.study.space import Dimension
 from labtuner.system.plurals import counted
 
 from ..backend.snapshot import Snapshot
+from ..loop.joint_result import units_by_tag
 from ..widgets import formatting
 from ..widgets.tables import Cell, Column, Table
 
 # With more parameters than this, their columns go last, or they would push the notes out of sight. By eye.
 _FEW_PARAMETERS = 5
+
+_Figures = Sequence[Performance | JointPerformance]
 
 
 class TrialTable(Table):
@@ -119,7 +123,7 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
 
     columns: list[Column[Trial]] = [Column("Trial", number, True), Column("Result", result)]
     if study.tunes_loop:
-        columns += _on_the_model(snapshot.summary.loop if snapshot else None)
+        columns += _on_the_model(study, snapshot)
     if not study.tunes_loop or "objective" not in study.supplied:
         title = formatting.with_unit("Objective", study.objective.unit)
         columns.append(Column(title, objective, True, study.objective.formula.text))
@@ -141,7 +145,7 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
             ),
         ),
     ]
-    units = snapshot.summary.loop.units if snapshot and snapshot.summary.loop else {}
+    units = units_by_tag(study, reports_of(snapshot.summary)) if snapshot else {}
     tuning = [
         Column(formatting.with_unit(each.name, units.get(each.name, each.unit)), partial(_value, each), True)
         for each in study.space.dimensions
@@ -151,24 +155,42 @@ def _columns(study: Study, snapshot: Snapshot | None, running: bool) -> list[Col
     )
 
 
-def _on_the_model(report: LoopReport | None) -> list[Column[Trial]]:
-    """The figures that rank a loop's trials."""
-    figures = {each.trial: each for each in report.trials} if report else {}
-    limit = (report and report.robustness) or math.inf
-
-    def peak(trial: Trial) -> Cell:
-        if (each := figures.get(trial.number)) is None or each.peak is None:
-            return Cell("–") if each is None else Cell("unstable", "bad")
-        return Cell(f"{each.peak:.2f}", "warn" if each.peak > limit else "", order=each.peak)
-
-    def load_error(trial: Trial) -> Cell:
-        value = figures[trial.number].load_error if trial.number in figures else None
-        return Cell(formatting.number(value, digits=3), order=value)
-
+def _on_the_model(study: Study, snapshot: Snapshot | None) -> list[Column[Trial]]:
+    """The figures that rank the trials of one loop or several."""
+    reports = reports_of(snapshot.summary) if snapshot else {}
+    of_peak = "On the model: the larger of Ms and Mt. Lower is more robust"
+    of_error = "On the model, after a load step. Lower is better"
+    if not study.loops:
+        report = reports.get("", LoopReport())
+        return [
+            Column("Peak", partial(_peak, report.trials, report.robustness), True, of_peak),
+            Column("Load error", partial(_load_error, report.trials), True, of_error),
+        ]
+    joint = ((snapshot and snapshot.summary.interaction) or Interaction()).trials
+    limit = max(each.robustness for each in study.loops.values())
+    of_joint_peak = "On the model, with all the loops in automatic or any in manual. Lower is more robust"
     return [
-        Column("Peak", peak, True, "On the model: the larger of Ms and Mt. Lower is more robust"),
-        Column("Load error", load_error, True, "On the model, after a load step. Lower is better"),
+        Column("Joint peak", partial(_peak, joint, limit), True, of_joint_peak),
+        Column("Mean load error", partial(_load_error, joint), True, of_error),
+        *(
+            Column(f"{name} peak", partial(_peak, each.trials, each.robustness), True, of_peak)
+            for name, each in reports.items()
+            if each.trials
+        ),
     ]
+
+
+def _peak(figures: _Figures, limit: float | None, trial: Trial) -> Cell:
+    if (found := next((each for each in figures if each.trial == trial.number), None)) is None:
+        return Cell("–")
+    if found.peak is None:
+        return Cell("unstable", "bad")
+    return Cell(f"{found.peak:.2f}", "warn" if found.peak > (limit or math.inf) else "", order=found.peak)
+
+
+def _load_error(figures: _Figures, trial: Trial) -> Cell:
+    value = next((each.load_error for each in figures if each.trial == trial.number), None)
+    return Cell(formatting.number(value, digits=3), order=value)
 
 
 def _told(name: str, trial: Trial) -> Cell:

@@ -1,22 +1,24 @@
 """The live trend: each measurement with its set-point, the outputs below, and the trials marked."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from PyQt5.QtCore import QTimer
-from PyQt5.QtWidgets import QCheckBox, QComboBox, QFrame
+from PyQt5.QtCore import QSignalBlocker, QTimer
+from PyQt5.QtWidgets import QCheckBox, QComboBox, QFrame, QWidget
 
-from labtuner.study import Study
 from labtuner.study.loop_defaults import UNBOUNDED
-from labtuner.study.plotted_signals import PLOTS_AT_FIRST, limits_of, signal_groups
 
 from ..backend.trend import TrendData
 from ..widgets import formatting
-from ..widgets.basic import column, row, tooltip
+from ..widgets.basic import Label, column, row, tooltip
 from ..widgets.theme import colours
 from .base import DASHED, Legend, Plot, PlotStyle, canvas, padded_range
 from .trend_backdrop import Backdrop, TimeAxis
+from .trend_panels import Columns, Panel
+
+BandsAt = Callable[[float], Mapping[str, tuple[float, float]]]
+"""Gives the limits of each loop's PV, by its name, at a time on the trend's axis. Infinity is now."""
 
 # Judgements: a trend that is redrawn this often looks live, and it is never narrower than this.
 _FRAME_MS = 200
@@ -26,6 +28,8 @@ _MOST_ROOM = 0.35
 # Room beside the latest sample for the names of the trip limits, in heights of a line of text.
 _LINES_TO_THE_RIGHT = 7
 _LATEST_TRIALS = 3
+# A band that moves is drawn through at most this many points. Chosen by eye.
+_BAND_POINTS = 256
 _SPANS_S = {
     "Everything": math.inf,
     "Last 3 trials": 0,
@@ -37,19 +41,8 @@ _SPANS_S = {
 }
 
 
-@dataclass(frozen=True)
-class _Panel:
-    name: str
-    unit: str = ""
-    setpoints: tuple[str, ...] = ()
-    is_input: bool = False
-    trip: tuple[float, float] | None = None
-    limits: tuple[float, ...] = ()
-    sampled: bool = False
-
-
 class TrendPlot(QFrame):
-    """Redraws itself from `data` while it can be seen. It shows a loop until it is told otherwise."""
+    """Redraws itself from `data` while it can be seen."""
 
     def __init__(self, data: TrendData) -> None:
         super().__init__()
@@ -59,10 +52,13 @@ class TrendPlot(QFrame):
         self.backdrops: dict[str, Backdrop] = {}
         self._canvas = canvas("Trend")
         self._made: list[tuple[Plot, Backdrop]] = []
-        self._panels: list[_Panel] = []
-        self._band: float | None = None
-        self._centre: float | None = None
-        self._centred_on = "SP"
+        self._offered: Columns = {}
+        self._columns: Columns = {}
+        self._bands_at: BandsAt = lambda _: {}
+        self._earlier_bands: dict[float, Mapping[str, tuple[float, float]]] | None = None
+        """By time. None where the bands stand still."""
+        self._legends: dict[str, Legend] = {}
+        self._above_columns = QWidget()
         self._drawn: object = None
         self.span, self.whole_band = QComboBox(), QCheckBox("Whole band")
         self.span.addItems(_SPANS_S)
@@ -73,35 +69,28 @@ class TrendPlot(QFrame):
         self.span.currentIndexChanged.connect(self._follow_again)
         self.whole_band.setToolTip(tooltip("Widen the scale to the limits at which an experiment trips"))
         self.whole_band.toggled.connect(self.draw)
-        self.heading = row(self.legend, self.whole_band, self.span, grow=self.legend)
-        self.setLayout(column(self.heading, self._canvas, margin=8, spacing=2, grow=self._canvas))
+        self.loop = QComboBox()
+        self.loop.setAccessibleName("Loops in the trend")
+        self.loop.currentIndexChanged.connect(self._arrange)
+        self.heading = row(self.legend, self.whole_band, self.loop, self.span, grow=self.legend)
+        self._column = column(
+            self.heading, self._above_columns, self._canvas, margin=8, spacing=2, grow=self._canvas
+        )
+        self.setLayout(self._column)
         self._timer = QTimer(self)
         self._timer.timeout.connect(self.draw)
-        self.show_loop()
+        self.show_columns({"": [Panel("PV", setpoints=("SP",)), Panel("OP", is_input=True)]})
 
-    def show_loop(self, band: float | None = None) -> None:
-        """SP and PV above OP. The band lies around the set-point that was found."""
-        self._band, self._centre, self._centred_on = band, None, "SP"
-        self._arrange([_Panel("PV", setpoints=("SP",)), _Panel("OP", is_input=True)])
-
-    def show_study(self, study: Study, centre: float | None = None) -> None:
-        self._band, self._centre = study.loop.band if study.loop else None, centre
-        self._centred_on = "PV" if study.loop and study.loop.bump else "SP"
-        panels = [
-            _Panel(
-                name,
-                study.signals[name].unit,
-                tuple(setpoints),
-                name in study.inputs,
-                study.signals[name].trip,
-                tuple(limits_of(study, name)),
-                study.signals[name].sampled,
-            )
-            for name, setpoints in signal_groups(study).items()
-        ]
-        # Where there are many signals, an input keeps a place.
-        first_input = [panel for panel in panels[PLOTS_AT_FIRST:] if panel.is_input][:1]
-        self._arrange(panels[: PLOTS_AT_FIRST - len(first_input)] + first_input)
+    def show_columns(self, columns: Columns, bands_at: BandsAt = lambda _: {}, moving: bool = False) -> None:
+        """Bands that are `moving` are drawn as they were at each time, and others as they are now."""
+        self._bands_at, self._earlier_bands = bands_at, {} if moving else None
+        if columns != self._offered:
+            self._offered = columns
+            with QSignalBlocker(self.loop):
+                self.loop.clear()
+                self.loop.addItems(["All loops", *columns])
+            self.loop.setVisible(len(columns) > 1)
+            self._arrange()
 
     def show_at_least(self, length_s: float) -> None:
         """Choose the shortest span that is this long."""
@@ -116,45 +105,68 @@ class TrendPlot(QFrame):
 
     def draw(self) -> None:
         """Does nothing if nothing has changed."""
-        span_s, c = self._span_s(), colours()
+        if not self.isVisible():
+            return
+        span_s, c, bands = self._span_s(), colours(), self._bands_at(math.inf)
         state = (
             self.data.version,
             span_s,
-            self._band,
-            self._centre,
+            bands,
             self.whole_band.isChecked(),
             c,
             [plot.item.vb.size() for plot in self.plots.values()],
         )
-        if state == self._drawn or not self.isVisible():
+        if state == self._drawn:
             return
         self._drawn = state
         marks = [each for each in self.data.marks if each.end_s >= span_s[0] and each.start_s <= span_s[1]]
-        styles = []
-        for panel in self._panels:
-            self.backdrops[panel.name].marks = marks
-            styles += self._draw_panel(panel, span_s)
+        earlier = self._bands_within(span_s)
+        for loop, panels in self._columns.items():
+            styles = []
+            for panel in panels:
+                backdrop = self.backdrops[panel.name]
+                backdrop.marks, backdrop.band = marks, bands.get(panel.name, panel.trip)
+                backdrop.earlier_band = [(at_s, *b[panel.name]) for at_s, b in earlier if panel.name in b]
+                styles += self._draw_panel(loop, panel, span_s)
+            self._legends[loop].set_styles(styles)
         self.whole_band.setVisible(any(each.band for each in self.backdrops.values()))
-        self.legend.set_styles(styles)
 
-    def _draw_panel(self, panel: _Panel, span_s: tuple[float, float]) -> list[PlotStyle]:
+    def _bands_within(
+        self, span_s: tuple[float, float]
+    ) -> list[tuple[float, Mapping[str, tuple[float, float]]]]:
+        """The times stay where they are as the trend grows, so each is worked out once."""
+        if self._earlier_bands is None or (known_s := self.data.span_s) is None:
+            return []
+        apart_s = 2.0 ** math.ceil(math.log2((span_s[1] - span_s[0]) / _BAND_POINTS))
+        first, last = max(span_s[0], known_s[0]) / apart_s, min(span_s[1] + apart_s, known_s[1]) / apart_s
+        times_s = (apart_s * at for at in range(math.floor(first), math.ceil(last)))
+        self._earlier_bands = {
+            at_s: self._earlier_bands.get(at_s) or self._bands_at(at_s) for at_s in times_s
+        }
+        return list(self._earlier_bands.items())
+
+    def _draw_panel(self, loop: str, panel: Panel, span_s: tuple[float, float]) -> list[PlotStyle]:
+        # Beside others, a column has its loop's name above it.
+        panels, prefix = self._columns[loop], f"{loop}_" * (len(self._columns) > 1)
         c, data, plot, backdrop = colours(), self.data, self.plots[panel.name], self.backdrops[panel.name]
         inks = dict.fromkeys(panel.setpoints, c.text) | {
             panel.name: c.series[0] if panel.is_input else c.accent
         }
-        pixels = max(self._canvas.width(), 100)
+        pixels = max(self._column_width, 100)
         curves = []
         for name, ink in inks.items():
             sampled = panel.sampled and name == panel.name
             latest = data.last_known(name) if sampled else data.value(name)
-            style = PlotStyle(f"{name} {formatting.number(_known(latest), panel.unit, 4)}", ink, width=1)
+            value = formatting.number(_known(latest), panel.unit, 4)
+            style = PlotStyle(f"{name.removeprefix(prefix)} {value}", ink, width=1)
             curves.append((style.as_samples if sampled else style, *data.thinned(name, *span_s, pixels)))
         plot.set_curves(curves)
         limit = PlotStyle("Limit", c.warn, DASHED, 1)
         plot.set_level_lines([(limit, value) for value in panel.limits])
-        backdrop.band, backdrop.labelled = self._trip_limits(panel), panel is self._panels[0]
+        backdrop.labelled = panel is panels[0]
         backdrop.update()
-        frame = [end for end in backdrop.band or () if abs(end) < UNBOUNDED and self.whole_band.isChecked()]
+        ends = [*(backdrop.band or ()), *(end for _, *band in backdrop.earlier_band for end in band)]
+        frame = [end for end in ends if abs(end) < UNBOUNDED and self.whole_band.isChecked()]
         low, high = padded_range(*(values for _, _, values in curves), frame)
         if backdrop.labelled:
             high += (high - low) * min(
@@ -163,23 +175,16 @@ class TrendPlot(QFrame):
         plot.set_default_view(span_s, (low, high))
         plot.item.setYRange(low, high, padding=0)
 
-        last, axis = panel is self._panels[-1], plot.item.getAxis("bottom")
+        last, axis = panel is panels[-1], plot.item.getAxis("bottom")
         if axis.style["showValues"] != last:
             axis.setStyle(showValues=last)
         axis.midnight = data.midnight
-        plot.set_titles("", formatting.with_unit(panel.name, panel.unit))
+        plot.set_titles("", formatting.with_unit(panel.name.removeprefix(prefix), panel.unit))
         return [style for style, _, _ in curves] + [limit] * bool(panel.limits)
 
-    def _trip_limits(self, panel: _Panel) -> tuple[float, float] | None:
-        if panel.name != "PV" or not self._band:
-            return panel.trip
-        centre, marks = self._centre, self.data.marks
-        if centre is None or self._centred_on == "PV":
-            centre = self.data.value(self._centred_on, marks[-1].start_s if marks else math.inf)
-        if not math.isfinite(centre):
-            return panel.trip
-        low, high = panel.trip or (-math.inf, math.inf)
-        return max(low, centre - self._band), min(high, centre + self._band)
+    @property
+    def _column_width(self) -> int:
+        return int(self._canvas.width()) // len(self._columns)
 
     def _span_s(self) -> tuple[float, float]:
         plot = next(iter(self.plots.values()), None)
@@ -199,22 +204,44 @@ class TrendPlot(QFrame):
             plot.reset_view()
         self.draw()
 
-    def _arrange(self, panels: list[_Panel]) -> None:
-        if panels == self._panels:
-            return
-        while len(self._made) < len(panels):
+    def _arrange(self) -> None:
+        chosen = self.loop.currentText() if self.loop.currentIndex() > 0 else None
+        self._columns = {loop: panels for loop, panels in self._offered.items() if chosen in (None, loop)}
+        places = [
+            (panel, at, across)
+            for across, panels in enumerate(self._columns.values())
+            for at, panel in enumerate(panels)
+        ]
+        while len(self._made) < len(places):
             plot = Plot(self._canvas, len(self._made), bottom=TimeAxis("bottom"))
             plot.item.setMouseEnabled(y=False)
             for other, _ in self._made:
                 other.pan_with(plot)
             self._made.append((plot, Backdrop(plot.item.vb)))
         self._canvas.ci.clear()
-        self._panels, self._drawn, self.plots, self.backdrops = panels, None, {}, {}
-        for at, (panel, (plot, backdrop)) in enumerate(zip(panels, self._made, strict=False)):
-            self._canvas.addItem(plot.item, row=at, col=0)
-            self._canvas.ci.layout.setRowStretchFactor(at, 2 if panel.is_input else 3)
+        grid = self._canvas.ci.layout
+        for at in range(grid.rowCount()):
+            grid.setRowStretchFactor(at, 0)
+        self._drawn, self.plots, self.backdrops = None, {}, {}
+        for (panel, at, across), (plot, backdrop) in zip(places, self._made, strict=False):
+            self._canvas.addItem(plot.item, row=at, col=across)
+            grid.setRowStretchFactor(at, 2 if panel.is_input else 3)
             self.plots[panel.name], self.backdrops[panel.name] = plot, backdrop
+        self._place_legends()
         self._follow_again()
+
+    def _place_legends(self) -> None:
+        several, old = len(self._columns) > 1, self._above_columns
+        self.legend.set_styles([])
+        self._legends = {loop: Legend() if several else self.legend for loop in self._columns}
+        self._above_columns, titles = QWidget(), row(spacing=12)
+        for loop, legend in self._legends.items() if several else ():
+            titles.addLayout(column(Label(loop, emphasis="strong"), legend, None, spacing=0), 1)
+        self._above_columns.setLayout(titles)
+        self._column.replaceWidget(old, self._above_columns)
+        self._above_columns.setVisible(several)
+        old.hide()
+        old.deleteLater()
 
 
 def _known(value: float) -> float | None:

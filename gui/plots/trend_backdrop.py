@@ -6,7 +6,7 @@ from typing import Any
 
 import pyqtgraph as pg
 from PyQt5.QtCore import QPointF, QRectF, Qt
-from PyQt5.QtGui import QColor, QPainter
+from PyQt5.QtGui import QColor, QPainter, QPolygonF
 from PyQt5.QtWidgets import QGraphicsItem
 
 from ..backend.trend import OPERATING, Mark
@@ -50,6 +50,8 @@ class Backdrop(QGraphicsItem):
         self.marks: Sequence[Mark] = ()
         self.labelled = False
         self.band: tuple[float, float] | None = None
+        self.earlier_band: Sequence[tuple[float, float, float]] = ()
+        """Of one that moves: the time, and its low and high limit then."""
         self.setZValue(-200)
         view.sigResized.connect(lambda: self.prepareGeometryChange())
 
@@ -84,11 +86,22 @@ class Backdrop(QGraphicsItem):
         c, whole, line = colours(), self.boundingRect(), painter.fontMetrics().height()
         y = self._view.mapFromView(QPointF(0, limit)).y()
         in_view = 0 <= y <= whole.height()
-        if in_view:
-            beyond = QRectF(0, 0, whole.width(), y) if upper else whole.adjusted(0, y, 0, 0)
-            painter.fillRect(beyond, _seen_through(c.bad, _BEYOND_OPACITY))
-            painter.setPen(pg.mkPen(c.bad, style=DASHED))
-            painter.drawLine(QPointF(0, y), QPointF(whole.width(), y))
+        past = [QPointF(at_s, ends[upper]) for at_s, *ends in self.earlier_band]
+        edge = [self._view.mapFromView(each) for each in past]
+        edge = [QPointF(0, edge[0].y() if edge else y), *edge, QPointF(whole.width(), y)]
+        if len(edge) > 2:
+            edge.insert(-1, QPointF(edge[-2].x(), y))
+        # Qt takes long to dash a line that runs far out of view.
+        edge = [QPointF(each.x(), min(max(each.y(), -1), whole.height() + 1)) for each in edge]
+        outside = -1 if upper else whole.height() + 1
+        painter.save()
+        painter.setClipRect(whole)
+        painter.setPen(Qt.PenStyle.NoPen)
+        painter.setBrush(_seen_through(c.bad, _BEYOND_OPACITY))
+        painter.drawPolygon(QPolygonF([*edge, QPointF(whole.width(), outside), QPointF(0, outside)]))
+        painter.setPen(pg.mkPen(c.bad, style=DASHED))
+        painter.drawPolyline(QPolygonF(edge))
+        painter.restore()
         top = min(max(y if upper else y - line, 0), whole.height() - line)
         text = f"{'' if in_view else '↑ ' if y < 0 else '↓ '}trips at {limit:.5g}"
         painter.setPen(QColor(c.bad))

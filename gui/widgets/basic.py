@@ -1,9 +1,9 @@
 """The window's building blocks. Qt takes anything that looks like HTML for HTML; these show text as text."""
 
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from PyQt5.QtCore import QObject, QSize, Qt, QTimer
+from PyQt5.QtCore import QObject, QSignalBlocker, QSize, Qt, QTimer
 from PyQt5.QtGui import QPainter, QPaintEvent
 from PyQt5.QtWidgets import (
     QAction,
@@ -17,6 +17,7 @@ from PyQt5.QtWidgets import (
     QScrollArea,
     QSizePolicy,
     QSplitter,
+    QTabBar,
     QVBoxLayout,
     QWidget,
 )
@@ -79,6 +80,28 @@ class ElidedLabel(Label):
     def paintEvent(self, event: QPaintEvent | None) -> None:
         shown = self.fontMetrics().elidedText(self.text(), self._elide_mode, self.width())
         QPainter(self).drawText(self.rect(), int(self.alignment()), shown)
+
+
+class Tabs(QTabBar):
+    """A row of titles, of which one is chosen. It takes no room without any."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.setAccessibleName(name)
+        self.setExpanding(False)
+        self.setDrawBase(False)
+
+    def show_titles(self, titles: Sequence[str], chosen: int | None = None) -> None:
+        """This emits no signal."""
+        with QSignalBlocker(self):
+            while self.count() > len(titles):
+                self.removeTab(self.count() - 1)
+            while self.count() < len(titles):
+                self.addTab("")
+            for at, title in enumerate(titles):
+                self.setTabText(at, title)
+            self.setCurrentIndex(self.currentIndex() if chosen is None else chosen)
+        self.setVisible(bool(titles))
 
 
 def without_arguments(callback: Callable[[], object]) -> Callable[[], None]:

@@ -159,7 +159,14 @@ class Table(QTableView):
     def fit_height_to_rows(self) -> None:
         """For a short table among other things, which should not scroll by itself."""
         rows_px = sum(self.rowHeight(at) for at in range(len(self.rows)))
-        self.setFixedHeight(self.header.sizeHint().height() + rows_px + 2)
+        bar = self.horizontalScrollBar()
+        scrolls = (
+            bar
+            and bar.maximum()
+            and self.horizontalScrollBarPolicy() != Qt.ScrollBarPolicy.ScrollBarAlwaysOff
+        )
+        bar_px = bar.sizeHint().height() if bar and scrolls else 0
+        self.setFixedHeight(self.header.sizeHint().height() + rows_px + bar_px + 2)
 
     def texts(self, at: int) -> dict[str, str]:
         """The text of each cell in row `at`, by its column's title."""

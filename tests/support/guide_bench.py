@@ -68,6 +68,21 @@ class User:
         press(self.page, "Connect")
         until(lambda: self.page.at == 1, 60)
 
+    def skip_to(self, title):
+        """Press Next until the step has this title."""
+        while self.page.step.form.title != title:
+            self.go_on()
+
+    @property
+    def loops(self):
+        return self.page.form.buttons["loops"]
+
+    def name_loop(self, at, name):
+        field = self.loops.names[at]
+        self.enter(field, name)
+        field.editingFinished.emit()
+        QTest.qWait(1)
+
     def tag(self, name, place):
         self.enter(next(iter(self.page.tags.fields[name].values())), place)
 

@@ -16,7 +16,7 @@ class GuideArea(QStackedWidget):
     """A guide is made when it is first asked for, and keeps its entries while other pages are looked at."""
 
     NAMES = ("Guide", "Recording")
-    """The guide in which the session's study was begun, and the one for a recording, which needs no plant."""
+    """The guide for the session's study, and the one for a recording, which needs no plant."""
 
     left = pyqtSignal(str)
 

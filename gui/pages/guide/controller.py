@@ -82,7 +82,7 @@ def controller_guide() -> Guide:
         ),
         _start_step(),
     ]
-    return Guide("Tune a controller", steps, _stand_ins, _follow, offers_simulator=True)
+    return Guide("Tune a controller", lambda _: steps, _stand_ins, _follow, offers_simulator=True)
 
 
 def _kind(draft: Draft) -> str:
@@ -100,7 +100,8 @@ def _is_mpc(draft: Draft) -> bool:
 
 def _choose(draft: Draft, _: str, choice: str | None) -> None:
     """Two of the choices are one kind of controller, which tells them apart by its aim."""
-    was_tracking, draft.guide = draft.guide == TRACKING, TRACKING if choice == TRACKING else "controller"
+    was_tracking = draft.begun_in == TRACKING
+    draft.begun_in = TRACKING if choice == TRACKING else "controller"
     if choice is None:
         draft.change({"controller": None})
     elif was_tracking or choice == TRACKING:
@@ -124,6 +125,7 @@ def _rows(form: Form, *keys: str) -> NamedRows:
 def _test_form(form: Form) -> Form:
     """None of these controllers can settle under another tuning."""
     *parts, reset = form.parts
+    assert isinstance(reset, Group)
     fields = [field for field in reset.fields if field.key != "experiment.reset.tuning"]
     return replace(form, title="Test", parts=[*parts, replace(reset, fields=fields)], visible_if=_has_formula)
 

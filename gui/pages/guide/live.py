@@ -1,14 +1,19 @@
 """The side of a guide that shows the plant as it is now."""
 
+import math
 import time
 
 from PyQt5.QtWidgets import QWidget
 
 from labtuner.study import Study
 
+from ...backend.draft_loops import DraftLoop, loops_in
 from ...backend.session import Session
 from ...backend.tag_watch import TagWatch
+from ...forms.field_text import is_number
+from ...forms.loop import tag_names, tunes_loop
 from ...plots.trend import TrendPlot
+from ...plots.trend_panels import Panel, columns_of
 from ...widgets.basic import ElidedLabel, column, set_tone
 
 
@@ -23,8 +28,8 @@ class LivePanel(QWidget):
         watch.sampled.connect(self._add)
         watch.moved.connect(self._forget)
 
-    def draw(self, study: Study | None) -> None:
-        """`study` names the signals to plot, unless they are a loop's."""
+    def draw(self, study: Study | None, loop: DraftLoop | None) -> None:
+        """`study` names the signals to plot, unless they are those of this loop, or of the first."""
         watch, draft = self._watch, self._session.draft
         if watch.description:
             text, tone = f"● Reading {watch.description}", "good"
@@ -36,16 +41,37 @@ class LivePanel(QWidget):
         set_tone(self.state, tone)
         speed = draft.get("rig.speed")
         self._session.trend.set_pace(speed if isinstance(speed, int | float) and speed > 0 else 1, False)
-        band = draft.get("loop.band")
-        if draft.has("loop"):
-            self.trend.show_loop(band if isinstance(band, int | float) and band > 0 else None)
+        if tunes_loop(draft):
+            self._show_loop(loop or loops_in(draft)[0])
         elif study is not None:
-            self.trend.show_study(study)
+            self.trend.show_columns(columns_of(study))
+
+    def _show_loop(self, loop: DraftLoop) -> None:
+        """From the draft, since there is no study until all the loops have their tags."""
+        draft, data = self._session.draft, self._session.trend
+        pv, sp, op = (loop.tag_read_for(draft, role) for role in ("PV", "SP", "OP"))
+        pv_unit, op_unit = (str(draft.get(f"signals.{name}.unit") or "") for name in (pv, op))
+        band = draft.get(loop.key("band"))
+
+        def bands_at(time_s: float) -> dict[str, tuple[float, float]]:
+            centre = data.value(sp, time_s)
+            known = is_number(band) and band > 0 and math.isfinite(centre)
+            return {pv: (centre - band, centre + band)} if known else {}
+
+        self.trend.show_columns(
+            {"": [Panel(pv, pv_unit, (sp,)), Panel(op, op_unit, is_input=True)]}, bands_at
+        )
 
     def _add(self, values: dict[str, float]) -> None:
         if values:
             self._session.trend.add(time.time(), values)
 
     def _forget(self, names: list[str]) -> None:
-        if set(names) & {"PV", "SP", "OP", *(self._session.draft.get("signals") or ())}:
+        if set(names) & {
+            "PV",
+            "SP",
+            "OP",
+            *tag_names(self._session.draft, slice(3)),
+            *(self._session.draft.get("signals") or ()),
+        }:
             self._session.trend.clear()

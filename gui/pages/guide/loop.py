@@ -1,138 +1,166 @@
-"""The guide to tuning a PID loop: address, tags, block, how far it may move, start."""
+"""The guide to tuning PID loops: the address, which loops, each one's tags, block and limits, and start."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 
 from labtuner.study.loop_defaults import UNBOUNDED
 
 from ...backend.draft import Draft, value_at
+from ...backend.draft_loops import DraftLoop, loops_in
+from ...forms.field_text import is_number
 from ...forms.loop import (
-    accepted_names,
     block_choice,
     block_fields,
     block_in_words,
+    derivative_choice,
+    may_have_derivative,
     movement_fields,
     open_questions,
     tag_names,
 )
-from ...forms.parts import Field, Form, Group, names_in
+from ...forms.loop_aims import aim_fields, keys_that_aim_needs
+from ...forms.parts import Field, Form, Group, LoopRows
 from ...forms.rig import rig_fields
-from ...forms.tag_table import TagRow
 from ...widgets.formatting import number
-from .steps import Guide, Step, Table, address_step, changed, lacking, tags_step
+from .loop_tags import follow_tags, loop_tags_step
+from .steps import Guide, Step, Table, address_step, changed, lacking
 
 # A tuning for loads overshoots a set-point step by up to half, and a step may be taken from one side of the
 # set-point to the other. That takes PV two steps away; the rest is for noise.
 _BAND_IN_STEPS = 2.5
-_TAGS = (
-    ("Measurement PV", "What the loop controls. It is only read.", ""),
-    ("Set-point SP", "The set-point that the PID uses. labtuner steps it.", ""),
-    ("Output OP", "It is only read. With it, labtuner can check the block and the valve.", "none"),
-    ("Gain", "Kp, Kc, or the proportional band", ""),
-    ("Integral", "Ti, Ki, Tn, or the reset time", ""),
-    ("Derivative", "Td, Kd, Tv, or the rate time. Leave it empty to tune a PI.", "none"),
-)
-_FILTERS = {"loop.filter_s", "loop.filter_ratio"}
 
 
 def loop_guide() -> Guide:
-    movement = "labtuner tests the loop by stepping its set-point a few times."
-    start = "Put the loop in automatic, and let it settle at its usual set-point."
-    steps = [
-        address_step("Where the PLC is. Connecting only reads."),
-        tags_step(_tag_rows),
-        block_step(),
-        Step(
-            Form("Movement", ("loop.step", "loop.band"), movement, [Group("", movement_fields())]),
-            lambda draft: lacking(draft, {field.key: field.label for field in movement_fields()}),
-            _movement_in_words,
-        ),
-        Step(Form("Start", ("name",), start, [Group("", rig_fields("name"))]), note=_what_happens),
-    ]
-    return Guide("Tune a loop", steps, _stand_ins, _follow)
+    steps_of = cache(_steps)
+    return Guide("Tune a loop", lambda draft: steps_of(tuple(loops_in(draft))), _stand_ins, _follow)
 
 
-def block_step(*further: Field) -> Step:
+def block_step(loop: DraftLoop, *further: Field) -> Step:
     """It asks only what the chosen block's preset leaves open."""
+    block, filter_s, filter_ratio = map(loop.key, ("block", "filter_s", "filter_ratio"))
 
     def if_open(field: Field) -> Field:
-        always = field.key == "loop.op_range"
+        always = field.key == loop.key("op_range")
         return replace(
             field,
             visible_if=lambda draft: (
                 draft.has(field.key)
-                or field.key in open_questions(draft)
-                or (always and draft.has("loop.block"))
+                or field.key in open_questions(draft, loop)
+                or (always and draft.has(block))
             ),
         )
 
     def needs(draft: Draft) -> list[str]:
-        keys = {"loop.block", *open_questions(draft)} - {"loop.filter_ratio"}
-        keys -= _FILTERS if draft.has("loop.filter_ratio") else set()
+        keys = {*open_questions(draft, loop), *keys_that_aim_needs(draft, loop)} - {filter_ratio}
+        keys -= {filter_s} if draft.has(filter_ratio) else set()
+        # A study that was written elsewhere may mean the standard block by naming none.
+        keys |= {block} if draft.begun_in else set()
         return lacking(draft, {field.key: field.label for field in fields if field.key in keys})
 
-    fields = [block_choice(), *map(if_open, block_fields("Choose…")), *further]
+    fields = [block_choice(loop), *map(if_open, block_fields(loop, "Choose…")), *further]
     introduction = "Which PID your PLC runs. If OP shows that it behaves otherwise, labtuner says so."
-    return Step(
-        Form("Block", ("loop",), introduction, [Group("", fields)]), needs, lambda d, _: block_in_words(d)
+    form = Form("Block", (loop.table,), introduction, [Group("", fields)])
+    return Step(form, needs, lambda draft, _: block_in_words(draft, loop), loop=loop)
+
+
+def exchange_answers_with_block(draft: Draft, loop: DraftLoop, before: Table) -> None:
+    """The answers for one block do not hold for another."""
+    if changed(draft, before, key := loop.key("block")):
+        draft.set_aside(f"block {value_at(before, key)}", [field.key for field in block_fields(loop, "")])
+        draft.bring_back(f"block {draft.get(key)}", loop.table)
+
+
+def _steps(loops: tuple[DraftLoop, ...]) -> list[Step]:
+    def derivative(loop: DraftLoop) -> Field:
+        field = derivative_choice(loop, {"": "PID"})
+        return replace(field, visible_if=partial(may_have_derivative, loop=loop))
+
+    title = "Loops" if loops[0].name else "Loop"
+    places = ("loops", *(loop.key("master") for loop in loops))
+    start = (
+        "Put the loops in automatic, and any slave in cascade. Let them settle at their usual set-points."
+        if loops[0].name
+        else "Put the loop in automatic, and let it settle at its usual set-point."
     )
+    return [
+        address_step("Where the PLC is. Connecting only reads."),
+        Step(Form(title, places, "What kind of loop it is, and whether it is alone.", [LoopRows()])),
+        *map(loop_tags_step, loops),
+        *(block_step(loop, derivative(loop)) for loop in loops),
+        *map(_limits_step, loops),
+        Step(Form("Start", ("name",), start, [Group("", rig_fields("name"))]), note=_what_happens),
+    ]
 
 
-def forget_answers_for_other_block(draft: Draft, before: Table) -> None:
-    if changed(draft, before, "loop.block"):
-        draft.change({field.key: None for field in block_fields("")})
+def _limits_step(loop: DraftLoop) -> Step:
+    def needs(draft: Draft) -> list[str]:
+        keys = [loop.key("band"), *keys_that_aim_needs(draft, loop)]
+        keys += [] if loop.master(draft) else [loop.key("step")]
+        return lacking(draft, {field.key: field.label for field in (*movement, *aim) if field.key in keys})
 
-
-def _tag_rows(draft: Draft) -> list[TagRow]:
-    return [TagRow(name, *texts) for name, texts in zip(tag_names(draft), _TAGS, strict=True)]
+    movement, aim = movement_fields(loop), aim_fields(loop)
+    introduction = "How far a test may move the loop, and what to tune it for."
+    keys = tuple(field.key for field in (*movement, *aim))
+    form = Form("Limits and aim", keys, introduction, [Group("", movement), Group("", aim)])
+    return Step(form, needs, partial(_movement_in_words, loop), loop=loop)
 
 
 def _stand_ins(draft: Draft) -> Table:
-    band = draft.get("loop.band")
-    step = band / _BAND_IN_STEPS if isinstance(band, int | float) and band > 0 else UNBOUNDED / _BAND_IN_STEPS
-    return {"loop.step": step, "loop.band": UNBOUNDED}
+    found: Table = {}
+    for loop in loops_in(draft):
+        band = draft.get(loop.key("band"))
+        step = (band if is_number(band) and band > 0 else UNBOUNDED) / _BAND_IN_STEPS
+        found |= {loop.key("band"): UNBOUNDED} | ({} if loop.master(draft) else {loop.key("step"): step})
+        for key in keys_that_aim_needs(draft, loop):
+            found[key] = 1 / UNBOUNDED if key == loop.key("load") else step
+    return found
 
 
 def _follow(draft: Draft, before: Table) -> None:
-    forget_answers_for_other_block(draft, before)
-    # The tags are entered before the block, which decides whether the integral is called Ti or Ki.
-    for name, accepted in zip(tag_names(draft)[3:], accepted_names(draft), strict=False):
-        if (
-            name != accepted[0]
-            and name in names_in(draft, "rig.tags")
-            and not draft.has(f"parameters.{name}")
-        ):
-            draft.rename("rig.tags", name, accepted[0])
-    offered = _band_for(value_at(before, "loop.step"))
-    if changed(draft, before, "loop.step") and draft.get("loop.band") in (None, offered):
-        draft.change({"loop.band": _band_for(draft.get("loop.step"))})
+    # A loop that has just been added or named has had no edit of its own.
+    for loop in (each for each in loops_in(draft) if value_at(before, each.table) is not None):
+        exchange_answers_with_block(draft, loop, before)
+        follow_tags(draft, loop, before)
+        step, band = loop.key("step"), loop.key("band")
+        offered = _band_for(value_at(before, step))
+        typed = changed(draft, before, step) and not changed(draft, before, loop.key("master"))
+        if typed and draft.get(band) in (None, offered):
+            draft.change({band: _band_for(draft.get(step))})
 
 
 def _band_for(step: object) -> float | None:
     return float(f"{_BAND_IN_STEPS * step:.6g}") if isinstance(step, int | float) and step > 0 else None
 
 
-def _movement_in_words(draft: Draft, values: Mapping[str, float]) -> str:
-    if draft.study is None or not draft.study.designs_experiments or (centre := values.get("SP")) is None:
+def _movement_in_words(loop: DraftLoop, draft: Draft, values: Mapping[str, float]) -> str:
+    step, band, points = (draft.get(loop.key(key)) for key in ("step", "band", "operating_points"))
+    master, centre = loop.master(draft), values.get(loop.tag_read_for(draft, "SP"))
+    if centre is None or not is_number(band) or not (master or is_number(step)):
         return ""
-    step, band = draft.study.step_and_band
-    return (
-        f"SP is now {number(centre)}. It will stay between {number(centre - step)} and "
-        f"{number(centre + step)}, and a test trips if PV leaves {number(centre - band)} to "
-        f"{number(centre + band)}."
-    )
+    trips = f"a test trips if PV leaves {number(centre - band)} to {number(centre + band)}."
+    if master:
+        return f"SP is now {number(centre)}. Only {master.name} moves it, and {trips}"
+    moves = f"It will stay between {number(centre - step)} and {number(centre + step)}, and {trips}"
+    if isinstance(points, list) and points and all(map(is_number, points)):
+        moves = f"Here {moves[0].lower()}{moves[1:]} The same step and band hold round "
+        moves += f"{', '.join(map(number, points))}."
+    return f"SP is now {number(centre)}. {moves}"
 
 
 def _what_happens(draft: Draft, values: Mapping[str, float]) -> str:
     if draft.study is None:
         return ""
-    present = ", ".join(f"{name} = {number(values[name])}" for name in tag_names(draft)[3:] if name in values)
+    loops, settings = loops_in(draft), tag_names(draft, slice(3, None))
+    present = ", ".join(f"{name} = {number(values[name])}" for name in settings if name in values)
+    moved, gets = ("each set-point but a slave's", "each") if loops[0].name else ("the set-point", "the")
+    movements = {loop.name: _movement_in_words(loop, draft, values) for loop in loops}
     lines = [
-        f"1. labtuner steps the set-point under the present tuning{f' ({present})' if present else ''}, "
+        f"1. labtuner steps {moved} under the present tuning{f' ({present})' if present else ''}, "
         "and fits a model.",
         "2. It tries the model's best tuning in the same way, until there is little more to gain.",
-        "3. After each test the loop gets its present tuning and set-point back. A new tuning stays only if "
-        "you apply it.",
-        _movement_in_words(draft, values),
+        f"3. After each test {gets} loop gets its present tuning and set-point back. A new tuning stays only "
+        "if you apply it.",
+        *(f"{name}: {text}".removeprefix(": ") for name, text in movements.items() if text),
     ]
-    return "\n\n".join(filter(None, lines))
+    return "\n\n".join(lines)

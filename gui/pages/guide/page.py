@@ -4,10 +4,12 @@ import copy
 from functools import partial
 from typing import Any
 
+from PyQt5.QtCore import Qt
 from PyQt5.QtWidgets import QWidget
 
 from labtuner.errors import StudyError
 
+from ...backend.draft_loops import DraftLoop
 from ...backend.session import Session
 from ...backend.tag_watch import Subject, TagWatch
 from ...commands.actions import Commands
@@ -19,9 +21,10 @@ from ...forms.model_names import ModelNames
 from ...forms.parts import names_in
 from ...forms.tag_table import TagTable
 from ...forms.view import FormView, nearest_key
-from ...widgets.basic import Label, action_button, button, card, row, set_tone
+from ...widgets.basic import Label, Tabs, action_button, button, card, row, set_tone
 from .frame import GuideFrame
 from .live import LivePanel
+from .loop_tags import changes_for_whole_block
 from .steps import Guide, Step, Table, address_of, uses_tags
 
 _SCROLL_BAR_PX = 20
@@ -50,10 +53,15 @@ class GuidePage(GuideFrame):
         self.problem = Label(tone="bad", wrap=True)
         self._browse = button("Browse…", self._open_browser, "Pick the tags from the device's own list", "go")
         self._test = action_button(commands.test_connection)
+        self.loop_tabs = Tabs("The loop that this step is about")
+        self.loop_tabs.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.loop_tabs.currentChanged.connect(lambda at: self.go_to(self._places_of_title()[at]))
         self.title.setText(guide.title)
         self.form.error_of = lambda _: self._mistake_beside_field()
         heading = row(self._introduction, self._browse, self._test, grow=self._introduction)
-        fields = card(heading, self.form, self.problem, self.diagnosis, grow=self.form, margin=12)
+        fields = card(
+            self.loop_tabs, heading, self.form, self.problem, self.diagnosis, grow=self.form, margin=12
+        )
         body = row(fields, self.live)
         body.setStretch(0, 3)
         body.setStretch(1, 2)
@@ -88,8 +96,13 @@ class GuidePage(GuideFrame):
         self.form.setMinimumWidth(self.tags.minimumSizeHint().width() + _SCROLL_BAR_PX if self.tags else 0)
         self._introduction.setText(step.form.introduction)
         self._draw()
-        first: QWidget = next(iter([*editors, *filter(QWidget.isVisible, self.form.editors.values())]), self)
+        fields = [self.form.buttons.get("loops"), *filter(QWidget.isVisible, self.form.editors.values())]
+        first: QWidget = next(filter(None, [*editors, *fields]), self)
         first.setFocus()
+
+    def go_to_title(self, place: int) -> None:
+        titles = [step.form.title for step in self._guide.steps_for(self._draft)]
+        self.go_to(titles.index(list(dict.fromkeys(titles))[place]))
 
     def go_on(self) -> None:
         if self._must_connect():
@@ -126,6 +139,11 @@ class GuidePage(GuideFrame):
         if self.isVisible() and self._draft is not self._session.draft and self._session.draft.guide:
             self._draft = self._session.draft
             self._change({})
+
+    def _places_of_title(self) -> list[int]:
+        """Those of the steps that are called as the present one is: one for each loop."""
+        steps = self._guide.steps_for(self._draft)
+        return [at for at, step in enumerate(steps) if step.form.title == steps[self.at].form.title]
 
     def _must_connect(self) -> bool:
         return self.step.has_address and uses_tags(self._draft) and not self.watch.description
@@ -201,7 +219,7 @@ class GuidePage(GuideFrame):
         if self._mistake_in(step) or (step is self.step and self.form.has_refusal):
             return "There is a mistake to correct"
         if step.tags and self.watch.description:
-            readings = [self.watch.readings.get(name) for name in names_in(self._draft, "rig.tags")]
+            readings = [self.watch.readings.get(name) for name in self._tags_to_check(step)]
             if any(each is not None and each.value is None for each in readings):
                 return "A tag cannot be read"
             # Without ranges to go by, a diagnosis is made only for a value that cannot be meant.
@@ -209,16 +227,31 @@ class GuidePage(GuideFrame):
                 return "A tag reads wrongly"
         return ""
 
+    def _tags_to_check(self, step: Step) -> list[str]:
+        """All but those that another step has."""
+        draft = self._draft
+        others = [each.tags for each in self._guide.steps_for(draft) if each.tags and each is not step]
+        elsewhere = {tag.name for rows in others for tag in rows(draft)}
+        own = {tag.name for tag in step.tags(draft)} if step.tags else set()
+        return [name for name in names_in(draft, "rig.tags") if name in own or name not in elsewhere]
+
+    def _show_progress(self, steps: list[Step], obstacles: list[str]) -> None:
+        done = {step.form.title: not any(obstacles[: at + 1]) for at, step in enumerate(steps)}
+        titles, places = list(done), self._places_of_title()
+        self.show_steps(titles, [*list(done.values())[:-1], False], titles.index(self.step.form.title))
+        loops = {at: loop.name for at in places if (loop := steps[at].loop) and loop.name}
+        marked = [name if obstacles[at] else f"✓ {name}" for at, name in loops.items()]
+        self.loop_tabs.show_titles(marked, places.index(self.at))
+
     def _draw(self) -> None:
         draft, watch, step = self._draft, self.watch, self.step
         steps = self._guide.steps_for(draft)
         obstacles = [self._obstacle(each) for each in steps]
         last = step is steps[-1]
-        done = [not any(obstacles[: at + 1]) for at in range(len(steps) - 1)]
-        self.show_steps([each.form.title for each in steps], [*done, False])
+        self._show_progress(steps, obstacles)
         obstacle = obstacles[self.at]
         if last:
-            unfinished = (f"{s.form.title}: {why}" for s, why in zip(steps, obstacles, strict=True) if why)
+            unfinished = (f"{s.name}: {why}" for s, why in zip(steps, obstacles, strict=True) if why)
             obstacle = next(unfinished, str(draft.error or "") if draft.study is None else "")
         # A file that the study names may have been mended since it was refused.
         retry = (draft.study and draft.error) or (self._must_connect() and not step.missing(draft))
@@ -241,25 +274,25 @@ class GuidePage(GuideFrame):
         self._browse.setVisible(self.tags is not None and watch.browsable)
         self._test.setVisible(last and draft.get("rig.driver") != "sim" and watch.subject is None)
         self.live.setVisible(uses_tags(draft) and not step.wide)
-        self.live.draw(self._study)
+        self.live.draw(self._study, step.loop)
 
     def _open_browser(self) -> None:
         if self.step.tags is not None:
-            use_pid = self._use_pid if self.watch.has_pids and self._draft.has("loop") else None
+            loop = self.step.loop
+            use_pid = partial(self._use_pid, loop) if self.watch.has_pids and loop else None
             TagBrowser(self, self.watch, self.step.tags(self._draft), self._use_tag, use_pid).show()
 
     def _use_tag(self, name: str, node: str) -> None:
         if self.tags is not None:
             self.tags.fields[name]["node"].setProperty("text", node)
 
-    def _use_pid(self, node: str) -> None:
+    def _use_pid(self, loop: DraftLoop, node: str) -> None:
         def failed(error: StudyError) -> None:
             self._remark = error.problem
             self._draw()
 
         def take(keys: Table) -> None:
-            self._draft.change({f"rig.tags.{name}": None for name in names_in(self._draft, "rig.tags")})
-            self._change({"name": node, **keys})
+            self._change(changes_for_whole_block(self._draft, loop, node, keys))
 
         self.watch.pid_keys(node, take, failed)
 

@@ -15,19 +15,22 @@ from labtuner.study import Study, parse_study
 from labtuner.study.loading import with_overrides
 
 from ...backend.draft import Draft
+from ...backend.draft_loops import DraftLoop
 from ...backend.setup_client import SetupClient
 from ...commands.files import FileCommands
-from ...forms.loop import SETTING_NAMES, derivative_choice, tag_names
-from ...forms.parts import Field, Group, names_in
+from ...forms.loop import SETTING_NAMES, derivative_choice, role_names
+from ...forms.loop_aims import aim_fields, kind_field
+from ...forms.parts import Field, Group
 from ...forms.view import FormView
 from ...loop.result import LoopResult
 from ...widgets.basic import Label, card, set_tone
 from .frame import GuideFrame
-from .loop import block_step, forget_answers_for_other_block
+from .loop import block_step, exchange_answers_with_block
 from .recording_file import RecordingFile
 from .steps import Table
 
 _STUDY = "format = 1\n\n[loop]\nderivative = true\n"
+_LOOP = DraftLoop()
 _STEPS = ("Recording", "Block", "Tuning")
 _FILE, _BLOCK, _TUNING = range(3)
 
@@ -39,7 +42,9 @@ class RecordingPage(GuideFrame):
         self._before: Table = copy.deepcopy(self._draft.table or {})
         self._asked: object = None
         self._report: LoopReport | None = None
-        self._step = step = block_step(derivative_choice({"true": "PID"}))
+        self._step = step = block_step(
+            _LOOP, kind_field(_LOOP), *aim_fields(_LOOP), derivative_choice(_LOOP, {"true": "PID"})
+        )
         present = Group(
             "The present tuning, if you want it beside the new one", _present_fields(), _has_block
         )
@@ -93,9 +98,12 @@ class RecordingPage(GuideFrame):
 
     def _edited(self) -> None:
         draft = self._draft
-        forget_answers_for_other_block(draft, self._before)
-        if stale := [name for name in names_in(draft, "parameters") if name not in _settings(draft)]:
-            draft.change({f"parameters.{name}": None for name in stale})
+        exchange_answers_with_block(draft, _LOOP, self._before)
+        for name in SETTING_NAMES:
+            if name in _settings(draft):
+                draft.bring_back("setting", f"parameters.{name}")
+            else:
+                draft.set_aside("setting", [f"parameters.{name}"])
         self._before = copy.deepcopy(draft.table or {})
         self.form.show_values()
         self.form.show_problem()
@@ -135,7 +143,7 @@ class RecordingPage(GuideFrame):
 
     def _draw(self) -> None:
         obstacles = [*self._obstacles(), ""]
-        self.show_steps(_STEPS, [not obstacles[_FILE], not obstacles[_BLOCK], False])
+        self.show_steps(_STEPS, [not obstacles[_FILE], not obstacles[_BLOCK], False], self.at)
         last = self.at == _TUNING
         outcome = self.result if last and self._report else self._wait
         self._body.setCurrentWidget((self.file, self._block, outcome)[self.at])
@@ -151,7 +159,7 @@ def _has_block(draft: Draft) -> bool:
 
 
 def _settings(draft: Draft) -> list[str]:
-    return tag_names(draft)[3 : 6 if draft.get("loop.derivative") else 5]
+    return role_names(draft, _LOOP)[3 : 6 if draft.get("loop.derivative") else 5]
 
 
 def _present_fields() -> list[Field]:

@@ -10,6 +10,7 @@ from labtuner.study import Study
 from labtuner.study.fields import validated
 
 from ...backend.draft import Draft, value_at
+from ...backend.draft_loops import DraftLoop
 from ...forms.model_names import Rows
 from ...forms.parts import Form, Group
 from ...forms.rig import rig_fields
@@ -47,6 +48,12 @@ class Step:
     """Beside those of the form: the keys whose mistakes are shown here."""
     mistake: Callable[[Draft], StudyError | None] = lambda _: None
     """One that the step can explain better than the study's own check, or that the study allows."""
+    loop: DraftLoop | None = None
+    """The loop that it is about. Steps of one title follow each other, one for each loop."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.form.title} of {self.loop.name}" if self.loop and self.loop.name else self.form.title
 
     def missing(self, draft: Draft) -> list[str]:
         """What has yet to be entered."""
@@ -60,7 +67,8 @@ class Step:
 @dataclass(frozen=True)
 class Guide:
     title: str
-    steps: Sequence[Step]
+    steps: Callable[[Draft], Sequence[Step]]
+    """It gives the same objects for as long as the study needs the same steps."""
     stand_ins: Callable[[Draft], Table] = lambda _: {}
     """Harmless values, by dotted key, with which a study that lacks them is checked. They are never run."""
     follow: Callable[[Draft, Table], None] = lambda *_: None
@@ -68,7 +76,7 @@ class Guide:
     offers_simulator: bool = False
 
     def steps_for(self, draft: Draft) -> list[Step]:
-        return [step for step in self.steps if step.form.visible_if(draft)]
+        return [step for step in self.steps(draft) if step.form.visible_if(draft)]
 
     def completed(self, draft: Draft) -> Table:
         """The study's tables, with a stand-in for each value that is still to come."""

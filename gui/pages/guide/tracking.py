@@ -29,7 +29,7 @@ _STEPS_EXAMPLE = "0: 25, 600: 28"
 
 
 def tracks(draft: Draft) -> bool:
-    return draft.guide == TRACKING and draft.get("controller.kind") == LEARNT_MPC
+    return draft.begun_in == TRACKING and draft.get("controller.kind") == LEARNT_MPC
 
 
 def outputs_step(columns: Mapping[str, Field]) -> Step:

@@ -240,3 +240,28 @@ def test_a_study_whose_tables_are_something_else_opens_in_every_form(open_window
 
     assert enabled_controls(window) == []
     assert window.setup.verdict.property("tone") == "bad"
+
+
+def test_each_of_several_loops_has_a_form_and_looking_at_them_changes_nothing(open_window):
+    window = open_window(load_study("cascade"))
+    setup, draft = window.setup, window.session.draft
+    go_to(window, "Set up")
+    for at in range(setup.sections.count()):
+        setup.sections.setCurrentRow(at)
+    assert not draft.modified
+
+    setup.show_form("Loop jacket")
+    assert not setup.form.editors["loops.jacket.step"].isVisible()
+    type_into(setup.form.editors["loops.jacket.robustness"], "0,5")
+    assert setup.sections.currentItem().text() == "Loop jacket  ⚠"
+    type_into(setup.form.editors["loops.jacket.robustness"], "1,4")
+    setup.show_form("Loop reactor")
+    setup.form.editors["loops.reactor.aim"].setCurrentIndex(1)
+    type_into(setup.form.editors["loops.reactor.overshoot"], "5")
+    loops = window.session.study.loops
+    assert (loops["jacket"].robustness, loops["reactor"].aim, loops["reactor"].overshoot) == (
+        1.4,
+        "setpoint",
+        5,
+    )
+    assert "# its set-point is only read" in draft.text

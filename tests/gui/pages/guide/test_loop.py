@@ -1,6 +1,7 @@
 """The guide to tuning a loop, against served PLCs."""
 
 import struct
+import tomllib
 
 import pytest
 from asyncua.sync import ThreadLoop
@@ -14,6 +15,8 @@ from PyQt5.QtCore import Qt
 from vendor_plcs import LogixController, S7Cpu
 from window_bench import curves, dialog, logged, press, shown_text, stop, until
 
+from labtuner.study import load_study
+
 # The example's registers as a Modicon tag list gives them.
 TAGS = {"PV": "30011", "SP": "40107", "OP": "30013", "Kp": "40101", "Ti": "40103", "Td": "40105"}
 
@@ -25,6 +28,7 @@ def test_a_campaign_runs_after_ten_entries_or_fewer_on_a_plc_with_its_words_swap
         user = User(window, "Tune a loop")
         page = user.page
         user.connect(address)
+        user.skip_to("Tags")
         for name, register in TAGS.items():
             user.tag(name, register)
         until(lambda: "Kp = 0.5" in shown_text(page.diagnosis))
@@ -65,6 +69,7 @@ def test_each_tag_is_read_as_it_is_entered_and_a_block_names_its_settings(open_w
     user.enter("rig.unit_id", "1")
     assert page.watch.subject is None, "so may half a unit id"
     user.connect(plc.url)
+    user.skip_to("Tags")
 
     user.enter("rig.byte_order", "CDAB")
     user.tag("SP", "104")
@@ -119,6 +124,122 @@ def test_each_tag_is_read_as_it_is_entered_and_a_block_names_its_settings(open_w
     assert window.setup.isVisible() and window.controls.start.isEnabled()
 
 
+def test_a_loop_gets_a_slave_without_losing_what_was_typed_and_the_study_reopens_in_the_guide(open_window):
+    with served(load_study("cascade", {"rig.speed": 1})) as address:
+        window = open_window()
+        user = User(window, "Tune a loop")
+        page = user.page
+        user.connect(address)
+        user.enter(user.loops.kinds[0], "A temperature")
+        user.go_on()
+        for name, register in {"PV": "30011", "SP": "40105", "Kp": "40101", "Ti": "40103"}.items():
+            user.tag(name, register)
+        user.enter("signals.PV.unit", "degC")
+        press(page, "Back")
+        press(page, "Add a slave")
+        user.name_loop(0, "reactor")
+        user.name_loop(1, "reactor")
+        assert "taken" in user.loops.problem.text()
+        user.name_loop(1, "jacket")
+        user.enter(user.loops.kinds[1], "A flow")
+        user.enter(user.loops.masters[1], "None")
+        user.enter(user.loops.masters[0], "jacket")
+        assert user.loops.masters[1].count() == 1, "two loops cannot be each other's masters"
+        user.enter(user.loops.masters[0], "None")
+        user.enter(user.loops.masters[1], "reactor")
+        user.go_on()
+
+        until(lambda: user.reads("reactor_SP") == 60)
+        assert page.message.text() == "Still needed: Output OP"
+        user.tag("reactor_OP", "30013")
+        user.go_on()
+        for role, register in {"PV": "30015", "OP": "30017", "Kp": "40107", "Ti": "40109"}.items():
+            user.tag(f"jacket_{role}", register)
+        until(lambda: user.reads("jacket_Kp") == 0.4)
+        until(
+            lambda: any(name.startswith("reactor_OP ") for name in curves(page.live.trend.plots["jacket_PV"]))
+        )
+        for name in ("reactor", "jacket"):
+            user.go_on()
+            user.enter(f"loops.{name}.block", "Standard")
+        user.go_on()
+        user.enter("loops.reactor.step", "3")
+        user.enter("loops.reactor.aim", "Follow")
+        assert page.message.text() == "Still needed: Overshoot"
+        user.enter("loops.reactor.overshoot", "2")
+        user.enter("loops.reactor.operating_points", "50; 70")
+        page.go_to_title(5)
+        assert page.message.text().startswith("Limits and aim of jacket: Still needed: Trip if")
+        press(page, "Back")
+        assert not page.form.editors["loops.jacket.step"].isVisible()
+        user.enter("loops.jacket.band", "30")
+        user.go_on()
+        until(lambda: "reactor_Kp = 0.6" in page.note.text() and "Only reactor moves it" in page.note.text())
+        assert page.next.isEnabled()
+
+        table = tomllib.loads(window.session.draft.text)
+        reactor = {"step": 3, "band": 7.5, "aim": "setpoint", "overshoot": 2, "operating_points": [50, 70]}
+        assert table["loops"] == {
+            "reactor": {"block": "isa", **reactor},
+            "jacket": {"block": "isa", "master": "reactor", "band": 30, "derivative": False},
+        }
+        assert window.session.study.signals["reactor_SP"].unit == "degC"
+
+        path = window.session.preferences.log_folder.with_name("cascade.toml")
+        path.write_text(window.session.draft.text, encoding="utf-8")
+        window.commands.files.open(path)
+        press(dialog(window, "Save the study?"), "Discard")
+        until(lambda: sip.isdeleted(page))
+        page = window.guides.currentWidget()
+        page.go_to_title(2)
+        page.loop_tabs.setCurrentIndex(1)
+        assert page.isVisible() and page.tags.fields["jacket_Kp"]["address"].text() == "40107"
+        assert not window.session.draft.modified
+
+
+def test_a_surge_tank_asks_for_its_load_and_swing_and_other_answers_keep_theirs(open_window):
+    window = open_window()
+    user = User(window, "Tune a loop")
+    page, draft = user.page, window.session.draft
+    page.go_to_title(1)
+    user.enter(user.loops.kinds[0], "The level of a surge")
+    page.go_to_title(2)
+    for name, register in (TAGS | {"Tf": "40109", "DV": "30015", "mode": "40111"}).items():
+        user.tag(name, register)
+    user.enter("rig.automatic", "3")
+    user.enter("signals.OP.unit", "%")
+    for name in ("OP", "mode"):
+        register = draft.get(f"rig.tags.{name}.address")
+        user.tag(name, "")
+        assert not draft.has(f"signals.{name}") and draft.has("rig.mode") == (name == "OP")
+        user.tag(name, str(register))
+    page.go_to_title(3)
+    user.enter("loop.block", "Rockwell PIDE, independent")
+    user.enter("loop.pv_range", "0 to 150")
+    user.enter("loop.block", "Standard")
+    page.go_to_title(4)
+    user.enter("loop.step", "5")
+    assert page.message.text() == "Still needed: Largest load step, Allowed swing"
+    user.enter("loop.load", "10")
+    user.enter("loop.swing", "15")
+    user.enter("loop.aim", "Hold")
+    assert (draft.study.loop.aim, draft.study.loop.swing, draft.study.loop.pv_range) == ("load", None, None)
+    user.enter("loop.aim", "Move OP")
+    page.go_to(0)
+    user.enter(page.address.link, "OPC UA")
+    assert draft.get("rig.tags") == {}
+    user.enter(page.address.link, "Modbus TCP")
+
+    study = draft.study
+    assert (study.loop.aim, study.loop.load, study.loop.swing) == ("smooth", 10, 15)
+    assert [each.name for each in study.space.free] == ["Kp", "Ti", "Tf"]
+    assert (study.rig.mode, study.rig.automatic, study.signals["OP"].unit) == ("mode", [3], "%")
+    assert study.rig.numbering == "modicon" and "DV" in study.signals
+    page.go_to_title(3)
+    user.enter("loop.block", "Rockwell PIDE, independent")
+    assert draft.get("loop.pv_range") == [0, 150]
+
+
 @pytest.mark.long
 def test_tags_are_picked_from_an_opc_ua_servers_own_list(open_window, tmp_path):
     write_certificate(tmp_path, "server", "urn:test:server")
@@ -126,6 +247,7 @@ def test_tags_are_picked_from_an_opc_ua_servers_own_list(open_window, tmp_path):
         window = open_window()
         user = User(window, "Tune a loop")
         user.connect(plc.url)
+        user.skip_to("Tags")
         press(user.page, "Browse…")
         browser = dialog(window, "Browse tags")
         for name, use in {
@@ -152,6 +274,7 @@ def test_a_logix_block_is_picked_whole_and_leaves_only_the_step_to_enter(open_wi
         window = open_window()
         user = User(window, "Tune a loop")
         user.connect(plc.url)
+        user.skip_to("Tags")
         press(user.page, "Browse…")
         browser = dialog(window, "Browse tags")
         browser.tree.setCurrentItem(*until(lambda: browser.tree.findItems("TIC101", Qt.MatchExactly)))
@@ -180,6 +303,7 @@ def test_an_s7_tag_needs_only_its_address(open_window):
         user = User(open_window(), "Tune a loop")
         user.enter(user.page.address.link, "Siemens")
         user.connect(plc.url.removeprefix("s7://"))
+        user.skip_to("Tags")
         user.tag("PV", "DB7.DBD20")
         until(lambda: user.reads("PV") == 41.5)
         press(user.page, "Home")
