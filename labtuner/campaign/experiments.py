@@ -14,15 +14,22 @@ from labtuner.experiment.operating_loop import runs_one_batch
 from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.lab import entries
 from labtuner.log import LogWriter
+from labtuner.loops.experiments.rigs import LoopRig
 from labtuner.records import Sample, State, Trial
 from labtuner.rig import Progress, Write
 from labtuner.scoring.early_end import EarlyEnd
+from labtuner.scoring.reasons import is_turned_back
 from labtuner.scoring.starting_point import StartingPoint, has_starting_point
 
 # Samples that come faster than this are gathered, since each commit waits for the disk.
 _SHORTEST_POLL_S = 0.05
 # So many trials are read, to learn how far the PLC's output can go, and where a batch starts.
 _TRIALS_REMEMBERED = 20
+
+_GOING_BACK = (
+    "The set-point is far from where it was found, so it is taken back gently before the campaign stops. "
+    "Stop again to put everything back at once."
+)
 
 
 class Experiments:
@@ -80,7 +87,9 @@ class Experiments:
         trial = self._log.trial(number, traces=False)
         status.notify(trial)
         self._writer.after_running(trial)
-        if trial.ended_early:
+        if is_turned_back(trial.trip):
+            status.event("warning", "turned_back", f"Trial {number} {trial.trip}.", number)
+        elif trial.ended_early:
             status.event("warning", "ended_early", f"Trial {number} {trial.trip}.", number)
         elif trial.trip:
             status.event("alarm", "trip", f"Trial {number} tripped: {trial.trip}.", number)
@@ -115,7 +124,7 @@ class Experiments:
     ) -> tuple[str, dict[str, float]]:
         """Log and show the samples as they come. Returns any reason for a trip, and the rig's results."""
         status, total, trip = self._status, self._study.experiment.replicates, ""
-        number, results = trial.number, {}
+        number, results, goes_home = trial.number, {}, False
         polled_at = time.monotonic()
         self._waits.begin()
         try:
@@ -129,9 +138,11 @@ class Experiments:
                 elif progress.readings and status.wants_readings:
                     status.notify(Readings(progress.readings))
                 wait = self._waits.after(progress)
+                if goes_home and is_turned_back(trip):
+                    status.heed_stop()
                 if trip or (progress.phase == "completed" and replicate == replicates[-1]):
                     break
-                status.heed_stop()
+                goes_home = self._stop_gently(goes_home)
                 which = f", run {replicate} of {total}" if total > 1 else ""
                 if progress.phase == "completed":
                     self._waits.begin()
@@ -142,6 +153,17 @@ class Experiments:
         finally:
             record.store()
         return trip, results
+
+    def _stop_gently(self, was_told: bool) -> bool:
+        """Heeds a stop, unless that would make a set-point leap home. Returns whether it is walked there."""
+        status, rig, info = self._status, self._original.rig, self._original.info
+        is_asked = status.stops == 1 and not status.in_a_hurry and not (info and info.simulated)
+        if not (is_asked and isinstance(rig, LoopRig) and rig.turn_back()):
+            status.heed_stop()
+            return False
+        if not was_told:
+            status.event("warning", "going_back", _GOING_BACK)
+        return True
 
     def _score(self, number: int, trip: str, results: dict[str, float]) -> None:
         with self._log.transaction():

@@ -9,7 +9,7 @@ from labtuner.campaign.status import Halt, Status
 from labtuner.errors import LinkError, VoidError
 from labtuner.log import LogWriter
 from labtuner.records import State, Trial
-from labtuner.scoring.reasons import suggests_manual
+from labtuner.scoring.reasons import is_turned_back, suggests_manual
 from labtuner.scoring.starting_point import OddStartError
 
 # A link that comes back each time, and fails again before a trial ends, will not mend by itself.
@@ -60,7 +60,7 @@ class FaultHandler:
             # A plant that has tripped needs about as long to come back as an experiment takes.
             experiment_s = self._study.experiment.duration_s / self._study.rig.speed_factor
             self._patience_s = max(self._study.safety.link_retry_s, experiment_s)
-        if trial.ended_early:
+        if trial.ended_early or is_turned_back(trial.trip):
             return
         self._trips = self._trips + 1 if trial.status == "tripped" else 0
         if self._trips >= self._study.safety.trips_to_pause and self._status.done < self._status.total:

@@ -271,7 +271,8 @@ class OriginalSettings:
         trial = self._log.planned()
         tuning = to_apply or (trial.tuning if trial else {})
         planned = {**tuning, **setpoints}
-        self._own_leftovers.begin(self._others.tags, self.values, planned, experiment=to_apply is None)
+        plan = trial.plan if trial and to_apply is None else None
+        self._own_leftovers.begin(self._others.tags, self.values, planned, to_apply is None, plan)
 
     def _claim(self) -> None:
         if self._has_control:

@@ -56,6 +56,8 @@ class Status:
         # Plain values, because a signal handler may set them and must not take a lock.
         self.stops = 0
         """How often a stop has been asked for."""
+        self.in_a_hurry = False
+        """Whether the process may be ended soon, so that no stop can wait for a gentle return."""
         self.pause_wanted = False
         self.give_up_wanted = False
         self.wants_readings = False

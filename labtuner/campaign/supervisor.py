@@ -80,14 +80,19 @@ class Supervisor:
     def state(self) -> State:
         return self._status.state
 
-    def stop(self) -> None:
-        """End the work in hand, or else the next, at once. Safe in a signal handler."""
+    def stop(self, at_once: bool = False) -> None:
+        """End the work in hand, or else the next. Safe in a signal handler.
+
+        A set-point that is far away, at an operating point, is first walked home; but not `at_once`, and not
+        at a second stop.
+        """
+        self._status.in_a_hurry |= at_once
         self._status.stops += 1
 
     def give_up(self) -> None:
         """Stop, and also end any wait for the rig or the log. The plant may be left changed."""
         self._status.give_up_wanted = True
-        self.stop()
+        self.stop(at_once=True)
 
     def pause(self) -> None:
         """End the work in hand after the present trial."""
@@ -137,6 +142,7 @@ class Supervisor:
         finally:
             if heeds_stop:
                 self._status.stops, self._status.pause_wanted, self._status.give_up_wanted = 0, False, False
+                self._status.in_a_hurry = False
             self._busy.release()
 
     @contextmanager

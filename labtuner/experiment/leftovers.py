@@ -15,8 +15,10 @@ from labtuner.experiment import notices
 from labtuner.experiment.identity import Location, any_overlap, locations, url_location
 from labtuner.experiment.tags_rig import device_of
 from labtuner.log import Log
+from labtuner.loops.records import Plan
 from labtuner.records import Tuning
 from labtuner.rig import Settings, Write
+from labtuner.scoring.bands import destinations
 from labtuner.study import Study, parse_study
 from labtuner.study.each_loop import loops_of
 
@@ -34,12 +36,17 @@ class _Setting:
     """The tag's step, where it holds a whole number."""
     reach: float
     """How far a loop's experiment may move it. That sizes its step as it goes, so this counts until then."""
+    way: tuple[float, float] | None = None
+    """The lowest and highest set-point of a journey to an operating point. All between them count."""
 
     def is_left(self, reading: float) -> bool:
         def reads(value: float, within: float = 0.0) -> bool:
             return abs(reading - value) <= within + max(_SAME_VALUE * abs(reading), self.resolution / 2)
 
-        return not reads(self.own) and (reads(self.own, self.reach) or any(map(reads, self.ours)))
+        on_the_way = self.way is not None and reads(sum(self.way) / 2, (self.way[1] - self.way[0]) / 2)
+        return not reads(self.own) and (
+            on_the_way or reads(self.own, self.reach) or any(map(reads, self.ours))
+        )
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,14 @@ class OwnLeftovers:
         self._notice = notices.Notice(_NOTES, _note_name(self._created, study) if log else "")
         self._note: _Note | None = None
 
-    def begin(self, tags: dict[str, list[Location]], own: Settings, tuning: Tuning, experiment: bool) -> None:
+    def begin(
+        self,
+        tags: dict[str, list[Location]],
+        own: Settings,
+        tuning: Tuning,
+        experiment: bool,
+        plan: Plan | None = None,
+    ) -> None:
         """Note that this tuning, and with `experiment` the study's set-points, are about to replace `own`."""
         study, planned, reaches = self._study, list(tuning.items()), {}
         if experiment and study.designs_experiments:
@@ -97,20 +111,28 @@ class OwnLeftovers:
         elif experiment:
             planned += study.experiment.reset_values.items()
             planned += [(name, v) for name, steps in study.experiment.setpoints.items() for _, v in steps]
-        settings = {}
+        settings, points = (
+            {},
+            {study.tag_of(name, "SP"): at for name, at in destinations(study, plan).items()},
+        )
         for name in own:
             if name in tags and not study.is_switch(name):
                 tag = study.rig.tags.get(name)
                 resolution = abs(tag.scale) if tag and "int" in (tag.type or "") else 0.0
                 ours = [value for each, value in planned if each == name]
-                settings[name] = _Setting(own[name], ours, resolution, reaches.get(name, 0.0))
+                reach, point = reaches.get(name, 0.0), points.get(name)
+                way = (
+                    None if point is None else (min(own[name], point - reach), max(own[name], point + reach))
+                )
+                settings[name] = _Setting(own[name], ours, resolution, reach, way)
         self._note = _Note(self._path, self._created, study.text, str(study.folder), tags, settings)
         self._notice.post(self._note)
 
     def add(self, writes: Iterable[Write]) -> None:
         """The values as they were really written, which a PLC may have rounded or limited."""
         for write in writes:
-            if (setting := self._setting(write.name)) and write.value not in (setting.own, *setting.ours):
+            setting = self._setting(write.name)
+            if setting and not setting.way and write.value not in (setting.own, *setting.ours):
                 ours = [*setting.ours, write.value]
                 # A bump goes as far the other way next.
                 ours += [2 * setting.own - write.value] * (write.reason == "bump")

@@ -130,6 +130,11 @@ class OperatorEntries:
         if values.keys() >= self._setpoints.keys():
             self._read_at_s = now_s()
 
+    def put_down_to_the_plc(self, name: str, reading: float) -> None:
+        """Take this reading of a set-point for the PLC's own doing, if it would else count as an entry."""
+        if name in self._setpoints and self._setpoints[name].foreign is not None:
+            self._setpoints[name].settle(reading)
+
     @property
     def need_reading(self) -> bool:
         """Whether `names` should be read before `take`: for a fresh look, or to confirm an entry."""

@@ -21,6 +21,15 @@ AT_A_STEP = "at a set-point step"
 UNTESTED = "not tested: "
 """How the reason begins for a test of the block that could not be made."""
 
+TURNED_BACK = "turned back"
+"""How the reason begins for a journey to an operating point that was given up, and came home gently."""
+OSCILLATES, NEARS_A_LIMIT, CANNOT_FOLLOW = "began to oscillate", "neared its limit", "could not follow"
+"""In such a reason."""
+
+
+def is_turned_back(reason: str) -> bool:
+    return reason.startswith(TURNED_BACK)
+
 
 def is_late_reset(reason: str) -> bool:
     return reason.startswith("the reset condition (")

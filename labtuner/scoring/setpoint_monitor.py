@@ -36,6 +36,8 @@ class SetpointMonitor:
         self._may_be_limited = study.designs_experiments
         self._latest = self._before = math.nan
         """The latest reading, and the one before the latest write."""
+        self.slack = 0.0
+        """A reading this near the one before the latest write is left to the experiment to judge."""
 
     def expect(self, value: float) -> None:
         if value != self._wanted:
@@ -45,7 +47,7 @@ class SetpointMonitor:
 
     def is_moved(self, reading: float) -> bool:
         """Whether a reading has left the value that the PLC had taken. Changes nothing."""
-        if self.waiting or self._shown is None:
+        if self.waiting or self._shown is None or self.has_stayed(reading):
             return False
         wanted = self._shown if self._wanted is None else self._wanted
         return abs(reading - wanted) > abs(self._shown - wanted) + self._least_move
@@ -87,7 +89,13 @@ class SetpointMonitor:
         if not self._may_be_limited or self._wanted is None:
             return False
         low, high = sorted((self._before, self._wanted))
-        return low <= reading <= high and abs(reading - self._before) > self._least_move
+        return self.has_stayed(reading) or (
+            low <= reading <= high and abs(reading - self._before) > self._least_move
+        )
+
+    def has_stayed(self, reading: float) -> bool:
+        """Whether it is within `slack` of where it was before the latest write."""
+        return self.slack > 0 and abs(reading - self._before) <= self.slack + self._least_move
 
     def _with_unit(self, value: float) -> str:
         return f"{value:.6g} {self._unit}".strip()

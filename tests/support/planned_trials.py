@@ -22,3 +22,13 @@ def run_planned(study, plan=None, tags=None):
     finally:
         rig.close()
     return Trace.of(samples), progress.trip, writes
+
+
+def as_if_real(study, alter=lambda time_s, values: values):
+    """A simulated PLC that is checked as a real one. `alter` may change what it shows."""
+    tags, clock = simulated_tags(study), [0.0]
+    read, advance = tags.read, tags.advance
+    tags.simulated = False
+    tags.advance = lambda seconds: (clock.append(clock.pop() + seconds), advance(seconds))
+    tags.read = lambda names: {n: v for n, v in alter(clock[0], read(names)).items() if n in names}
+    return tags

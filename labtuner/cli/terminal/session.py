@@ -38,8 +38,11 @@ def campaign_in_terminal(
             Campaign.open(log, terminal) if new_study is None else Campaign.create(new_study, log, terminal)
         )
 
+        received: list[int] = []
+
         def stop() -> None:
-            campaign.stop()
+            # Any signal but Ctrl-C may be followed by the end of the process.
+            campaign.stop(at_once=received[-1:] != [signal.SIGINT])
             terminal.acknowledge_stop()
 
         def on_quit_key() -> None:

@@ -6,7 +6,7 @@ from functools import partial
 from labtuner.experiment.sampler import Sampler
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.experiments.loop_tags import LoopTags
-from labtuner.loops.experiments.planned_experiment import run_plan
+from labtuner.loops.experiments.planned_experiment import PlannedExperiment
 from labtuner.loops.experiments.plc_pid import plc_pids
 from labtuner.loops.experiments.retune_test import run_retune_test
 from labtuner.loops.records import Route
@@ -36,6 +36,7 @@ class LoopRig(PidRig):
     """For a study with [loop], whose experiments follow a plan unless the study states one."""
 
     follows_plans = True
+    _planned: PlannedExperiment | None = None
 
     def __init__(self, study: Study, tags: Tags) -> None:
         self._loop_tags = LoopTags(study, tags)
@@ -58,4 +59,12 @@ class LoopRig(PidRig):
             watch, self._loop_tags.write_watch = self._loop_tags.write_watch, None
         first = study.first_plan()
         plan = plan if plan and plan.moves == first.moves else first
-        return run_plan(study, sampler, plan, found, watch, partial(self._emit_with_wait, emit))
+        self._planned = PlannedExperiment(study, sampler, plan, found, watch)
+        try:
+            return self._planned.run(partial(self._emit_with_wait, emit))
+        finally:
+            self._planned = None
+
+    def turn_back(self) -> bool:
+        """Have a journey to an operating point go home gently. Returns whether that is over a step away."""
+        return (planned := self._planned) is not None and planned.turn_back()

@@ -27,6 +27,8 @@ class NextSample:
     """By tag: what to write just before it, unless that was written last."""
     runs_the_wrong_way: bool = False
     """See `StepTest`."""
+    slack: Mapping[str, float] = field(default_factory=dict)
+    """By tag: see `SetpointMonitor.slack`."""
 
 
 Procedure = Generator[NextSample, Sample, Sample]

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from labtuner.sim.plc import simulated_tags
-from planned_trials import run_planned
+from planned_trials import as_if_real, run_planned
 
 from labtuner.errors import StudyError, VoidError
 from labtuner.loops.records import Plan
@@ -20,16 +19,6 @@ def levels(trace, name):
 
 def step_times_s(trace, name):
     return trace.time_s[1:][np.diff(trace.columns[name]) != 0]
-
-
-def as_if_real(study, alter=lambda time_s, values: values):
-    """A simulated PLC that is checked as a real one. `alter` may change what it shows."""
-    tags, clock = simulated_tags(study), [0.0]
-    read, advance = tags.read, tags.advance
-    tags.simulated = False
-    tags.advance = lambda seconds: (clock.append(clock.pop() + seconds), advance(seconds))
-    tags.read = lambda names: {n: v for n, v in alter(clock[0], read(names)).items() if n in names}
-    return tags
 
 
 def test_the_loops_take_turns_and_the_second_waits_until_the_first_has_calmed_down():
