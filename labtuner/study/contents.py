@@ -137,7 +137,8 @@ class StudyContents(Section):
     @property
     def is_scored_on_its_model(self) -> bool:
         """Whether its formulae are for a step from rest, which none of the experiments designed for it is."""
-        return self.loop is not None and self.designs_experiments and self.has_own_aim
+        has_model = self.loop is not None and self.search.strategy in ("auto", "loop")
+        return has_model and self.designs_experiments and self.has_own_aim
 
     @property
     def step_and_band(self) -> tuple[float, float]:
@@ -154,7 +155,9 @@ class StudyContents(Section):
         if self.loop and (bump := self.loop.bump):
             # OP goes as far down as up, so that a level ends where it began.
             return Plan([0.0, bump, -bump, 0.0], least_hold_s=least_hold_s, moves="OP")
-        return Plan([0.0, self.step_and_band[0], 0.0], least_hold_s=least_hold_s)
+        # Formulae that are scored on the trace itself are meant for a single step.
+        back = [] if self.has_own_aim and not self.is_scored_on_its_model else [0.0]
+        return Plan([0.0, self.step_and_band[0], *back], least_hold_s=least_hold_s)
 
     def is_unbounded(self, name: str) -> bool:
         """Whether a signal's range is only a stand-in, which `around_readings` replaces."""

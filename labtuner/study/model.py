@@ -68,6 +68,10 @@ class Study(StudyContents):
         if (self.search.strategy == "loop") != self.tunes_loop and self.search.strategy != "auto":
             if not self.tunes_loop:
                 raise ProblemAt("search.strategy", '"loop" needs a study with [loop] and no [controller]')
+            if self.loop and (self.loop.aim != "load" or self.loop.load):
+                raise ProblemAt(
+                    "search.strategy", "knows nothing of loop.aim and loop.load; remove it, or them"
+                )
             if any(each.high >= UNBOUNDED for each in self.space.free):
                 raise ProblemAt(
                     "search.strategy", "this strategy needs bounds; state them in [parameters], or remove it"

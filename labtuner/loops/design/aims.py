@@ -17,9 +17,9 @@ tuning keeps one, and gives up about that share of its aim for it."""
 _EXACT = 0.001
 # A margin is a share of its limit with this share of the step added, or that of a tight limit would be steep.
 _LEAST_SCALE = 0.01
-# A slow loop's first moves fall between the points of its response, so they are also worked out this many
-# times as closely. The responses last some 25 / crossover, so the closer look still covers the rise.
-_CLOSER = 16
+# The transform rounds off whatever is as quick as its points: a peak, or a slow loop's first moves. So the
+# beginning of a response is also worked out this many times as closely, which leaves 1/16 and 1/256 of that.
+_CLOSER = (4, 16)
 # A process that settles by itself may keep `swing` under any tuning, however slow. Beyond this many of its
 # own time constants, a slower return to the set-point counts as worse. It is ten times the gentlest usual
 # choice of lambda tuning, so `swing` decides wherever it asks anything of the loop.
@@ -67,12 +67,14 @@ def margin_to(distance: Array, room: float, span: float) -> Array:
 
 def overshoot_percent(steps: StepResponses) -> Array:
     """[*tunings], after a set-point step. Negative while PV stays short of the set-point."""
-    return np.asarray(100 * (steps.setpoint().max(axis=-1) - 1))
+    return np.asarray(
+        100 * (np.max([each.setpoint().max(axis=-1) for each in ever_closer(steps)], axis=0) - 1)
+    )
 
 
 def swing(steps: StepResponses) -> Array:
     """[*tunings]: the furthest that PV goes from SP after a load step of 1."""
-    return np.asarray(np.maximum(*(np.abs(each.load()).max(axis=-1) for each in both_scales(steps))))
+    return np.asarray(np.max([np.abs(each.load()).max(axis=-1) for each in ever_closer(steps)], axis=0))
 
 
 def output_rate(steps: StepResponses) -> Array:
@@ -82,14 +84,14 @@ def output_rate(steps: StepResponses) -> Array:
     """
     rates = [
         np.abs(np.diff(each.load_output())).max(axis=-1) * each.points / each.duration_s
-        for each in both_scales(steps)
+        for each in ever_closer(steps)
     ]
-    return np.asarray(np.maximum(*rates))
+    return np.asarray(np.max(rates, axis=0))
 
 
-def both_scales(steps: StepResponses) -> tuple[StepResponses, StepResponses]:
-    """The responses, and a closer look at their beginning."""
-    return steps, replace(steps, duration_s=steps.duration_s / _CLOSER)
+def ever_closer(steps: StepResponses) -> list[StepResponses]:
+    """The responses, and closer looks at their beginning."""
+    return [steps, *(replace(steps, duration_s=steps.duration_s / each) for each in _CLOSER)]
 
 
 def cost_of_a_slow_return(steps: StepResponses) -> Array:

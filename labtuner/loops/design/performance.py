@@ -62,6 +62,12 @@ class Evaluation:
             process, gains, _SETTLING_TIMES * (settling_s or usual_s), usual_s
         )
         low, high = design.block.op_range
+        # Under a limit, a small overshoot counts too, and that may come long after PV has settled.
+        overshoot = (
+            100 * (steps.setpoint().max() - 1)
+            if design.is_for_loads
+            else overshoot_percent(design.responses(gains))
+        )
         return Performance(
             dict(tuning),
             trial,
@@ -71,7 +77,7 @@ class Evaluation:
             *gain_and_phase_margins(self._fine, gains),
             load_error=_finite(steps.load_error()),
             output_noise=float(100 * self.noise * design.noise_gain(gains) / (high - low)),
-            overshoot_percent=100 * max(float(steps.setpoint().max()) - 1, 0.0),
+            overshoot_percent=max(float(overshoot), 0.0),
             settling_time_s=settling_s,
             time_s=time_s,
             setpoint_response=setpoint,

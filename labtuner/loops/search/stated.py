@@ -12,8 +12,8 @@ from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative, 
 from labtuner.loops.design.aims import (
     FOR_LOADS,
     Judged,
-    both_scales,
     cost_of_a_slow_return,
+    ever_closer,
     judge_aim,
     margin_to,
 )
@@ -52,6 +52,8 @@ def require_designable(study: Study) -> None:
     if has_unknown_derivative(block, {name: study.space[name].fixed or 0.0 for name in block.names}):
         problem = f"keeps the derivative on, so state {unknown_derivative_keys(block.section)} in [loop]"
         raise StudyError(f"parameters.{block.names[2]}.fixed", problem)
+    if block.section.load and block.section.aim != "smooth" and not level_limits(study):
+        raise StudyError("loop.load", "has no effect, since no constraint bounds a signal, or its min or max")
     formulae = {f"objective.{study.objective.key}": study.objective.formula}
     formulae |= {f"constraints.{name}": each.formula for name, each in study.constraints.items()}
     for key, formula in formulae.items():
@@ -157,14 +159,15 @@ class Stated:
 
     def _of_each_event(self, steps: StepResponses) -> Iterator[dict[str, Array]]:
         yield self._distances(*self._after_steps(steps, self._duration_s))
-        if self.study.designs_experiments and steps.duration_s > self._duration_s:
-            # A slow tuning may pass a limit long after a brisk one has settled.
-            yield self._distances(*self._after_steps(steps, steps.duration_s))
+        # A slow tuning may pass a limit long after a brisk one has settled.
+        for each in ever_closer(steps) if self.study.designs_experiments else ():
+            if each.duration_s > self._duration_s:
+                yield self._distances(*self._after_steps(steps, each.duration_s))
         if self._section.load and level_limits(self.study):
             yield from self._after_loads(steps, self._section.load)
 
     def _after_loads(self, steps: StepResponses, load: Array | float) -> Iterator[dict[str, Array]]:
-        for each in both_scales(steps):
+        for each in ever_closer(steps):
             pv, op = load * each.load(), load * each.load_output()
             for sign in (1, -1):
                 yield self.distances_to_levels(each.time_s, {"SP": 0 * pv, "PV": sign * pv, "OP": sign * op})

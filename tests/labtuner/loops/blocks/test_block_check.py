@@ -67,3 +67,24 @@ def test_data_that_cannot_tell_neither_confirm_nor_alarm():
     for columns in ({"OP": unrelated}, {"OP": 0 * unrelated + 40}, {"OP": np.nan * unrelated}):
         found = check_block(Block(study.loop), [(TUNING, Trace(trace.time_s, trace.columns | columns))])
         assert (found.problem, found.confirmed, found.action) == ("", (), 0)
+
+
+@pytest.mark.parametrize(
+    ("held_s", "real_s", "words"),
+    [
+        ((0, 4), (0, 4), ""),
+        ((0, 4), (3, 7), ""),
+        ((4,), (0,), "hardly filtered"),
+        ((0.1,), (6,), "about [56]"),
+    ],
+    ids=["as written", "beside another filter", "ignored", "in minutes"],
+)
+def test_a_filter_that_is_tuned_is_checked_in_each_run(held_s, real_s, words):
+    tag = {"rig.tags.Tf": {"address": 108, "type": "float32"}}
+    studies = [loop_study(TUNING | {"Tf": each}, changes=tag) for each in real_s]
+    runs = [(TUNING | {"Tf": each}, record(study)) for each, study in zip(held_s, studies, strict=True)]
+    found = check_block(Block(studies[0].loop, studies[0].space.names), runs)
+    assert re.search(words or "^$", found.problem), found.problem
+    if not words:
+        further_s = found.keys["pv_filter_s"] + found.keys["op_filter_s"]
+        assert further_s == pytest.approx(real_s[0], abs=0.5)

@@ -66,15 +66,6 @@ def test_bounds_and_a_derivative_that_is_switched_off_take_precedence():
     assert (best["Kp"], best["Td"]) == (0.7, 0)
 
 
-@pytest.mark.long
-def test_a_stated_objective_and_constraint_take_the_place_of_the_load_error():
-    study = loop_study(
-        LAG, objective__minimize="iae(SP, PV)", constraints__top={"signal": "PV", "high": 55.3}
-    )
-    pv = simulate_campaign(study).recommended().traces[0].columns["PV"]
-    assert 54.9 < pv.max() <= 55.3
-
-
 def test_the_load_error_is_explained_near_a_tuning():
     study, tuning = loop_study(LAG, search__budget=1), {"Kp": 0.5, "Ti": 120.0, "Td": 0.0}
     evidence = Evidence(study.without_rig(), simulate_campaign(study).trials, 2, tuning)

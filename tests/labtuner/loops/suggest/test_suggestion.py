@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 from command import labtuner
+from loops import true_steps
 from simulated_loops import MANUAL, TUNING, loop_study, record
 
 from labtuner.errors import InputError
@@ -109,3 +110,10 @@ def test_a_filter_that_recordings_under_the_present_tuning_show_is_allowed_for(t
     present = "".join(f"{name} = {{ present = {value} }}\n" for name, value in TUNING.items())
     found = suggestion(saved(tmp_path, trace, names), f"{STUDY}[parameters]\n{present}")
     assert 1.45 < true_peak(*found.tuning.values(), filter_s=8) < 1.7
+
+
+@pytest.mark.long
+def test_a_suggestion_follows_the_aim(tmp_path):
+    found = suggestion(saved(tmp_path, record(loop_study())), f'{STUDY}aim = "setpoint"\novershoot = 2\n')
+    assert 0 < true_steps(loop_study(), found.tuning).overshoot_percent < 2.2
+    assert "at most 2% of overshoot" in found.verdict
