@@ -3,6 +3,7 @@
 from labtuner.campaign.questions import listed
 from labtuner.lab.entries import in_words
 from labtuner.log import Log
+from labtuner.loops.result.text import point_in_words
 from labtuner.records import LogEvent, Trial
 from labtuner.study import Study
 from labtuner.system.plurals import counted
@@ -28,6 +29,7 @@ def trial_line(study: Study, trial: Trial) -> str:
         ]
     remarks = [
         {"search": "", "present": "present tuning", "operator": "operator's"}.get(trial.origin, trial.origin),
+        point_in_words(trial.plan),
         "excluded" if trial.excluded else "",
         counted(trial.late_samples, "late sample") if trial.late_samples else "",
         counted(trial.failed_solves, "failed solve") if trial.failed_solves else "",

@@ -11,8 +11,12 @@ from labtuner.files.exports.pages import render
 from labtuner.lab.entries import awaited, in_words
 from labtuner.loops.result import model as loop_model
 from labtuner.loops.result.grids import grids_of_interaction
+from labtuner.loops.result.text import point_in_words
+from labtuner.loops.search.aim_report import aim_in_words
 from labtuner.records import Trial
 from labtuner.search.verdict.assurance import belief, plan_validation
+from labtuner.study import Study
+from labtuner.study.named_loops import of_loop
 from labtuner.study.plotted_signals import PLOTS_AT_FIRST, signal_groups
 from labtuner.summary import applied_sentence
 
@@ -44,7 +48,6 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
     run = [trial for trial in contents.trials if trial.has_run]
     before = by_number.get(summary.original_trial)
     after = by_number.get(summary.recommended.trial if summary.recommended else None)
-    free = [dimension.name for dimension in study.space.free]
     told = [*study.context, *study.results]
     unread = f"that {', '.join(log.rig.write_only)} cannot be read" if log.rig and log.rig.write_only else ""
     return {
@@ -81,8 +84,20 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         ],
         "told_samples": [(t.number, *each) for t in run for each in log.told(t.number).samples.items()],
         "listed_constraints": list(study.constraints)[:_COLUMNS_OF_NUMBERS],
-        "listed_parameters": free if len(free) + len(study.constraints) <= _COLUMNS_OF_NUMBERS else [],
+        "listed_parameters": _listed_parameters(study),
+        "points": {trial.number: point_in_words(trial.plan) for trial in contents.trials},
     }
+
+
+def _listed_parameters(study: Study) -> dict[str, list[str]]:
+    """The parameters in each column of the list of trials, by its heading. Each of [loops] has one column."""
+    free = {each.name: each.name for each in study.space.free}
+    if study.loops:
+        own = {name: of_loop(name, free) for name in study.loops}
+        return {f"{name}: {', '.join(each)}": list(each.values()) for name, each in own.items() if each}
+    return (
+        {name: [name] for name in free} if len(free) + len(study.constraints) <= _COLUMNS_OF_NUMBERS else {}
+    )
 
 
 def _trace_figures(contents: Contents, before: Trial | None, after: Trial | None) -> list[str]:
@@ -109,6 +124,7 @@ def _loop_variables(contents: Contents) -> dict[str, Any]:
     judged = summary.interaction or summary.loop
     return {
         "loop_parts": loop_parts(summary, contents.study),
+        "aims": {name: aim_in_words(section) for name, section in contents.study.loop_sections.items()},
         "joint_grids": grids_of_interaction(summary.interaction) if summary.interaction else [],
         "peaks": {each.trial: each.peak or "unstable" for each in judged.trials} if judged else {},
         "robustness_caption": loop_model.ROBUSTNESS_CAPTION,

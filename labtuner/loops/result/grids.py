@@ -45,10 +45,16 @@ def _joint(interaction: Interaction) -> Grid:
             ("Joint peak", [_cell(e.peak, ".2f") if e.stable else "unstable" for e in tunings.values()]),
             ("Joint peak at most", [_cell(each.peak_at_most, ".2f") for each in tunings.values()]),
             ("Mean load error", [_cell(each.load_error, ".4g") for each in tunings.values()]),
+            ("Order of entry", [_order(each, interaction.present) for each in tunings.values()]),
         ],
         'The joint peak also covers any of the loops being in manual. "At most" is on nine in ten of the '
-        "models that fit the data. The mean of the load errors is the geometric one.",
+        "models that fit the data. The mean of the load errors is the geometric one. To enter a tuning by "
+        "hand, change the loops in its order, and in reverse to go back.",
     )
+
+
+def _order(tuning: JointPerformance, present: JointPerformance | None) -> str:
+    return "-" if present and tuning.tuning == present.tuning else ", ".join(tuning.write_order) or "-"
 
 
 def _relative_gains(interaction: Interaction) -> Grid:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from labtuner.loops.experiments.journey_trace import at_the_point
 from labtuner.loops.records import Holds, LoopReport
 from labtuner.records import Advice, Array, Trace, Trial
 from labtuner.strategy import Evidence
@@ -26,6 +27,9 @@ _ALONE = (
     "so retuning a master, a slave or a neighbour of this loop voids the result. To tune such loops "
     "together, name them all under [loops]."
 )
+
+_HOLD = "hold"
+"""A column that changes whenever any loop of the study is stepped."""
 
 _Ranges = dict[str, list[float]]
 
@@ -57,8 +61,8 @@ def holds_of(
     `tags` has the study's names for those three, where they differ.
     """
     level = "SP" if any("SP" in trace.columns for trace in traces) else "PV"
-    signals = [(trace.time_s, _level_and_output(trace, level)) for trace in traces]
-    stretches = _joined([found for each in signals if level in (found := _dwelling(*each))], level)
+    stretches = _joined([found for each in traces if level in (found := _dwelling(each, level))], level)
+    stretches = [each for each in stretches if _has_a_model(each[level], report)]
     if not stretches:
         return None
     tested, scatter = _hull(stretches), {}
@@ -66,7 +70,7 @@ def holds_of(
         digits = -math.floor(math.log10(max(_PRECISION * (high - low), 1e-5 * abs(high), 1e-9)))
         for ranges in (each for each in (tested, *stretches) if role in each):
             ranges[role] = [round(end, digits) + 0.0 for end in ranges[role]]
-        scatter[role] = 10.0**-digits + min(_scatter(each[role]) for _, each in signals if role in each)
+        scatter[role] = 10.0**-digits + min(_scatter(each.columns.get(role, np.empty(0))) for each in traces)
     points = [each.setpoint for each in report.operating_points if each.model]
     named = {role: (tags or {}).get(role, role) for role in tested}
     return Holds(
@@ -87,26 +91,25 @@ def _tests(loop: StudyLoop, trials: Sequence[Trial]) -> list[Trace]:
     """A trial that tripped shows where the loop went, and not where it works, so it counts only alone."""
     tests = []
     for trial in [each for each in trials if each.status == "completed" and each.traces] or trials:
-        for whole in trial.traces:
+        for whole in filter(None, (at_the_point(loop.whole, trial.plan, each) for each in trial.traces)):
             columns = loop.own(whole.columns)
             if trial.plan and trial.plan.moves == "OP":
                 columns.pop("SP", None)
+            elif loop.name:
+                changes = np.diff([whole.columns[name] for name in loop.whole.setpoints]).any(axis=0)
+                columns[_HOLD] = np.r_[0.0, np.cumsum(changes)]
             tests.append(Trace(whole.time_s, columns))
     return tests
 
 
-def _level_and_output(trace: Trace, level: str) -> dict[str, Array]:
-    """What was stepped comes first: the set-point, or else OP."""
-    columns = trace.columns
-    output = {"OP": columns["OP"]} if "OP" in columns else {}
-    return {"SP": columns["SP"]} | output if "SP" in columns else output | {level: columns["PV"]}
-
-
-def _dwelling(time_s: Array, signals: Mapping[str, Array]) -> _Ranges:
-    """The range of each signal over the holds of one trace. A sample counts for as long as it lasts."""
-    if len(time_s) < 2:
+def _dwelling(trace: Trace, level: str) -> _Ranges:
+    """The ranges of the level and of OP over a trace's holds. A sample counts for as long as it lasts."""
+    time_s, columns = trace.time_s, trace.columns
+    if len(trace) < 2:
         return {}
-    changes = np.flatnonzero(np.diff(next(iter(signals.values())))) + 1
+    signals = {level: columns.get("SP", columns["PV"])} | ({"OP": columns["OP"]} if "OP" in columns else {})
+    stepped = next(columns[name] for name in (_HOLD, "SP", "OP", "PV") if name in columns)
+    changes = np.flatnonzero(np.diff(stepped)) + 1
     held_s = np.diff(time_s[np.r_[0, changes]])
     ends = changes[held_s >= _SHORTEST_HOLD * (time_s[-1] - time_s[0])]
     lasting_s = np.diff(time_s, append=time_s[-1])
@@ -143,6 +146,14 @@ def _joined(parts: Sequence[_Ranges], level: str) -> list[_Ranges]:
             part = _hull([joined.pop(), part])
         joined.append(part)
     return joined
+
+
+def _has_a_model(levels: list[float], report: LoopReport) -> bool:
+    """Not where the report has operating points, and the one nearest to these levels has no model."""
+    nearest = min(
+        report.operating_points, key=lambda each: abs(each.setpoint - sum(levels) / 2), default=None
+    )
+    return nearest is None or nearest.model is not None
 
 
 def _range_in_words(stretches: Sequence[_Ranges], points: Sequence[float]) -> str:

@@ -80,7 +80,7 @@ def _beyond_the_range(holds: Holds, readings: Mapping[str, float]) -> list[str]:
         return []
     return [
         f"The plant is outside the tested range: {'; '.join(beyond)}. The process may have another gain "
-        "here, and the tuning may then oscillate or be unstable. Test here too, or give operating_points."
+        "here, and the tuning may then oscillate or be unstable. Test it here before you rely on it."
     ]
 
 

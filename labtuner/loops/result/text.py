@@ -2,11 +2,19 @@
 
 from collections.abc import Mapping
 
-from labtuner.loops.records import Interaction, LoopFinding, LoopReport
+from labtuner.loops.records import Interaction, LoopFinding, LoopReport, Plan
 from labtuner.loops.result.grids import Grid, grids_of_interaction, grids_of_loop
 from labtuner.loops.result.table import compared_tunings, table_rows
+from labtuner.study.named_loops import tag_name
 
 _HEADING_WIDTH, _WIDTH = 26, 14
+
+
+def point_in_words(plan: Plan | None) -> str:
+    """Such as "at SP = 25". Empty for an experiment at the set-point that was found."""
+    points = plan.operating_points.items() if plan else ()
+    setpoints = ", ".join(f"{tag_name(name, 'SP')} = {value:g}" for name, value in points)
+    return setpoints and f"at {setpoints}"
 
 
 def remarks(report: LoopReport) -> dict[str, str]:

@@ -49,6 +49,23 @@ def test_the_plcs_own_pid_takes_the_heater_to_a_new_set_point():
         assert server.warnings == []
 
 
+def test_a_served_master_overwrites_its_slaves_setpoint_until_it_is_put_in_manual():
+    mode = {"loops.reactor.mode": "auto", "rig.tags.auto": {"address": 0, "table": "coil"}}
+    with (
+        serving(RegisterServer(load_study("cascade", {"rig.speed": 100, **mode}), ANY_PORT)) as server,
+        foreign_client(server.url) as client,
+    ):
+        seventy = list(struct.unpack(">2H", struct.pack(">f", 70)))
+        assert client.write_multiple_registers(110, seventy)
+        wait_until(lambda: floats(client.read_holding_registers(110, 2))[0] < 55)
+        assert client.write_single_coil(0, False)
+        assert client.write_multiple_registers(110, seventy)
+        # The reactor's PV and OP, and the jacket's: 20 K more takes 25% more of the valve.
+        wait_until(
+            lambda: floats(client.read_input_registers(10, 8)) == pytest.approx([80, 70, 70, 70], abs=0.2)
+        )
+
+
 def test_bits_share_a_register_and_rtu_frames_are_served_over_tcp():
     bits = {"rig__tags__auto": {"address": 40001, "bit": 9}, "rig__tags__pump": {"address": 40001, "bit": 0}}
     bits["rig__mode"] = "auto"

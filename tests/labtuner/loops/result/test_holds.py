@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from simulated_loops import MANUAL, loop_study, record
 
-from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.records import LoopModel, LoopReport, OperatingPoint, Performance
 from labtuner.loops.result.holds import holds_of
 from labtuner.loops.result.outside import signals_to_read, warnings_outside
 from labtuner.records import Advice, Trace
@@ -39,6 +39,15 @@ def test_the_stretch_between_two_points_is_not_called_tested():
     assert holds.tested == {"SP": [20, 85], "OP": [50, 72.5]}
     assert "SP from 20 to 27, with OP from 50 to 53.5; and SP from 80 to 85" in holds.text
     assert "at most passed through" in holds.text
+
+
+def test_nothing_is_claimed_at_a_point_that_gave_no_model():
+    model = LoopModel("", "self-regulating", 2, 1, [2], [1, 1], 0.01, 0, 0, 0)
+    report = LoopReport(
+        operating_points=[OperatingPoint(20, "", model=model), OperatingPoint(80, "Too noisy.")]
+    )
+    holds = holds_of([stepped(20, 50), stepped(80, 70)], report)
+    assert (holds.tested["SP"], holds.operating_points) == ([20, 25], [20])
 
 
 def test_only_what_lies_outside_is_warned_of():
