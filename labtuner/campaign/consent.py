@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from labtuner.campaign import questions
+from labtuner.campaign.missing_master import with_remedy
 from labtuner.campaign.operator import Operator
 from labtuner.campaign.original_settings import OriginalSettings
 from labtuner.campaign.plausibility import doubts
@@ -66,6 +67,8 @@ class Consent:
                 if unknown:
                     self._status.event("warning", "unknown_tuning", warnings[0])
                 return present
+            if replacing is None and not may_move and (why := original.missing_master.why_driven(changed)):
+                raise RigError(f"nothing was written, because {with_remedy(study, why)}")
             changes = questions.changed_meanwhile(study, shown, changed)
             news = f"The rig changed while you were being asked: {changes}.\n"
         if may_move and changed.keys() <= set(study.setpoints):

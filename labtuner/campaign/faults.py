@@ -9,7 +9,7 @@ from labtuner.campaign.status import Halt, Status
 from labtuner.errors import LinkError, VoidError
 from labtuner.log import LogWriter
 from labtuner.records import State, Trial
-from labtuner.scoring.reasons import is_turned_back, suggests_manual
+from labtuner.scoring.reasons import is_turned_back, suggests_manual, suggests_master
 from labtuner.scoring.starting_point import OddStartError
 
 # A link that comes back each time, and fails again before a trial ends, will not mend by itself.
@@ -20,6 +20,9 @@ _SPELL_IN_MANUAL_S = 2.0
 _BUMP_OFFER = (
     " If it has to stay in manual and OP can be written, labtuner can bump OP instead: state rig.mode, and "
     "resume with the size of the bump in OP's unit, as in --set loop.bump=5."
+)
+_CASCADE_OFFER = (
+    " If it is in cascade, name it and its master under [loops], and give it the keys master and automatic."
 )
 
 
@@ -78,6 +81,9 @@ class FaultHandler:
         )
         self._original.restore()
         self._voids, self._patience_s = self._voids + 1, self._study.safety.link_retry_s
+        missing_master = self._original.missing_master
+        if why := str(void) if suggests_master(void) else missing_master.why_driven(void.operator_values):
+            missing_master.pause(why)
         if void.operator_values:
             # Running it again would move the set-point, and the operator may have had a good reason.
             self._pause("voids", f"Paused, because {void}. That value stays; resume when the plant is free.")
@@ -89,7 +95,7 @@ class FaultHandler:
             self._pause("voids", f"Paused before trial {number}, because {void}. {remedies}")
         if self._voids >= self._study.safety.voids_to_pause:
             many = "a void experiment" if self._voids == 1 else f"{self._voids} void experiments in a row"
-            self._pause("voids", f"Paused after {many}: {_ended(void)}{self._bump_offer(void)}")
+            self._pause("voids", f"Paused after {many}: {_ended(void)}{self._offers(void)}")
         self._was_manual = suggests_manual(void)
 
     def _after_link_fault(self, fault: LinkError) -> None:
@@ -112,15 +118,16 @@ class FaultHandler:
             # An older soft PLC shows the sample that tripped until its next experiment begins.
             is_stale = self._trips and len(reasons) == 1 and self._study.rig.driver == "handshake"
             if not is_stale:
-                why = f"{_ended(reasons[-1])}{self._bump_offer(reasons[-1])}"
+                why = f"{_ended(reasons[-1])}{self._offers(reasons[-1])}"
                 self._pause("voids", f"Paused, because the plant is not fit for an experiment: {why}")
         self._readiness.wait_until_settled(after_fault)
         self._patience_s = None
 
-    def _bump_offer(self, reason: object) -> str:
-        return _BUMP_OFFER * (
-            self._study.designs_experiments and not self._study.loops and suggests_manual(reason)
-        )
+    def _offers(self, reason: object) -> str:
+        """For a loop that seems not to be in automatic."""
+        if not (self._study.designs_experiments and suggests_manual(reason)):
+            return ""
+        return _BUMP_OFFER * (not self._study.loops) + _CASCADE_OFFER
 
     def _pause(self, kind: str, reason: str) -> NoReturn:
         self._status.event("alarm", kind, reason)

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from labtuner.campaign import questions
 from labtuner.campaign.live_readings import LiveReadings
+from labtuner.campaign.missing_master import MissingMaster
 from labtuner.campaign.status import Halt, Status
 from labtuner.errors import LabtunerError, LinkError, RigError
 from labtuner.experiment.guarded_tags import differences
@@ -47,6 +48,7 @@ class OriginalSettings:
         self._others: OthersLeftovers | None = None
         """None until our own restore is done, which they must neither refuse nor delay."""
         self._may_write = self._has_control = False
+        self.missing_master = MissingMaster(log.study, rig, status)
         self._readings = LiveReadings(log.study, rig, status)
         self._gave_up_on: Exception | None = None
         self._use(log.route if self.changed else None)
@@ -173,7 +175,10 @@ class OriginalSettings:
         now = {name: v for name, v in self.rig.read().items() if name in self.values and math.isfinite(v)}
         now = {name: v for name, v in now.items() if not self._study.is_switch(name)}
         if moved := differences({name: self.values[name] for name in now}, now):
+            changed = [name for name in now if differences({name: self.values[name]}, now)]
             self.adopt(now)
+            if why := self.missing_master.why_driven(changed):
+                self.missing_master.pause(why)
             reason = f"Paused, because someone else or a restart changed the rig between trials: {moved}."
             self._status.event("alarm", "operator", f"{reason} These values stay.")
             raise Halt(State.PAUSED, reason)

@@ -6,6 +6,8 @@ never change.
 
 ASK_FOR_AUTOMATIC = "is the loop in automatic?"
 """How the reason for a void experiment ends if the loop seems to be in manual."""
+ASK_FOR_MASTER = "is this loop the slave of a cascade?"
+"""How it ends if the loop seems to be the slave of a cascade. It then begins with the set-point's tag."""
 IS_IGNORED = "is ignored"
 """How a set-point's `Reading.problem` begins while the block follows another."""
 
@@ -46,3 +48,7 @@ def is_leap(reason: str) -> bool:
 
 def suggests_manual(reason: object) -> bool:
     return str(reason).endswith(ASK_FOR_AUTOMATIC)
+
+
+def suggests_master(reason: object) -> bool:
+    return str(reason).endswith(ASK_FOR_MASTER)

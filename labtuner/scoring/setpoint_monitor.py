@@ -36,7 +36,7 @@ class SetpointMonitor:
         self._may_be_limited = study.designs_experiments
         self._latest = self._before = math.nan
         """The latest reading, and the one before the latest write."""
-        self.slack = 0.0
+        self.slack: float | None = None
         """A reading this near the one before the latest write is left to the experiment to judge."""
 
     def expect(self, value: float) -> None:
@@ -95,7 +95,7 @@ class SetpointMonitor:
 
     def has_stayed(self, reading: float) -> bool:
         """Whether it is within `slack` of where it was before the latest write."""
-        return self.slack > 0 and abs(reading - self._before) <= self.slack + self._least_move
+        return self.slack is not None and abs(reading - self._before) <= self.slack + self._least_move
 
     def _with_unit(self, value: float) -> str:
         return f"{value:.6g} {self._unit}".strip()

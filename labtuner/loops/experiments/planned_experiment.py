@@ -83,7 +83,7 @@ class PlannedExperiment(Experiment):
 
     def move(self) -> Move | None:
         for name, each in self._monitor.setpoints.items():
-            each.slack = self._wanted.slack.get(name, 0.0)
+            each.slack = self._wanted.slack.get(name)
         if not (new := {name: v for name, v in self._wanted.levels.items() if v != self._levels[name]}):
             return None
         self._levels |= new

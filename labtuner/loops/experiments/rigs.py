@@ -1,8 +1,11 @@
 """Rigs made of tags whose controller is a PID in the PLC. They also run the experiments in this folder."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
+from labtuner.errors import LinkError, RigError
+from labtuner.experiment.guarded_tags import differences
 from labtuner.experiment.sampler import Sampler
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.loops.experiments.loop_tags import LoopTags
@@ -12,6 +15,7 @@ from labtuner.loops.experiments.retune_test import run_retune_test
 from labtuner.loops.records import Route
 from labtuner.records import Sample
 from labtuner.rig import Run, Settings, Tags, Wait
+from labtuner.scoring.wandering import wandering
 from labtuner.study import Study
 
 
@@ -44,6 +48,21 @@ class LoopRig(PidRig):
 
     def set_route(self, route: Route | None) -> None:
         self._loop_tags.route = route
+
+    def restore(self, settings: Settings) -> Settings:
+        """A set-point that a master keeps moving cannot be put back, and is left to that master."""
+        try:
+            return super().restore(settings)
+        except LinkError:
+            raise
+        except RigError as error:
+            tags, names = self._tags, [name for name in self._study.setpoints if name in settings]
+            with suppress(RigError):
+                lost = [name for name in names if differences({name: settings[name]}, tags.read([name]))]
+                self._operator_values |= (driven := wandering(partial(tags.read, lost), lost))
+                if driven:
+                    return super().restore(settings)
+            raise error
 
     def _settings_to_put_back(self) -> Settings:
         """In their order, since a device's own process writes them as they come if labtuner dies."""

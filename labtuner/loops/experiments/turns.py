@@ -1,7 +1,8 @@
 """Loops that take turns, each stepped by its own `StepTest` while the others hold their set-points.
 
-A single loop is the case of one. Among several, a step that leaves too little room is taken back and tried
-smaller, and a turn waits until the loops have calmed down from the one before.
+A single loop is the case of one. A step that the block does not follow is tried the other way. Among several
+loops, a step that leaves too little room is taken back and tried smaller, and a turn waits until the loops
+have calmed down from the one before.
 """
 
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from labtuner.loops.experiments.following import Failure, Following, not_followed
 from labtuner.loops.experiments.room import Crowding, Room
 from labtuner.loops.experiments.step_test import StepTest
 from labtuner.loops.experiments.stepping import NextSample, Procedure, TestedLoop, due_after
@@ -26,6 +28,8 @@ _SMALLEST: dict[Crowding, float] = {"band": 1 / 16, "limit": 1 / 4}
 _SAMPLES_PER_RESPONSE = 40
 # But at most so many for each that the loop in hand asks for: a loop 30 times as fast then still gets ten.
 _MOST_EXTRA = 8
+# While the test stands still, the samples thin out as its own would.
+_SAMPLES_IN_DOUBT = 150
 # The loops are calm once no error is more than this share of a step beyond what it was at first.
 _CALM_SHARE = 1 / 3
 # That is not waited for beyond this many holds, since a poor tuning may swing for ever.
@@ -40,16 +44,35 @@ _PARTS = 5
 class _Attempt:
     """One run of a `StepTest`."""
 
+    loop: TestedLoop
+    offsets: list[float]
     room: Room
-    share: float = 1.0
+    share: float
     """Of the planned steps."""
-    barred: set[float] = field(default_factory=set)
-    """The directions, 1 or -1, in which the step may not go."""
+    barred: dict[float, float | None]
+    """The directions, 1 or -1, in which the step may not go; with its level, where it was not followed."""
+    at_rest: list[Sample] = field(default_factory=list)
+    offset: float = 0.0
+    mirror: float = 1.0
+    """-1 while the steps go the other way than the test asks."""
     direction: float = 0.0
     stepped_s: float = math.nan
     hold_s: float = 0.0
-    """How long the first step has been held."""
+    """How long the latest step has been held."""
+    following: Following | None = None
     crowding: Crowding = ""
+    failure: Failure = ""
+
+    def may_go(self, offset: float) -> bool:
+        """At the end of its range, the set-point steps the other way."""
+        low, high = self.loop.loop.whole.signals[self.loop.moved].range
+        return low <= self.loop.origin + offset <= high and math.copysign(1, offset) not in self.barred
+
+    def seen_by_the_test(self, sample: Sample) -> tuple[float, float]:
+        """PV from the middle of its band, and OP. A step that went the other way has its answer mirrored."""
+        loop, pv = self.loop, sample.values[self.loop.pv]
+        pv = pv if self.mirror > 0 else sum(self.room.at_rest[loop.pv]) - pv
+        return pv - loop.centre, sample.values[loop.op] if loop.op else math.nan
 
 
 class Turns:
@@ -71,69 +94,108 @@ class Turns:
         return sample
 
     def _turn(self, loop: TestedLoop, offsets: list[float], sample: Sample) -> Procedure:
-        share, barred = 1.0, set[float]()
+        share, barred = 1.0, dict[float, float | None]()
         while True:
             sample = yield from self._calm_down(sample)
-            attempt = _Attempt(Room(self._loops.values(), _ROOM_SHARE), share, barred)
-            sample = yield from self._step(loop, offsets, attempt, sample)
-            self._hold_s = attempt.hold_s
-            if not attempt.crowding:
+            attempt = _Attempt(loop, offsets, Room(self._loops.values(), _ROOM_SHARE), share, barred)
+            sample = yield from self._step(attempt, sample)
+            self._hold_s = 0.0 if attempt.failure else attempt.hold_s
+            if not (attempt.crowding or attempt.failure):
                 return sample
+            if attempt.failure:
+                barred[attempt.direction] = loop.level(attempt.offset)
+                if not attempt.may_go(-attempt.offset):
+                    raise not_followed(
+                        loop, attempt.failure, [at for at in barred.values() if at is not None]
+                    )
             moved = attempt.direction * (sample.values[loop.pv] - np.mean(attempt.room.at_rest[loop.pv]))
             # The way back shows as much as the step did, and takes about as long.
-            sample = yield from self._hold({loop.moved: loop.origin}, attempt.hold_s, sample)
-            if moved > share * abs(offsets[1]) / 2 or share <= _SMALLEST["band"]:
+            sample = yield from self._hold({loop.moved: loop.origin}, self._hold_s, sample)
+            if attempt.failure:
+                continue
+            if moved > abs(attempt.offset) / 2 or share <= _SMALLEST["band"]:
                 return sample
             if attempt.crowding == "limit" and not barred and self._is_lopsided(attempt.room):
-                barred.add(attempt.direction)
+                barred[attempt.direction] = None
             else:
                 share /= 2
 
-    def _step(self, loop: TestedLoop, offsets: list[float], attempt: _Attempt, sample: Sample) -> Procedure:
-        """Runs a `StepTest` to its end, or until it leaves too little room."""
-        test, began_s = self._test(loop, offsets, attempt.share), sample.time_s if sample.step else 0.0
-        room, mirror, offset, is_due = attempt.room, 1.0, 0.0, True
+    def _step(self, attempt: _Attempt, sample: Sample) -> Procedure:
+        """Runs a `StepTest` to its end, or until its step leaves too little room or is not followed."""
+        loop, began_s, is_due = attempt.loop, sample.time_s if sample.step else 0.0, True
+        test = self._test(loop, attempt.offsets, attempt.share)
         while True:
-            self._samples.append(sample)
-            if not attempt.direction:
-                room.note(sample)
-            elif offset and self._are_named:
-                self._time_responses(attempt, sample)
-                crowding = room.crowding(sample)
-                attempt.crowding = (
-                    "" if crowding == "limit" and attempt.share <= _SMALLEST[crowding] else crowding
-                )
-            attempt.hold_s = sample.time_s - attempt.stepped_s if offset else attempt.hold_s
-            if attempt.crowding:
+            self._judge(attempt, sample)
+            if attempt.crowding or attempt.failure:
                 return sample
-            if is_due:
-                # A test whose step has gone the other way is shown the mirror image of the answer.
-                pv, rest = sample.values[loop.pv], sum(room.at_rest[loop.pv]) / 2
-                seen = pv if mirror > 0 else 2 * rest - pv
-                test.take(
-                    sample.time_s - began_s, seen - loop.centre, sample.values.get(loop.op or "", math.nan)
-                )
-            if test.over:
-                return sample
-            if mirror * test.offset != offset:
-                if len(offsets) <= 3 and not self._may_go(loop, mirror * test.offset, attempt.barred):
-                    mirror = -mirror
-                if offset := mirror * test.offset:
-                    self._usual_errors = self._usual_errors or self._largest_errors()
-                    attempt.direction, attempt.stepped_s = math.copysign(1, offset), began_s + test.due_s
-                    room.expect({loop.moved: loop.level(offset)})
-            self._period_s = self._sample_time_s(test, sample)
-            is_due = self._period_s == test.sample_time_s or (
-                sample.time_s + 1.5 * self._period_s > began_s + test.due_s
+            # The test stands still until the tag shows its step, and may not end that before OP has answered.
+            following = attempt.following
+            is_pending = following is not None and not following.is_shown
+            if is_due and not is_pending and not test.over and attempt.mirror * test.offset == attempt.offset:
+                test.take(sample.time_s - began_s, *attempt.seen_by_the_test(sample))
+            if test.over or attempt.mirror * test.offset != attempt.offset:
+                is_pending = self._is_held_on(attempt, test)
+                if test.over and not is_pending:
+                    return sample
+                if not is_pending:
+                    self._change_level(attempt, test, max(began_s + test.due_s, sample.time_s))
+            if is_pending:
+                self._period_s = max(self._period_s, attempt.hold_s / _SAMPLES_IN_DOUBT)
+                due_s, wait = sample.time_s + self._period_s, Wait("waiting for the block to follow the step")
+            else:
+                self._period_s, wait = self._sample_time_s(test, sample), test.wait(self._speed)
+                due_s = max(began_s + test.due_s, sample.time_s + FASTEST_SAMPLE_S / 2)
+            is_due = (
+                is_pending
+                or self._period_s == test.sample_time_s
+                or sample.time_s + 1.5 * self._period_s > due_s
             )
-            wait = test.wait(self._speed)
             sample = yield NextSample(
-                began_s + test.due_s if is_due else sample.time_s + self._period_s,
+                due_s if is_due else sample.time_s + self._period_s,
                 self._period_s,
-                replace(wait, text=_worded(wait.text, loop.loop.name, mirror)),
-                {loop.moved: loop.level(offset)},
+                replace(wait, text=_worded(wait.text, loop.loop.name, attempt.mirror)),
+                {loop.moved: loop.level(attempt.offset)},
                 test.runs_the_wrong_way,
+                {loop.moved: 0.0} if attempt.following and attempt.following.may_be_undone else {},
             )
+
+    def _judge(self, attempt: _Attempt, sample: Sample) -> None:
+        self._samples.append(sample)
+        if not attempt.direction:
+            attempt.at_rest.append(sample)
+            attempt.room.note(sample)
+        if not attempt.offset:
+            return
+        attempt.hold_s = sample.time_s - attempt.stepped_s
+        attempt.failure = attempt.following.take(sample) if attempt.following else ""
+        if self._are_named and not attempt.failure:
+            self._time_responses(attempt, sample)
+            crowding = attempt.room.crowding(sample)
+            attempt.crowding = (
+                "" if crowding == "limit" and attempt.share <= _SMALLEST[crowding] else crowding
+            )
+
+    @staticmethod
+    def _is_held_on(attempt: _Attempt, test: StepTest) -> bool:
+        """A master that moves PV would pass for an answer. The test may still try the other way."""
+        turns_round = len(attempt.offsets) <= 3 and attempt.mirror * test.offset * attempt.offset < 0
+        return attempt.following is not None and not turns_round and attempt.following.is_in_doubt
+
+    def _change_level(self, attempt: _Attempt, test: StepTest, at_s: float) -> None:
+        loop, offset, is_one_step = attempt.loop, attempt.mirror * test.offset, len(attempt.offsets) <= 3
+        if offset and is_one_step and not attempt.may_go(offset):
+            attempt.mirror, offset = -attempt.mirror, -offset
+        if offset == attempt.offset:
+            return
+        if offset and attempt.following and attempt.following.is_unanswered:
+            attempt.barred[attempt.direction] = attempt.following.level
+        is_watched = offset and is_one_step and self._plan.moves == "SP" and not self._plan.holds_s
+        attempt.offset = offset
+        attempt.following = Following(loop, loop.level(offset), attempt.at_rest, at_s) if is_watched else None
+        if offset:
+            self._usual_errors = self._usual_errors or self._largest_errors()
+            attempt.direction, attempt.stepped_s = math.copysign(1, offset), at_s
+            attempt.room.expect({loop.moved: loop.level(offset)})
 
     def _test(self, loop: TestedLoop, offsets: list[float], share: float) -> StepTest:
         study, least_hold_s = loop.loop.study, self._plan.least_hold_s
@@ -147,12 +209,6 @@ class Turns:
         return StepTest(
             study, replace(self._plan, offsets=[share * each for each in offsets], least_hold_s=least_hold_s)
         )
-
-    @staticmethod
-    def _may_go(loop: TestedLoop, offset: float, barred: set[float]) -> bool:
-        """At the end of its range, the set-point steps the other way."""
-        low, high = loop.loop.whole.signals[loop.moved].range
-        return not offset or (low <= loop.origin + offset <= high and math.copysign(1, offset) not in barred)
 
     def _is_lopsided(self, room: Room) -> bool:
         """Whether an OP rests in an outer quarter of its range, and so has far more room the other way."""
