@@ -37,6 +37,8 @@ UNITS_OF_PV = ("PV", "SP", WORKING_SETPOINT)
 
 # Twice what a loop with the troubles of the field mostly needs. The search stops by itself well before.
 _BUDGET = 12
+# An operating point mostly needs one journey, and gets up to this many.
+_FOR_EACH_POINT = 3
 
 Table = dict[str, Any]
 
@@ -103,7 +105,9 @@ def with_loop_defaults(table: Mapping[str, Any], is_named: bool = False) -> Tabl
         moved = "OP" if loop.bump else "SP"
         filled["experiment"]["setpoints"] = {moved: [[0, _any_value_of(filled["signals"][moved])]]}
     if isinstance(table.get("search", {}), dict):
-        filled["search"] = {"budget": _BUDGET} | table_in(table, "search")
+        filled["search"] = {"budget": _BUDGET + _FOR_EACH_POINT * len(loop.operating_points)} | table_in(
+            table, "search"
+        )
     return filled
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import core_schema
 
 from labtuner.records import Array
 
@@ -50,6 +51,11 @@ class Process:
     @classmethod
     def from_plain(cls, plain: Mapping[str, Sequence[float]]) -> "Process":
         return cls(**{name: np.array(values, float) for name, values in plain.items()})
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> core_schema.CoreSchema:
+        """Lets a record that holds an ensemble be read back from JSON."""
+        return core_schema.no_info_plain_validator_function(cls.from_plain)
 
     @property
     def plain(self) -> dict[str, list[float]]:

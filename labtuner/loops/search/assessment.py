@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from labtuner.loops.blocks.blocks import Block
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.design.process import Process
 from labtuner.loops.findings.diagnosis import find
+from labtuner.loops.operating_range.survey import Survey, destination, survey, tests_a_range
 from labtuner.loops.records import LoopFinding, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
 from labtuner.loops.search.aim_report import aim_of, scores_on_the_model, why_aim_is_missed
 from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
+from labtuner.loops.search.planning import in_manual
 from labtuner.loops.search.stated import resting, with_what_the_study_states
 from labtuner.loops.search.tuning_range import basis_of
 from labtuner.loops.search.writable import Writable, turned_down
@@ -51,9 +54,18 @@ class Assessment:
     block_problem: str
     """Why the PLC's block is not the one that the study declares, as a sentence, or nothing."""
     writable: Writable
+    survey: Survey | None = None
+    """For a study with operating points. `analysis` then holds at all those that have a model."""
 
     @property
-    def memo(self) -> dict[str, dict[str, float]]:
+    def doubt(self) -> str:
+        """Why the data from the set-point that was found cannot tell a tuning, as a clause, or nothing."""
+        return self.survey.point(self.survey.home).problem if self.survey else self.analysis.doubt
+
+    @property
+    def memo(self) -> dict[str, Any]:
+        if self.survey:
+            return self.survey.memo
         return {MODEL: {name: float(values[0]) for name, values in vars(self.analysis.twin.models).items()}}
 
     def cost(self, tuning: Tuning) -> float:
@@ -91,6 +103,8 @@ class Assessment:
     def next_tuning(self) -> Tuning | None:
         """The twin's best, which may be written."""
         tried = [trial for trial in self._automatic_trials if trial.origin == "search"]
+        # A tuning to travel with was never meant for the whole range.
+        tried = [trial for trial in tried if trial.prediction or destination(trial) is None]
         setbacks = max(sum(not self.keeps_limits(trial.tuning) for trial in tried) - 1, 0)
         setbacks += sum(trial.status == "tripped" for trial in tried) + len(turned_down(self.evidence))
         analysis, limits = self.analysis, self.analysis.design.limits
@@ -109,7 +123,7 @@ class Assessment:
     def _within_reach(self, tuning: Tuning) -> Tuning:
         """A rough twin is not believed far beyond the gains that its data came from."""
         analysis, design = self.analysis, self.analysis.design
-        run = [analysis.gains(trial.tuning) for trial in self.evidence.trials if not _in_manual(trial)]
+        run = [analysis.gains(trial.tuning) for trial in self.evidence.trials if not in_manual(trial)]
         if analysis.twin.uncertainty <= ROUGH or not run:
             return tuning
         gains = analysis.gains(tuning)
@@ -152,12 +166,10 @@ class Assessment:
     def prediction(self, tuning: Tuning) -> Prediction:
         """The load error on the twin, and the share of its models on which the tuning is robust."""
         design, gains = self.analysis.design, self.analysis.gains(tuning)
-        peaks = design.response.peaks(gains)
-        error = float(design.load_error(gains)) if np.isfinite(peaks[0]) else math.inf
+        error = float(design.load_error(gains)) if np.isfinite(design.likeliest_peak(gains)) else math.inf
         error = min(error, float(np.finfo(np.float32).max))
-        return Prediction(
-            error, error * self.analysis.twin.uncertainty, float(np.mean(peaks <= self.section.robustness))
-        )
+        robust = min(np.mean(each.response.peaks(gains) <= self.section.robustness) for each in design.places)
+        return Prediction(error, error * self.analysis.twin.uncertainty, float(robust))
 
     def report(self, tunings: bool = True, untried: bool = False) -> LoopReport:
         """With `tunings` false the model is in doubt, and nothing is said of how any tuning does."""
@@ -186,6 +198,9 @@ class Assessment:
             trials=[without_responses(each) for each in trials],
             basis=basis_of(analysis.design),
         )
+        if self.survey:
+            shown = report.recommended.tuning if report.recommended else None
+            report = replace(report, operating_points=self.survey.points.under(shown))
         rest = resting(next(trace for trial in self.evidence.trials for trace in trial.traces))
         return replace(
             report, aim=aim_of(analysis.design, report.recommended or report.untried, rest.get("OP"))
@@ -195,7 +210,7 @@ class Assessment:
     def _automatic_trials(self) -> list[Trial]:
         """Those in automatic whose gains are known."""
         block = self.analysis.design.block
-        automatic = [trial for trial in self.evidence.trials if not _in_manual(trial)]
+        automatic = [trial for trial in self.evidence.trials if not in_manual(trial)]
         return [trial for trial in automatic if not has_unknown_derivative(block, trial.tuning)]
 
 
@@ -203,25 +218,37 @@ def assess(evidence: Evidence) -> Assessment:
     """Raises NoResponse if the traces hold nothing to fit."""
     study, section = evidence.study, evidence.study.loop
     assert section is not None
-    block = block_of(study)
-    automatic = [(t.tuning, trace) for t in evidence.trials if not _in_manual(t) for trace in t.traces]
-    others = [*(trace for t in evidence.trials if _in_manual(t) for trace in t.traces), *evidence.recordings]
-    runs = [(None if has_unknown_derivative(block, each) else each, trace) for each, trace in automatic]
-    runs += [(None, trace) for trace in others]
-    earlier = Process.of(**evidence.memo[MODEL]) if MODEL in evidence.memo else None
-    analysis = analyse(section, block, runs, study.search.seed, earlier)
-    writable = Writable.of(evidence)
-    design = with_what_the_study_states(study, writable.confining(analysis.design), resting(runs[0][1]))
-    analysis = replace(analysis, design=design)
-    findings = find(
-        [trace for _, trace in runs], block.op_range, analysis.model.dead_time_s, analysis.twin.two_gains
-    )
+    block, writable = block_of(study), Writable.of(evidence)
+    rest = resting(next(trace for trial in evidence.trials for trace in trial.traces))
+
+    def prepared(analysis: Analysis) -> Analysis:
+        return replace(
+            analysis, design=with_what_the_study_states(study, writable.confining(analysis.design), rest)
+        )
+
+    found = survey(evidence, prepared) if tests_a_range(study) else None
+    if found:
+        analysis, findings, automatic = found.analysis, found.points.findings, found.automatic
+    else:
+        automatic = [(t.tuning, trace) for t in evidence.trials if not in_manual(t) for trace in t.traces]
+        others = [
+            *(trace for t in evidence.trials if in_manual(t) for trace in t.traces),
+            *evidence.recordings,
+        ]
+        runs = [(None if has_unknown_derivative(block, each) else each, trace) for each, trace in automatic]
+        runs += [(None, trace) for trace in others]
+        earlier = Process.of(**evidence.memo[MODEL]) if MODEL in evidence.memo else None
+        analysis = prepared(analyse(section, block, runs, study.search.seed, earlier))
+        traces = [trace for _, trace in runs]
+        findings = find(traces, block.op_range, analysis.model.dead_time_s, analysis.twin.two_gains)
     if words := setting_limits.limits_in_words(writable.limits):
         findings = [
             *findings,
             LoopFinding(setting_limits.KIND, f"{words} The tunings are designed within that."),
         ]
-    return Assessment(evidence, section, analysis, findings, why_block_differs(block, automatic), writable)
+    return Assessment(
+        evidence, section, analysis, findings, why_block_differs(block, automatic), writable, found
+    )
 
 
 def why_block_differs(block: Block, runs: list[tuple[Tuning, Trace]]) -> str:
@@ -233,7 +260,3 @@ def why_block_differs(block: Block, runs: list[tuple[Tuning, Trace]]) -> str:
 
 def without_responses(performance: Performance) -> Performance:
     return replace(performance, time_s=[], setpoint_response=[], load_response=[], stable_region=None)
-
-
-def _in_manual(trial: Trial) -> bool:
-    return trial.plan is not None and trial.plan.moves == "OP"

@@ -231,6 +231,10 @@ def livelier(study: Study, trial: Trial) -> Tuning | None:
     return None if study.space.problem(tuning) else tuning
 
 
+def in_manual(trial: Trial) -> bool:
+    return trial.plan is not None and trial.plan.moves == "OP"
+
+
 def moving_time_s(trial: Trial) -> float:
     """From each experiment's first step to its end."""
     return sum(float(np.ptp(step_times_s(*each))) for each in _stepped(trial))

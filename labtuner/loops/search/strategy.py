@@ -13,7 +13,10 @@ from labtuner.controllers.setting_limits import altered
 from labtuner.errors import LabtunerError
 from labtuner.loops.blocks.study_block import has_unknown_derivative, obstacles
 from labtuner.loops.joint.strategy import advise_on_loops, assess_loops
+from labtuner.loops.operating_range.journeys import next_journey
+from labtuner.loops.operating_range.survey import Survey, destination
 from labtuner.loops.records import LoopReport
+from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.assessment import Assessment, assess
 from labtuner.loops.search.planning import (
     first_plan,
@@ -42,6 +45,8 @@ _MOST_RUNS = 2
 # After this many settling times of steps, only a gain this large is worth more of the plant's time.
 _PLANT_TIME = 13.0
 _WORTH_OVERTIME = 0.2
+# A journey takes several times as long as the steps at its end, so it must be likely to gain this share.
+_WORTH_A_JOURNEY = 0.1
 
 
 class Loop:
@@ -64,15 +69,26 @@ class Loop:
     def _advice(self, evidence: Evidence, propose: bool, assessment: Assessment) -> Advice:
         if assessment.block_problem:
             return Advice(NAME, loop=assessment.report(tunings=False), finished=assessment.block_problem)
-        if doubt := assessment.analysis.doubt:
+        if doubt := assessment.doubt:
             return _look(evidence, propose, assessment.report(tunings=False), doubt)
 
         best, recommendation = assessment.best_trial, None
         if best is not None:
             recommendation = Recommendation(best.number, assessment.prediction(best.tuning))
-        finished = _why_stop(evidence, assessment) or _why_no_new_tuning(evidence, assessment)
-        report = assessment.report(untried=assessment.shortfall > WORTHWHILE)
-        proposal = _proposal(evidence, assessment) if propose and not finished else None
+        found, proposal = assessment.survey, None
+        journey = next_journey(found, assessment.writable, turned_down(evidence)) if found else ""
+        if isinstance(journey, Proposal):
+            finished, report, proposal = "", assessment.report(), journey if propose else None
+        else:
+            finished = journey or _why_stop(evidence, assessment) or _why_no_new_tuning(evidence, assessment)
+            report = assessment.report(untried=assessment.shortfall > WORTHWHILE)
+            proposal = _proposal(evidence, assessment) if propose and not finished else None
+        # A schedule takes a design for each point, so it waits until no trial does.
+        if found and proposal is None:
+            shared = best.tuning if best else None
+            report = replace(
+                report, schedule=found.points.schedule(shared, evidence.present, assessment.writable.nearest)
+            )
         return Advice(
             NAME, proposal, recommendation, loop=report, finished=finished, scores=assessment.scores
         )
@@ -95,6 +111,7 @@ def _look(evidence: Evidence, propose: bool, report: LoopReport, doubt: str) -> 
         return Advice(NAME, loop=report, finished=words)
     # A trial that rested on a model has a prediction.
     looks = [trial for trial in evidence.trials if trial.traces and trial.prediction is None]
+    looks = [trial for trial in looks if destination(trial) is None]
     if len(looks) >= _MOST_LOOKS:
         remedy = "A larger loop.step, a quieter time or a stable present tuning would help."
         return Advice(NAME, loop=report, finished=f"The experiments cannot tell a tuning: {doubt}. {remedy}")
@@ -121,14 +138,19 @@ def _why_stop(evidence: Evidence, assessment: Assessment) -> str:
             "The bump test is done. To run the tuning that it suggests, put the loop in automatic and resume "
             "with --set loop.bump=0."
         )
+    if assessment.next_tuning is None:
+        return "No one tuning is stable at all the operating points, so the loop needs a gain schedule."
     if assessment.best_trial is None:
         return assessment.out_of_reach
-    gain = max(assessment.shortfall, 0.0) + _gain_from_learning(evidence, assessment)
+    found = assessment.survey
+    learns = found is None or _where_next(assessment, found) == found.points.limiting(assessment.next_tuning)
+    gain = max(assessment.shortfall, 0.0) + learns * _gain_from_learning(assessment)
     if gain < WORTHWHILE:
         return f"The search has stopped, since another experiment is unlikely to gain {WORTHWHILE:.0%}."
     settling_s = assessment.analysis.performance(assessment.best_trial.tuning).settling_time_s or math.inf
     moved_s = sum(moving_time_s(trial) for trial in evidence.trials)
-    if moved_s > _PLANT_TIME * settling_s and gain < _WORTH_OVERTIME:
+    places = len(found.points.analyses) if found else 1
+    if moved_s > _PLANT_TIME * places * settling_s and gain < _WORTH_OVERTIME:
         return (
             f"The search has stopped, since another experiment would gain only about {gain:.0%}, and the "
             f"plant has been moved for {moved_s / settling_s:.0f} settling times."
@@ -152,34 +174,52 @@ def _why_no_new_tuning(evidence: Evidence, assessment: Assessment) -> str:
     return ""
 
 
-def _gain_from_learning(evidence: Evidence, assessment: Assessment) -> float:
+def _gain_from_learning(assessment: Assessment) -> float:
     """The design gives something away to the twin's uncertainty, which falls as the root of the data."""
     design, settings = assessment.analysis.design, assessment.analysis.best_settings
     certain = assessment.analysis.settings_if_certain
     if certain is None or settings is None:
         return 0.0
     given_away = float(np.diff(design.cost(design.gains(np.array([certain, settings]))))[0])
-    count = sum(len(trial.traces) for trial in evidence.trials)
+    count = sum(len(trial.traces) for trial in assessment.evidence.trials)
+    if (found := assessment.survey) and assessment.next_tuning:
+        count = len(found.point(found.points.limiting(assessment.next_tuning)).tests)
     # Where a tuning that has been run already beats the design, that much less is left to gain.
     return max(given_away + min(assessment.shortfall, 0.0), 0.0) * (1 - math.sqrt(count / (count + 1)))
 
 
+def _where_next(assessment: Assessment, found: Survey) -> float:
+    """The point that limits the next tuning, if more data from there are worth a journey. Else home."""
+    assert assessment.next_tuning is not None
+    limiting = found.points.limiting(assessment.next_tuning)
+    # A tuning that is slow by design would take for ever on the way.
+    may_go = assessment.section.aim != "smooth" and not any(found.causes(limiting)[-1:])
+    return limiting if may_go and _gain_from_learning(assessment) > _WORTH_A_JOURNEY else found.home
+
+
 def _proposal(evidence: Evidence, assessment: Assessment) -> Proposal:
-    tuning, plan = assessment.next_tuning, None
+    tuning, plan, analysis = assessment.next_tuning, None, assessment.analysis
     assert tuning is not None
     if evidence.study.designs_experiments:
-        last = next(trial.traces[-1] for trial in reversed(evidence.trials) if trial.traces)
-        if resting := _coming_to_rest(evidence, assessment, tuning, last):
+        last, points = next(trial.traces[-1] for trial in reversed(evidence.trials) if trial.traces), {}
+        if found := assessment.survey:
+            at = _where_next(assessment, found)
+            analysis, last = found.points.analyses[at], found.point(at).tests[-1]
+            points = {} if at == found.home else {"": at}
+        if not points and (resting := _coming_to_rest(assessment, analysis, tuning, last)):
             return resting
-        plan = plan_for(evidence.study, assessment.analysis, assessment.analysis.gains(tuning), last)
+        plan = replace(
+            plan_for(evidence.study, analysis, analysis.gains(tuning), last), operating_points=points
+        )
     return Proposal(tuning, assessment.prediction(tuning), plan)
 
 
 def _coming_to_rest(
-    evidence: Evidence, assessment: Assessment, tuning: Tuning, last: Trace
+    assessment: Assessment, analysis: Analysis, tuning: Tuning, last: Trace
 ) -> Proposal | None:
     """A trial of the present tuning, where the next is too slow to take over a loop that is still moving."""
-    present, analysis, latest = evidence.present, assessment.analysis, evidence.trials[-1]
+    evidence = assessment.evidence
+    present, latest = evidence.present, evidence.trials[-1]
     if (
         present is None
         or present in evidence.rejected

@@ -13,7 +13,7 @@ from labtuner.files.imports import Options
 from labtuner.files.imports.sources import SourceReader
 from labtuner.records import Array, Trace
 from labtuner.study import Study
-from labtuner.study.loop_defaults import UNBOUNDED, WORKING_SETPOINT
+from labtuner.study.loop_defaults import DISTURBANCE, UNBOUNDED, WORKING_SETPOINT
 from labtuner.study.sections import Signal
 
 # The numbers below are judgements.
@@ -32,6 +32,7 @@ def read_recordings(study: Study, paths: Sequence[Path], options: Options) -> tu
     optional = {
         "OP": Signal(range=study.loop.op_range, input=True),
         WORKING_SETPOINT: Signal(range=(-UNBOUNDED, UNBOUNDED)),
+        DISTURBANCE: Signal(range=(-UNBOUNDED, UNBOUNDED)),
     }
     signals = study.signals | {name: each for name, each in optional.items() if name not in study.signals}
     study = study.model_copy(update={"signals": signals})

@@ -1,6 +1,6 @@
 """Fits the linear twin to recordings and designs a tuning on it, or says which test would allow that."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,16 +12,28 @@ from labtuner.loops.blocks.block_check import check_block
 from labtuner.loops.blocks.blocks import Block
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.findings.diagnosis import find
-from labtuner.loops.records import LoopFinding, LoopModel, LoopReport, Performance
+from labtuner.loops.operating_range.points import Point, Points
+from labtuner.loops.records import (
+    GainSchedule,
+    Holds,
+    LoopFinding,
+    LoopModel,
+    LoopReport,
+    OperatingPoint,
+    Performance,
+)
+from labtuner.loops.result.holds import holds_of
 from labtuner.loops.search import unknown_derivative
 from labtuner.loops.search.aim_report import aim_in_words, aim_of, why_aim_is_missed
 from labtuner.loops.search.analysis import Analysis, analyse
 from labtuner.loops.search.tuning_range import basis_of
+from labtuner.loops.suggest.dwellings import is_in_automatic, tests_by_setpoint
 from labtuner.loops.suggest.excerpts import ever_closer
 from labtuner.loops.suggest.excitation import shows_only_feedback
 from labtuner.loops.suggest.recordings import read_recordings
 from labtuner.records import Trace, Tuning
 from labtuner.study import Study
+from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import NoResponse
 
 # The numbers below are judgements.
@@ -49,6 +61,9 @@ class Suggestion:
     suggested: Performance | None = None
     present: Performance | None = None
     """Of the tuning that the study states as `present`."""
+    holds: Holds | None = None
+    operating_points: list[OperatingPoint] = field(default_factory=list)
+    schedule: GainSchedule | None = None
     report: LoopReport = field(default_factory=LoopReport)
     """The same as a campaign would report it, with all that plots need. The JSON leaves it out."""
 
@@ -64,10 +79,8 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
     check = check_block(held, [(present, trace) for trace in traces if present and not is_unknown])
     if check.problem:
         notes.append(f"If the recordings were made under the present tuning: {check.problem}")
-    analysis, doubt = _analysed(study, block.changed(check.keys), traces)
-    findings = find(
-        traces, block.op_range, *((analysis.model.dead_time_s, analysis.twin.two_gains) if analysis else ())
-    )
+    analysis, doubt, points = _over_the_range(study, block.changed(check.keys), traces)
+    findings = points.findings if points else _findings(block, traces, analysis)
     if present and is_unknown:
         findings.append(unknown_derivative.finding(held, present))
     nothing = Suggestion(
@@ -88,6 +101,24 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
     suggested, before = analysis.performance(tuning), None
     if present and not has_unknown_derivative(held, present):
         before = analysis.evaluation.performance(analysis.design.scanned(held.gains(present)), present, None)
+    report = LoopReport(
+        analysis.model,
+        findings,
+        before,
+        untried=suggested,
+        robustness=study.loop.robustness,
+        output_noise=study.loop.output_noise,
+        units=block.units,
+        fit=analysis.fit,
+        basis=basis_of(analysis.design),
+        aim=aim_of(analysis.design, suggested),
+    )
+    if points:
+        traces = [test for each in points.points if each.setpoint in points.analyses for test in each.tests]
+        report = replace(
+            report, operating_points=points.under(tuning), schedule=points.schedule(tuning, present)
+        )
+    report = replace(report, holds=holds_of(_tests_in(traces), report))
     return replace(
         nothing,
         tuning=tuning,
@@ -96,19 +127,75 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
         verdict=_verdict(study, analysis, suggested),
         suggested=suggested,
         present=before,
-        report=LoopReport(
-            analysis.model,
-            findings,
-            before,
-            untried=suggested,
-            robustness=study.loop.robustness,
-            output_noise=study.loop.output_noise,
-            units=block.units,
-            fit=analysis.fit,
-            basis=basis_of(analysis.design),
-            aim=aim_of(analysis.design, suggested),
-        ),
+        holds=report.holds,
+        operating_points=report.operating_points,
+        schedule=report.schedule,
+        report=report,
     )
+
+
+def _over_the_range(
+    study: Study, block: Block, traces: Sequence[Trace]
+) -> tuple[Analysis | None, str, Points | None]:
+    """As `_analysed`, and the operating points if the tests were made at several."""
+    no_tuning = "no one tuning is stable at all their operating points"
+    if len(tests := tests_by_setpoint(traces)) > 1 and (points := _points(study, block, tests, traces)):
+        return points.together, no_tuning, points
+    analysis, doubt = _analysed(study, block, traces)
+    # Two gains describe two stairs of a staircase, but not more.
+    if analysis is None or analysis.design.elsewhere:
+        stairs = tests_by_setpoint(traces, stairs_apart=True)
+        if (
+            len(stairs) > 2
+            and stairs.keys() != tests.keys()
+            and (points := _points(study, block, stairs, traces))
+        ):
+            return points.together, no_tuning, points
+    return analysis, doubt, None
+
+
+def _points(
+    study: Study, block: Block, tests: Mapping[float, list[Trace]], whole: Sequence[Trace]
+) -> Points | None:
+    """None if no point has a model."""
+    points = []
+    for setpoint, traces in tests.items():
+        analysis, doubt = _analysed(study, block, traces)
+        findings = _findings(block, traces, analysis)
+        points.append(
+            Point(
+                setpoint,
+                traces,
+                analysis,
+                "" if analysis else f"the tests there give no model to rely on, as {doubt}",
+                findings,
+            )
+        )
+    if not (known := [each.analysis for each in points if each.analysis]):
+        return None
+    points = [each.beside(known[0]) for each in points]
+    step = float(
+        np.median(
+            [np.ptp(each.pv) / 2 for analysis in known for each in map(Recording.usable, analysis.recordings)]
+        )
+    )
+    journeys = [each for each in whole if is_in_automatic(each)]
+    return Points(points).with_humps(journeys, step)
+
+
+def _findings(block: Block, traces: Sequence[Trace], analysis: Analysis | None) -> list[LoopFinding]:
+    if analysis is None:
+        return find(traces, block.op_range)
+    return find(traces, block.op_range, analysis.model.dead_time_s, analysis.twin.two_gains)
+
+
+def _tests_in(traces: Sequence[Trace]) -> list[Trace]:
+    """Those that the model rests on, with SP only where it was the signal that was moved."""
+    return [
+        Trace(each.time_s, {n: v for n, v in each.columns.items() if n != "SP" or is_in_automatic(each)})
+        for each in traces
+        if not shows_only_feedback(each)
+    ]
 
 
 def _analysed(study: Study, block: Block, traces: Sequence[Trace]) -> tuple[Analysis | None, str]:

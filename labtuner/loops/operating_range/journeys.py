@@ -1,0 +1,64 @@
+"""The trial that goes to the next operating point: its cautious tuning, and its plan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from labtuner.loops.operating_range.route import Leg, cautious_settings
+from labtuner.loops.operating_range.survey import Survey
+from labtuner.loops.records import Plan
+from labtuner.loops.search.planning import livelier, plan_for
+from labtuner.loops.search.writable import Writable
+from labtuner.records import Proposal, Tuning
+
+# A loop that began to oscillate had used up its gain margin, which is about this at a peak of 1.6.
+_AFTER_AN_OSCILLATION = 3.0
+# After a test that told too little, the holds are this many times as long.
+_LONGER = 2.0
+
+
+def next_journey(found: Survey, writable: Writable, refused: Sequence[Tuning]) -> Proposal | str:
+    """Or why there can be none, as a sentence, which is empty if no point is left to go to.
+
+    Each tuning that the operator has `refused` makes the next more cautious, as an oscillation does.
+    """
+    if not (wanted := found.wanted):
+        return ""
+    route = found.route
+    leg = route.leg_to(route.next_point(wanted))
+    feared = leg.feared * _AFTER_AN_OSCILLATION ** (
+        found.causes(leg.setpoint).count("oscillation") + len(refused)
+    )
+    if _was_sluggish(found, leg.setpoint):
+        feared = max(feared / _AFTER_AN_OSCILLATION, 1.0)
+    analysis = found.points.between(found.home, leg.setpoint).together
+    start = found.points.analyses[leg.start].design.process
+    if (settings := cautious_settings(analysis.design, start, feared)) is None:
+        return (
+            f"The search has stopped, since no tuning within the study's bounds is cautious enough for the "
+            f"way to {leg.setpoint:g}. Widen [parameters], or give a nearer operating point."
+        )
+    values = analysis.design.block.tuning(analysis.design.gains(settings), writable.present)
+    tuning = writable.nearest({name: float(f"{value:.4g}") for name, value in values.items()})
+    return Proposal(tuning, plan=_plan(found, leg, tuning))
+
+
+def _was_sluggish(found: Survey, setpoint: float) -> bool:
+    """Whether the last test there shows, even without a model, that a higher gain is safe."""
+    trials = found.trials.get(setpoint)
+    tests = found.point(setpoint).tests[-1:] if trials else []
+    return bool(trials and tests and livelier(found.study, replace(trials[-1], traces=tests)))
+
+
+def _plan(found: Survey, leg: Leg, tuning: Tuning) -> Plan:
+    """For the process that is expected there. The experiment itself makes its steps smaller if it must."""
+    start = found.points.analyses[leg.start]
+    expected = replace(start.design, process=start.design.process.amplified(leg.expected), elsewhere=())
+    last = found.point(leg.start).tests[-1]
+    plan = plan_for(found.study, replace(start, design=expected), start.gains(tuning), last)
+    longer = _LONGER ** found.causes(leg.setpoint).count("")
+    return replace(
+        plan,
+        holds_s=[longer * each for each in plan.holds_s],
+        sample_time_s=longer * plan.sample_time_s,
+        operating_points={"": leg.setpoint},
+    )
