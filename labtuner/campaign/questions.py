@@ -7,6 +7,8 @@ from labtuner.campaign.loop_bounds import loop_bounds, trip_limits
 from labtuner.experiment import heartbeat, watchdog_proof
 from labtuner.log import Log
 from labtuner.loops.experiments.plc_pid import plc_pids
+from labtuner.loops.experiments.stepping import lead_of
+from labtuner.loops.experiments.way import STAIRS_PER_LEAD
 from labtuner.loops.experiments.write_order import all_in_order, in_safe_order, way_back
 from labtuner.loops.records import Route
 from labtuner.records import Trial
@@ -182,6 +184,12 @@ def count_of_writes(study: Study, trials: int) -> str:
         counts[name] = trials * (experiment.replicates * (experiment.steps + 2) + 1)
     roughly = "up to" if study.tunes_loop else "about"
     parts = [f"{name} {roughly} {count:,} times" for name, count in counts.items()]
+    for loop in loops_of(study).values() if study.designs_experiments else ():
+        if loop.section.operating_points:
+            stair = lead_of(*loop.study.step_and_band) / STAIRS_PER_LEAD
+            parts.append(
+                f"and {loop.tag('SP')} once more for each {stair:.2g} to an operating point and back"
+            )
     if study.rig.heartbeat and study.rig.kind == "tags":
         parts.append(f"{study.rig.heartbeat} up to {round(3600 / heartbeat.PERIOD_S):,} times an hour")
     return (

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from labtuner.loops.experiments.step_test import LONGEST_SCAN_S
 from labtuner.loops.experiments.stepping import NextSample, Procedure, TestedLoop, due_after
-from labtuner.loops.experiments.way import STAIRS_PER_LEAD, Way, lead_of
+from labtuner.loops.experiments.way import STAIRS_PER_LEAD, Way
 from labtuner.loops.records import Plan
 from labtuner.records import Sample
 from labtuner.rig import Wait
@@ -232,7 +232,7 @@ class Journey:
         )
         way.take(sample, levels, _SMOOTHING * (self._response_s or 2 * (sample.time_s - self._began_s)))
         if way.heading > 0:
-            self._require_calm({x: (abs(way.error(name)), lead_of(x)) for name, x in way.loops.items()})
+            self._require_calm({x: (abs(way.error(name)), x.lead) for name, x in way.loops.items()})
             self._require_room()
         return sample
 

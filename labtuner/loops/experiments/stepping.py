@@ -34,11 +34,14 @@ class NextSample:
 Procedure = Generator[NextSample, Sample, Sample]
 
 
+def lead_of(step: float, band: float) -> float:
+    """How far a moving set-point may be ahead of PV: half of the band that a step leaves, up to a step."""
+    return min(step, (band - step) / 2)
+
+
 @dataclass(frozen=True, eq=False)
 class TestedLoop:
     """One loop, and the values round which it is stepped."""
-
-    __test__ = False
 
     loop: StudyLoop
     gains: PidGains | None
@@ -68,6 +71,10 @@ class TestedLoop:
     @cached_property
     def band(self) -> float:
         return self.loop.study.step_and_band[1]
+
+    @cached_property
+    def lead(self) -> float:
+        return lead_of(self.step, self.band)
 
     @cached_property
     def reach(self) -> tuple[float, float]:

@@ -22,16 +22,11 @@ _LEAST_SWING = 2 / STAIRS_PER_LEAD
 _NEAR_LIMIT = 0.02
 
 
-def lead_of(loop: TestedLoop) -> float:
-    """How far the set-point may run ahead of PV: half of the band that a step leaves, and at most a step."""
-    return min(loop.step, (loop.band - loop.step) / 2)
-
-
 class Way:
     def __init__(self, loops: Mapping[str, TestedLoop], points: Mapping[str, float]) -> None:
         self.loops, self._points = loops, points
         self._distances = {n: at - loops[n].origin for n, at in points.items() if at != loops[n].origin}
-        self.lead = min((lead_of(loops[n]) / abs(d) for n, d in self._distances.items()), default=1.0)
+        self.lead = min((loops[n].lead / abs(d) for n, d in self._distances.items()), default=1.0)
         """As a share of the way."""
         self.position, self.heading = 0.0, 1.0
         self.sample = Sample(0, 0.0, {})
@@ -67,14 +62,14 @@ class Way:
             )
 
     def forget_swings(self) -> None:
-        self._swings = {n: Swings(_LEAST_SWING * lead_of(x) + self._noise[n]) for n, x in self.loops.items()}
+        self._swings = {n: Swings(_LEAST_SWING * x.lead + self._noise[n]) for n, x in self.loops.items()}
 
     def oscillating(self, leads: float, kept: float) -> list[TestedLoop]:
         """The loops with a growing oscillation, or one of so many leads that keeps this share in a cycle."""
         return [
             self.loops[name]
             for name, swings in self._swings.items()
-            if swings.is_oscillating(leads * lead_of(self.loops[name]) + self._noise[name], kept)
+            if swings.is_oscillating(leads * self.loops[name].lead + self._noise[name], kept)
         ]
 
     def advance(self, leads: float) -> None:
@@ -118,8 +113,7 @@ class Way:
         lags = {name: abs(self.error(name)) for name in self.loops if of_all}
         lags |= {n: math.copysign(1, self.heading * d) * self.error(n) for n, d in self._distances.items()}
         return {
-            n: (each - self.loops[n].loop.section.dead_band) / lead_of(self.loops[n])
-            for n, each in lags.items()
+            n: (each - self.loops[n].loop.section.dead_band) / self.loops[n].lead for n, each in lags.items()
         }
 
     def lag(self, of_all: bool = False) -> float:
@@ -127,7 +121,7 @@ class Way:
 
     def is_restless(self, leads: float) -> bool:
         return any(
-            abs(self.error(name)) > leads * lead_of(x) + self._noise[name] / 2 + x.loop.section.dead_band
+            abs(self.error(name)) > leads * x.lead + self._noise[name] / 2 + x.loop.section.dead_band
             for name, x in self.loops.items()
         )
 
@@ -135,7 +129,7 @@ class Way:
         """The tags of the set-points that stop short of what was written."""
         levels, values = self.levels(), self.sample.values
         moved = (self.loops[name] for name in self._distances)
-        return [x.moved for x in moved if abs(values[x.moved] - levels[x.moved]) > lead_of(x) / 2]
+        return [x.moved for x in moved if abs(values[x.moved] - levels[x.moved]) > x.lead / 2]
 
     def in_words(self, position: float) -> str:
         return " and ".join(

@@ -24,6 +24,7 @@ from labtuner.campaign.operator import Samples
 from labtuner.errors import RigError
 from labtuner.experiment.leftovers import OthersLeftovers, OwnLeftovers, announcing_server
 from labtuner.log import LogWriter
+from labtuner.loops.records import Plan
 from labtuner.rig import Write, make_rig
 from labtuner.study import load_study
 
@@ -220,6 +221,19 @@ def test_a_loops_step_counts_as_left_over_before_it_is_logged_and_then_only_as_w
         note.add([Write("SP", 53, "set-point")])
         note.abandon()
         assert [each for each in (46, 50, 53, 56) if is_refused(each)] == [53]
+
+
+def test_any_set_point_along_a_journey_counts_as_left_over(tmp_path):
+    study, own = load_study("loop", rig="modbus://127.0.0.1:1"), {"Kp": 0.5, "Ti": 120, "Td": 0, "SP": 50}
+    others = OthersLeftovers(study)
+    with LogWriter.create(tmp_path / "a.sqlite", study) as log:
+        note = OwnLeftovers(study, log)
+        note.begin(others.tags, own, {}, True, Plan([0, 5, 0], operating_points={"": 80}))
+        note.add([Write("SP", 53, "set-point")])
+        note.abandon()
+    others.refuse(own | {"SP": 86})
+    with pytest.raises(RigError, match=r"still holds SP = 84\.2"):
+        others.refuse(own | {"SP": 84.2})
 
 
 def answering(*entries):
