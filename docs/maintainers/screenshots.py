@@ -94,19 +94,21 @@ def first_campaign(window: Window) -> None:
     page.address.address.setText("127.0.0.1:5020")
     page.form.editors["rig.speed"].setProperty("text", "20")
     press(page, "Connect")
-    until(lambda: page.tags)
+    until(lambda: page.at)
+    page.form.loops.kinds[0].setCurrentText("A temperature")
+    press(page, "Next")
     assert page.tags is not None
-    for name, register in zip(page.tags.fields, (30011, 40107, 30013, 40101, 40103, 40105), strict=True):
+    for name, register in zip(page.tags.fields, (30011, 40107, 30013, 40101, 40103, 40105), strict=False):
         page.tags.fields[name]["address"].setProperty("text", str(register))
     until(page.diagnosis.isVisible)
-    small_picture(window, "first-tags", 450)
+    small_picture(window, "first-tags", 540)
     press(page, "Accept")
     press(page, "Next")
     page.form.editors["loop.block"].setProperty("currentIndex", 1)
     press(page, "Next")
     page.form.editors["loop.step"].setProperty("text", "5")
     QTest.qWait(8000)
-    small_picture(window, "first-movement", 400)
+    small_picture(window, "first-movement", 520)
     press(page, "Next")
     page.form.editors["name"].setProperty("text", "TIC101")
     press(page, "Start")
@@ -154,6 +156,29 @@ def sticky_loop(window: Window) -> None:
     until(lambda: result.offered)
     result.slider.setValue(len(result.offered) // 5)
     picture(window, "window-loop")
+
+
+def several_loops(window: Window) -> None:
+    session = window.session
+    study, stop = load_study("cascade", {"rig.speed": 1}), Event()
+    Thread(target=RegisterServer(study, "modbus://127.0.0.1:5021").serve, args=(stop,), daemon=True).start()
+    link = {"rig.driver": "tags", "rig.url": "modbus://127.0.0.1:5021", "rig.speed": 1, "rig.options": {}}
+    session.set_up(Draft.of(load_study("cascade", link)))
+    window.show_page("Guide")
+    page = window.guides.currentWidget()
+    assert isinstance(page, GuidePage)
+    press(page, "Connect")
+    until(lambda: page.at)
+    for kind in page.form.loops.kinds:
+        kind.setCurrentText("A temperature")
+    QTest.qWait(8000)
+    small_picture(window, "window-loops-guide", 500)
+    session.set_up(Draft.load("column"))
+    stop.set()
+    window.commands.start.trigger()
+    until(lambda: session.idle)
+    window.show_page("Result")
+    picture(window, "window-loops")
 
 
 def reactor(window: Window) -> None:
@@ -221,7 +246,16 @@ def main() -> None:
         window.resize(1366, 720)
         window.show()
         with stopping_safely(window):
-            for scene in (first_campaign, recording, setting_up, sticky_loop, reactor, heater, lab):
+            for scene in (
+                first_campaign,
+                recording,
+                setting_up,
+                sticky_loop,
+                several_loops,
+                reactor,
+                heater,
+                lab,
+            ):
                 if scene.__name__ in sys.argv[1:] or not sys.argv[1:]:
                     scene(window)
 

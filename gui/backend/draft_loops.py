@@ -129,7 +129,9 @@ def remove_loop(draft: Draft, loop: DraftLoop) -> None:
     draft.set_aside(reason, [loop.table, *(f"{t}.{tag}" for t in _TABLES_OF_TAGS for tag in sorted(tags))])
     if slave:
         set_master(draft, slave, None)
-    if len(others) == 1:
+    if len(others) == 1 and not _roles_with_entries(draft, others[0]) & _roles_with_entries(
+        draft, DraftLoop()
+    ):
         _rename(draft, others[0], DraftLoop())
         draft.aside.setdefault("name", {})["loop"] = others[0].name
 
@@ -164,9 +166,8 @@ def rename_loop(draft: Draft, loop: DraftLoop, name: str) -> None:
 
 
 def _rename(draft: Draft, old: DraftLoop, new: DraftLoop) -> None:
-    for role in (*ROLES, MODE):
-        if any(draft.has(f"{table}.{old.tag(role)}") for table in _TABLES_OF_TAGS):
-            draft.rename("signals", old.tag(role), new.tag(role))
+    for role in _roles_with_entries(draft, old):
+        draft.rename("signals", old.tag(role), new.tag(role))
     if old.name and new.name:
         draft.rename("loops", old.name, new.name)
     else:
@@ -196,11 +197,11 @@ def _free_name(draft: Draft, stem: str) -> str:
 
 def _is_free(draft: Draft, name: str) -> bool:
     loop = DraftLoop(name)
-    keys = [
-        loop.table,
-        *(f"{table}.{loop.tag(role)}" for table in _TABLES_OF_TAGS for role in (*ROLES, MODE)),
-    ]
-    return not any(map(draft.has, keys)) and loop not in removed_loops(draft)
+    return not (draft.has(loop.table) or _roles_with_entries(draft, loop) or loop in removed_loops(draft))
+
+
+def _roles_with_entries(draft: Draft, loop: DraftLoop) -> set[str]:
+    return {role for role in (*ROLES, MODE) for t in _TABLES_OF_TAGS if draft.has(f"{t}.{loop.tag(role)}")}
 
 
 def _chain(draft: Draft, loop: DraftLoop, way: Literal["master", "slave"]) -> list[DraftLoop]:

@@ -26,18 +26,26 @@ def _preview(path: str) -> Preview:
     return preview(_any_loop(), Path(path))
 
 
-def _recording(path: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Enough of the file's longest trace to plot it."""
-    traces, _ = read_recordings(_any_loop(), [Path(path)], Options(**options))
-    trace = max(traces, key=len)
-    kept = np.arange(0, len(trace), math.ceil(len(trace) / _MOST_POINTS))
-    return {"time_s": trace.time_s[kept], "columns": {name: v[kept] for name, v in trace.columns.items()}}
+def _recording(paths: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """Enough of the traces to plot them end to end, with NaN between two."""
+    traces, _ = read_recordings(_any_loop(), [*map(Path, paths)], Options(**options))
+    every = math.ceil(sum(map(len, traces)) / _MOST_POINTS)
+    names = dict.fromkeys(name for trace in traces for name in trace.columns)
+    time_s, columns, start_s = list[float](), {name: list[float]() for name in names}, 0.0
+    for trace in traces:
+        kept = trace.time_s[::every] + start_s
+        time_s += [*kept, start_s := float(kept[-1])]
+        for name, values in columns.items():
+            values += [*trace.columns.get(name, np.full(len(trace), math.nan))[::every], math.nan]
+    return {"time_s": time_s[:-1], "columns": {name: values[:-1] for name, values in columns.items()}}
 
 
-def _suggestion(study: str, path: str, options: dict[str, Any]) -> dict[str, Any]:
-    found = suggest(parse_study(study, Path()), [Path(path)], Options(**options))
+def _suggestion(study: str, paths: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    found = suggest(parse_study(study, Path()), [*map(Path, paths)], Options(**options))
     # The user has picked the columns, and needs no note on the others.
-    notes = [note.replace(path, Path(path).name) for note in found.notes if "--map" not in note]
+    notes = [note for note in found.notes if "--map" not in note]
+    for path in paths:
+        notes = [note.replace(path, Path(path).name) for note in notes]
     return {"report": found.report, "verdict": found.verdict, "notes": notes}
 
 

@@ -28,9 +28,9 @@ from .worker_process import WorkerProcess, study_as_json
 _WATCH_PERIOD_MS = 1000
 
 # What the trend says of an experiment, by the kind of the event that ends it.
-_REMARKS = {"void": "void", "trip": "tripped", "ended_early": "ended early"}
+_REMARKS = {"void": "void", "trip": "tripped", "ended_early": "ended early", "turned_back": "turned back"}
 # The kinds of warning that call for a decision of the operator's.
-_CAUTIONS = ("code_changed", "retune", "untested", "oscillation", "drifting")
+_CAUTIONS = ("code_changed", "retune", "untested", "oscillation", "drifting", "turned_back")
 
 Job = Literal["run", "run_tuning", "validate", "apply", "operate", "restore", "assess", "revise", "import"]
 
@@ -63,6 +63,8 @@ class Session(OpenStudy):
         self.entries = TypedEntries(self)
         self.live: LiveTrace | None = None
         self.end_request: Literal["", "pause", "stop"] = ""
+        self.going_back = False
+        """Whether a stop is walking a set-point home from an operating point, which a second cuts short."""
         self._own_trials_expected = 0
         self.outcome = ""
         self.exit_status = 0
@@ -160,12 +162,12 @@ class Session(OpenStudy):
         self._send_command("setpoints", values)
 
     def stop(self, update_recommendation: bool = True) -> None:
-        """End the job and restore the plant. A second stop skips the update of the recommendation."""
+        """End the job and restore the plant. A second stop skips any walk home, and the last update."""
         if self.job is not None:
             command = (
                 "stop" if update_recommendation and self.end_request != "stop" else "stop_without_update"
             )
-            self.end_request = "stop"
+            self.end_request, self.going_back = "stop", False
             self._send_command(command)
 
     def stop_from_any_thread(self) -> None:
@@ -340,6 +342,7 @@ class Session(OpenStudy):
             self.time_left_at = time.monotonic()
         if activity.state != State.REVIEWING:
             self.review = self.step = None
+        self.going_back &= activity.state == State.RUNNING
         if activity.state != State.RECONNECTING:
             self._end_restoring()
         if activity.state == State.RECONNECTING:
@@ -358,6 +361,8 @@ class Session(OpenStudy):
             self.restoring = event
         elif event.kind == "restore":
             self._end_restoring()
+        elif event.kind == "going_back":
+            self.going_back = True
         elif event.kind == "log_locked":
             self.log_wait = event.text
         elif event.level == "warning" and event.kind in _CAUTIONS:
@@ -385,7 +390,7 @@ class Session(OpenStudy):
 
         def end() -> None:
             self.job, self.activity, self.review, self.end_request = None, None, None, ""
-            self.step = None
+            self.step, self.going_back = None, False
             self.last_job, self.log.watching, self.exit_status = job, True, done.get("status", 0)
             self.outcome = error or done.get("result") or ""
             if job != "assess" and not error and self.snapshot and not self.snapshot.unrestored:

@@ -74,6 +74,8 @@ class StatusStrip(QWidget):
             return session.log_wait, "warn"
         if session.updating_after_stop:
             return "Stopped, and the plant is restored. Updating the recommendation…", ""
+        if session.going_back:
+            return "Stopping: the set-point is being taken back gently…", "warn"
         if session.end_request == "stop":
             return (
                 "Stopping" if session.job == "assess" else "Stopping and restoring the plant"

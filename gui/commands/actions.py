@@ -182,7 +182,7 @@ class Commands(QObject):
             self.proceed: session.step is not None and not session.end_request,
             self.pause: job in ("run", "validate") and not session.end_request,
             self.stop: job not in (None, "revise", "import")
-            and (session.end_request != "stop" or session.updating_after_stop),
+            and (session.end_request != "stop" or session.updating_after_stop or session.going_back),
             self.give_up: session.restoring is not None
             or bool(session.log_wait)
             or (session.end_request == "stop" and not session.updating_after_stop),
@@ -218,7 +218,8 @@ class Commands(QObject):
             self.start.isEnabled() or session.unrestored or bool(snapshot and snapshot.awaited)
         )
         self.start.setText("Fini&sh" if to_finish else "Re&sume" if resumes else "&Start")
-        self.stop.setText("Skip &the update" if session.updating_after_stop else "S&top and restore")
+        stop = "Restore a&t once" if session.going_back else "S&top and restore"
+        self.stop.setText("Skip &the update" if session.updating_after_stop else stop)
         self.exclude.setText("&Include" if chosen and all(trial.excluded for trial in chosen) else "&Exclude")
 
     def after_code_approval(self, then: Callable[[], object]) -> None:

@@ -14,6 +14,7 @@ _ROLES = {
     "OP": "the controller's output, OP",
     "SP": "the set-point, SP, if there is one",
     "time": "the time, if there is one",
+    "DV": "a measured disturbance, DV, for a feed-forward",
 }
 
 
@@ -23,7 +24,7 @@ class ColumnPicker(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.picked: dict[str, int] = {}
-        """The column of each of PV, OP, SP and `time` that has one, from 0."""
+        """The column of each of PV, OP, SP, DV and `time` that has one, from 0."""
         self._preview: dict[str, Any] = {"headings": [], "keys": [], "rows": [], "guessed": {}}
         self._role = ""
         self.prompt, self.table = Label(emphasis="strong", wrap=True), Table("The recording", False)
@@ -57,7 +58,7 @@ class ColumnPicker(QWidget):
         self._ask_for(self._next_role())
 
     def _next_role(self, after: str = "") -> str:
-        wanted = [role for role in _ROLES if role != "time" or self._preview["needs_times"]]
+        wanted = ["PV", "OP", "SP", *["time"] * self._preview["needs_times"]]
         wanted = wanted[wanted.index(after) + 1 :] if after in wanted else wanted
         lacking = [role for role in ("PV", "OP", *wanted) if role not in self.picked]
         return lacking[0] if lacking and len(self.picked) < len(self._preview["keys"]) else ""

@@ -52,6 +52,12 @@ class LoopList(QWidget):
         self.setLayout(self._holder)
         self._build()
 
+    def show_advice(self) -> None:
+        """It depends on each loop's aim, which is edited elsewhere."""
+        advice = {loop.name: kind_in_words(self._draft, loop) for loop in loops_in(self._draft)}
+        lines = [f"{name}: {text}".removeprefix(": ") for name, text in advice.items() if text]
+        self._advice.show_text("\n".join(lines))
+
     def _build(self) -> None:
         loops, grid = loops_in(self._draft), QGridLayout()
         self.names, self.kinds, self.masters = [], [], []
@@ -134,9 +140,7 @@ class LoopList(QWidget):
                 for each in possible_masters(draft, loop):
                     master.addItem(each.name, each.name)
                 master.setCurrentIndex(max(master.findData(draft.get(loop.key("master"))), 0))
-        advice = {loop.name: kind_in_words(draft, loop) for loop in loops}
-        lines = [f"{name}: {text}".removeprefix(": ") for name, text in advice.items() if text]
-        self._advice.show_text("\n".join(lines))
+        self.show_advice()
         self._question.setText(f"Does {loops[0].name or 'it'} have a master, a slave or a neighbour?")
         self.problem.show_text("")
 

@@ -6,6 +6,7 @@ from PyQt5.QtWidgets import QComboBox, QGridLayout, QLineEdit, QScrollArea
 from labtuner.errors import InputError
 from labtuner.records import Tuning
 from labtuner.study import Study
+from labtuner.study.loop_defaults import UNBOUNDED
 from labtuner.study.space import Dimension
 
 from ..widgets import formatting
@@ -64,7 +65,7 @@ class TuningEditor(QScrollArea):
                 field.addItems([str(each.shown(level)) for level in each.levels])
                 field.activated.connect(self._edit)
             else:
-                field, allowed = QLineEdit(), f"{each.low:g} to {each.high:g} {each.unit}"
+                field, allowed = QLineEdit(), f"{_bounds(each)} {each.unit}"
                 field.textEdited.connect(self._edit)
             field.setAccessibleName(each.name)
             field.setEnabled(each.fixed is None)
@@ -104,6 +105,14 @@ class TuningEditor(QScrollArea):
             self.problems[each.name].show_text(problem)
             set_tone(field, "bad" if problem else "")
         self.tuning = tuning if len(tuning) == len(self._dimensions) else None
+
+
+def _bounds(dimension: Dimension) -> str:
+    """A loop's settings have none, unless the study states them."""
+    low, high = dimension.low, dimension.high
+    if high < UNBOUNDED:
+        return f"{low:g} to {high:g}" if low > -UNBOUNDED else f"up to {high:g}"
+    return f"{low:g} or more" if low > -UNBOUNDED else ""
 
 
 def _shown(value: float) -> str:

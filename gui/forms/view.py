@@ -37,6 +37,7 @@ class FormView(QScrollArea):
         self.problems: dict[str, Label] = {}
         self.buttons: dict[str, QWidget] = {}
         self._conditional_widgets: list[tuple[Callable[[Draft], bool], list[QWidget]]] = []
+        self.loops: LoopList | None = None
         self._shown: tuple[Form, Draft] | None = None
 
     @property
@@ -52,7 +53,7 @@ class FormView(QScrollArea):
         assert bar is not None
         place = bar.value() if same else 0
         self._shown, self._draft, self._around = (form, draft), draft, (above, below)
-        self.problems, self.buttons, self._conditional_widgets = {}, {}, []
+        self.problems, self.buttons, self._conditional_widgets, self.loops = {}, {}, [], None
         self._editors.begin(draft)
         parts = []
         for part in form.parts:
@@ -79,6 +80,8 @@ class FormView(QScrollArea):
     def show_values(self) -> None:
         """Bring the fields up to date with values that were changed from elsewhere."""
         self._editors.show_values()
+        if self.loops is not None:
+            self.loops.show_advice()
 
     def show_problem(self) -> None:
         """Mark the study's mistake, and show only the fields that apply to the study as it now is."""
@@ -170,9 +173,9 @@ class FormView(QScrollArea):
         return column(grid, self.problems[rows.key], row(add, None), glossary, spacing=6)
 
     def _loop_rows(self) -> QLayout:
-        loops = self.buttons["loops"] = LoopList(self._draft)
-        loops.edited.connect(self.edited)
-        return column(loops)
+        self.loops = self.buttons["loops"] = LoopList(self._draft)
+        self.loops.edited.connect(self.edited)
+        return column(self.loops)
 
     def _given_rows(self, rows: GivenRows) -> QLayout:
         grid = QGridLayout()

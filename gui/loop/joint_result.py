@@ -9,6 +9,7 @@ from PyQt5.QtWidgets import QWidget
 from labtuner.loops.records import Interaction, LoopReport
 from labtuner.loops.result.grids import Grid, grids_of_interaction, joint_tunings
 from labtuner.loops.result.table import compared_tunings
+from labtuner.loops.result.text import remarks
 from labtuner.study import Study
 from labtuner.study.each_loop import loops_of
 
@@ -55,10 +56,11 @@ class JointResult(QWidget):
         self.table.setVisible(bool(settings.columns))
         self.use.setVisible(interaction.untried is not None)
         self.figures.show_parts({}, grids_of_interaction(interaction))
-        paragraphs = {
-            "How the loops act on each other": interaction.text,
-            "No model yet": _of_each({name: each.doubt for name, each in reports.items()}),
-            "Where it holds": _of_each({n: each.holds.text for n, each in reports.items() if each.holds}),
+        said = {name: {"No model yet": each.doubt} | remarks(each) for name, each in reports.items()}
+        paragraphs = {"How the loops act on each other": interaction.text} | {
+            title: "\n\n".join(f"{name}: {texts[title]}" for name, texts in said.items() if texts.get(title))
+            for titles in said.values()
+            for title in titles
         }
         self.remarks.show_parts({title: text for title, text in paragraphs.items() if text})
         units = {name: study.signals[loop.tag("PV")].unit for name, loop in loops_of(study).items()}
@@ -106,7 +108,3 @@ def _settings(study: Study, reports: Mapping[str, LoopReport], interaction: Inte
         for tag in study.space.names
     ]
     return Grid("", list(tunings), rows)
-
-
-def _of_each(texts: Mapping[str, str]) -> str:
-    return "\n\n".join(f"{name}: {text}" for name, text in texts.items() if text)

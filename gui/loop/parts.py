@@ -36,7 +36,9 @@ class GridTable(Table):
 
     def show_grid(self, grid: Grid) -> None:
         def value(at: int, title: str) -> Column[Row]:
-            return Column(title[:1].upper() + title[1:], lambda row: Cell(row[1][at]), True)
+            return Column(
+                title.capitalize() if title.islower() else title, lambda row: Cell(row[1][at]), True
+            )
 
         heading = Column[Row]("", lambda row: Cell(row[0], bold=True))
         self.fill([heading, *(value(at, title) for at, title in enumerate(grid.columns))], grid.rows)

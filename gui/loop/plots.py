@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyqtgraph as pg
 from PyQt5.QtCore import Qt
-from PyQt5.QtWidgets import QFrame, QGridLayout, QWidget
+from PyQt5.QtWidgets import QFrame, QGridLayout, QSizePolicy, QWidget
 
 from labtuner.loops.records import LoopReport, Performance
 from labtuner.loops.result import model as loop_model
@@ -54,6 +54,8 @@ class LoopPlots(QFrame):
             heading, surface = ElidedLabel(title, emphasis="strong"), canvas(title)
             heading.setToolTip(tooltip(hint))
             surface.setMinimumSize(150, _LEAST_LINES * self.fontMetrics().height())
+            if only_responses:
+                surface.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
             self._surfaces.append(surface)
             self.plots[name] = Plot(surface)
             self.plots[name].item.getAxis("left").setWidth(52)
@@ -93,13 +95,14 @@ class LoopPlots(QFrame):
             plot.set_level_lines([(PlotStyle("", c.text, DOTTED, 1), level)])
             plot.set_titles(f"Time ({unit})", formatting.with_unit("Change of PV", pv_unit))
             plot.set_default_view((0, span_s / self._response_unit_s), padded_range([0, level], *responses))
-        # The loops of a study with several have no edge of stability each for itself.
-        has_edges = not self._only_responses and (not stable or any(each.stable_region for each in stable))
-        self._panels["robustness"].setVisible(has_edges)
-        self._panels["fit"].setVisible(not self._only_responses)
-        self._grid.addWidget(self._panels["fit"], 1, int(has_edges), 1, 1 if has_edges else 2)
-        self._model_styles = [] if self._only_responses else self._draw_fit(pv_unit)
-        self._model_styles += self._draw_scatter() if has_edges else []
+        known = {"robustness": any(each.stable_region for each in stable), "fit": report.fit is not None}
+        below = [name for name, is_known in known.items() if is_known and not self._only_responses]
+        for name in known:
+            self._panels[name].setVisible(name in below)
+        for at, name in enumerate(below):
+            self._grid.addWidget(self._panels[name], 1, at, 1, 2 // len(below))
+        self._model_styles = self._draw_fit(pv_unit) if "fit" in below else []
+        self._model_styles += self._draw_scatter() if "robustness" in below else []
 
     def show_tunings(self, tunings: Sequence[Drawn]) -> None:
         """The last lies on top. An unstable one has nothing to draw."""

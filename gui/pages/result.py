@@ -18,7 +18,7 @@ from .base import Page
 from .read_now import ReadNow
 from .search_result import NO_RESULT, SearchResult, validation_text
 
-_AMONG_OTHERS = "This is the part of {}. The tunings of the loops are tried, applied and restored together."
+_AMONG_OTHERS = "These are the figures of {}. The loops' tunings are tried, applied and restored together."
 
 
 class ResultPage(Page):

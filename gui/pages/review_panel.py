@@ -123,7 +123,8 @@ class ReviewPanel(QFrame):
         is_loop = study is not None and study.tunes_loop
         if is_loop and prediction:
             self.objective.setText(formatting.number(prediction.objective, digits=3))
-        names = ("Load error", "Chance to be robust") if is_loop else ("Objective", "Chance to keep limits")
+        error = "Mean load error" if study and study.loops else "Load error"
+        names = (error, "Chance to be robust") if is_loop else ("Objective", "Chance to keep limits")
         for label, name in zip(self._names, names, strict=True):
             label.setText(name)
         chance = prediction.feasible_probability if prediction else None

@@ -8,6 +8,7 @@ from PyQt5.QtCore import QItemSelection, QItemSelectionModel, Qt, pyqtSignal
 
 from labtuner.loops.records import Interaction, JointPerformance, LoopReport, Performance
 from labtuner.loops.result.outside import reports_of
+from labtuner.loops.result.table import FIGURE_HINTS, figures_of_the_aim
 from labtuner.records import ENDED_EARLY, Trial
 from labtuner.study import Study
 from labtuner.study.space import Dimension
@@ -164,14 +165,19 @@ def _on_the_model(study: Study, snapshot: Snapshot | None) -> list[Column[Trial]
         report = reports.get("", LoopReport())
         return [
             Column("Peak", partial(_peak, report.trials, report.robustness), True, of_peak),
-            Column("Load error", partial(_load_error, report.trials), True, of_error),
+            Column("Load error", partial(_figure, "load_error", report.trials), True, of_error),
+            *(
+                Column(title, partial(_figure, field, report.trials), True, FIGURE_HINTS[title])
+                for title, field in figures_of_the_aim(report.trials).items()
+                if field != "objective"  # It has a column already.
+            ),
         ]
     joint = ((snapshot and snapshot.summary.interaction) or Interaction()).trials
     limit = max(each.robustness for each in study.loops.values())
     of_joint_peak = "On the model, with all the loops in automatic or any in manual. Lower is more robust"
     return [
         Column("Joint peak", partial(_peak, joint, limit), True, of_joint_peak),
-        Column("Mean load error", partial(_load_error, joint), True, of_error),
+        Column("Mean load error", partial(_figure, "load_error", joint), True, of_error),
         *(
             Column(f"{name} peak", partial(_peak, each.trials, each.robustness), True, of_peak)
             for name, each in reports.items()
@@ -188,8 +194,8 @@ def _peak(figures: _Figures, limit: float | None, trial: Trial) -> Cell:
     return Cell(f"{found.peak:.2f}", "warn" if found.peak > (limit or math.inf) else "", order=found.peak)
 
 
-def _load_error(figures: _Figures, trial: Trial) -> Cell:
-    value = next((each.load_error for each in figures if each.trial == trial.number), None)
+def _figure(field: str, figures: _Figures, trial: Trial) -> Cell:
+    value = next((getattr(each, field) for each in figures if each.trial == trial.number), None)
     return Cell(formatting.number(value, digits=3), order=value)
 
 

@@ -102,6 +102,8 @@ class Backdrop(QGraphicsItem):
         painter.setPen(pg.mkPen(c.bad, style=DASHED))
         painter.drawPolyline(QPolygonF(edge))
         painter.restore()
+        if whole.height() < 3 * line:
+            return  # The names of the two limits would hide each other, and the curves.
         top = min(max(y if upper else y - line, 0), whole.height() - line)
         text = f"{'' if in_view else '↑ ' if y < 0 else '↓ '}trips at {limit:.5g}"
         painter.setPen(QColor(c.bad))

@@ -73,12 +73,8 @@ class User:
         while self.page.step.form.title != title:
             self.go_on()
 
-    @property
-    def loops(self):
-        return self.page.form.buttons["loops"]
-
     def name_loop(self, at, name):
-        field = self.loops.names[at]
+        field = self.page.form.loops.names[at]
         self.enter(field, name)
         field.editingFinished.emit()
         QTest.qWait(1)

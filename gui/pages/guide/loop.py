@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 from labtuner.study.loop_defaults import UNBOUNDED
+from labtuner.study.loop_section import LoopSection
 
 from ...backend.draft import Draft, value_at
 from ...backend.draft_loops import DraftLoop, loops_in
@@ -66,9 +67,11 @@ def block_step(loop: DraftLoop, *further: Field) -> Step:
 
 def exchange_answers_with_block(draft: Draft, loop: DraftLoop, before: Table) -> None:
     """The answers for one block do not hold for another."""
-    if changed(draft, before, key := loop.key("block")):
-        draft.set_aside(f"block {value_at(before, key)}", [field.key for field in block_fields(loop, "")])
-        draft.bring_back(f"block {draft.get(key)}", loop.table)
+    key, usual = loop.key("block"), LoopSection.model_fields["block"].default
+    old, new = value_at(before, key) or usual, draft.get(key) or usual
+    if old != new:
+        draft.set_aside(f"block {old}", [field.key for field in block_fields(loop, "")])
+        draft.bring_back(f"block {new}", loop.table)
 
 
 def _steps(loops: tuple[DraftLoop, ...]) -> list[Step]:

@@ -96,7 +96,7 @@ class GuidePage(GuideFrame):
         self.form.setMinimumWidth(self.tags.minimumSizeHint().width() + _SCROLL_BAR_PX if self.tags else 0)
         self._introduction.setText(step.form.introduction)
         self._draw()
-        fields = [self.form.buttons.get("loops"), *filter(QWidget.isVisible, self.form.editors.values())]
+        fields = [self.form.loops, *filter(QWidget.isVisible, self.form.editors.values())]
         first: QWidget = next(filter(None, [*editors, *fields]), self)
         first.setFocus()
 

@@ -39,6 +39,7 @@ class RecordingPage(GuideFrame):
     def __init__(self, files: FileCommands) -> None:
         super().__init__()
         self._client, self._draft = SetupClient(), Draft(_STUDY, Path(), "", saved=False)
+        self._draft.begun_in = "recording"
         self._before: Table = copy.deepcopy(self._draft.table or {})
         self._asked: object = None
         self._report: LoopReport | None = None
@@ -53,7 +54,9 @@ class RecordingPage(GuideFrame):
         self._progress.setRange(0, 0)
         self.form.error_of = lambda draft: None if step.missing(draft) else draft.error
         self.form.build(replace(step.form, parts=[*step.form.parts, present]), self._draft, below=[self.note])
-        self._block = card(Label("Which PID is to run the tuning."), self.form, grow=self.form, margin=12)
+        self._block = card(
+            Label("Which PID is to run the tuning, and what it is for."), self.form, grow=self.form, margin=12
+        )
         self._wait = card(self.waiting, self._progress, None, margin=16)
         self._body = QStackedWidget()
         for each in (self.file, self._block, self._wait):

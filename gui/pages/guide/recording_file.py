@@ -20,7 +20,8 @@ from ...widgets.theme import colours
 
 _WHAT_TO_RECORD = (
     "The file needs times, PV and OP; SP helps. It must hold a test: a step of SP in automatic or of OP in "
-    "manual, a wait until PV has settled, and a step back. CSV and xlsx files are read as they are."
+    "manual, a wait until PV has settled, and a step back. CSV and xlsx files are read as they are. Tests at "
+    "several set-points, in one file or in several, give a tuning that holds at them all."
 )
 # A judgement: how long the picks must rest before the whole file is read.
 _PAUSE_MS = 300
@@ -32,42 +33,54 @@ class RecordingFile(QWidget):
     def __init__(self, files: FileCommands, client: SetupClient) -> None:
         super().__init__()
         self._client = client
-        self.path: Path | None = None
+        self.paths: list[Path] = []
+        """The columns are picked in the first. Any others are laid out alike."""
         self._needs_times = False
         self.obstacle = "Choose a file"
         """Why the recording cannot be used yet, or nothing."""
         self.source: dict[str, Any] = {}
-        """The file and the options with which to read it, as the worker takes them."""
+        """The files and the options with which to read them, as the worker takes them."""
         self._name, self._advice = ElidedLabel(middle=True), Label(_WHAT_TO_RECORD, wrap=True)
         self.picker, self.options, self.problem = ColumnPicker(), ReadingOptions(), Label(wrap=True)
         self._more = button("How to read it", self._show_or_hide_options)
+        hint = "A file with the same columns, such as a test at another set-point"
+        self._another = button("Add a file…", lambda: files.choose_recording(self.add), hint)
         self._legend, plots = Legend(), canvas("The recording")
         self.plots = {"PV": Plot(plots, 0), "OP": Plot(plots, 1)}
         self._plotted = card(self._legend, plots, grow=plots)
         choose = button("Choose a file…", lambda: files.choose_recording(self.open))
         self._choose = choose
         set_tone(choose, "go")
-        heading, rest = row(choose, self._name, self._more, grow=self._name), column(self.picker, spacing=0)
+        heading, rest = (
+            row(choose, self._name, self._another, self._more, grow=self._name),
+            column(self.picker, spacing=0),
+        )
         self._gap = QWidget()
         rest.addWidget(self._gap)
         layout = row(card(heading, self._advice, self.options, rest, self.problem, grow=rest), self._plotted)
         layout.setStretch(0, 3)
         layout.setStretch(1, 2)
         self.setLayout(layout)
-        for each in (self.picker, self.options, self.problem, self._more, self._plotted):
+        for each in (self.picker, self.options, self.problem, self._another, self._more, self._plotted):
             each.hide()
         self._timer = one_shot_timer(self, self._read)
         self.picker.edited.connect(self._edited)
         self.options.edited.connect(self._edited)
 
     def open(self, path: Path) -> None:
-        self.path, self.source = path, {}
+        self.paths, self.source = [path], {}
         self._timer.stop()
         self._name.setText(path.name)
         self._show_picker(False)
         self._set_obstacle("Reading the file…")
         failed = partial(self._fail, self.source)
         self._client.ask("preview", partial(self._show_preview, path), failed, path=str(path))
+
+    def add(self, path: Path) -> None:
+        if path not in self.paths:
+            self.paths.append(path)
+            self._name.setText(", ".join(each.name for each in self.paths))
+            self._edited()
 
     def _show_or_hide_options(self) -> None:
         shown = not self.options.rarer.isVisible()
@@ -76,13 +89,13 @@ class RecordingFile(QWidget):
 
     def _show_picker(self, shown: bool) -> None:
         set_tone(self._choose, "" if shown else "go")
-        for each in (self.picker, self._more):
+        for each in (self.picker, self._another, self._more):
             each.setVisible(shown)
         for each in (self._advice, self._gap):
             each.setHidden(shown)
 
     def _show_preview(self, path: Path, preview: dict[str, Any]) -> None:
-        if path == self.path:
+        if [path] == self.paths:
             self.picker.show_preview(preview)
             self._show_picker(True)
             self._needs_times = preview["needs_times"]
@@ -100,7 +113,7 @@ class RecordingFile(QWidget):
             self._set_obstacle(f"Still needed: {', '.join(lacking)}")
             return
         try:
-            self.source = {"path": str(self.path), "options": self.options.options()}
+            self.source = {"paths": [*map(str, self.paths)], "options": self.options.options()}
         except InputError as error:
             self._set_obstacle("There is a mistake to correct", str(error))
         else:

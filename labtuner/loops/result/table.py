@@ -1,6 +1,6 @@
 """A loop's tunings side by side, as the cells of a table for any front end."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from labtuner.loops.records import LoopReport, Performance
 
@@ -33,6 +33,15 @@ def compared_tunings(report: LoopReport) -> dict[str, Performance]:
     return {heading: each for heading, each in offered.items() if each is not None}
 
 
+def figures_of_the_aim(tunings: Sequence[Performance]) -> dict[str, str]:
+    """By heading: the fields that only some aims have, and that these tunings have."""
+    return {
+        heading: field
+        for heading, field, _, _ in _ROWS_OF_AIMS
+        if any(getattr(each, field) is not None for each in tunings)
+    }
+
+
 def table_rows(
     report: LoopReport, tunings: Iterable[Performance] | None = None
 ) -> list[tuple[str, list[str]]]:
@@ -46,7 +55,7 @@ def table_rows(
         unit = report.units.get(name)
         values = [f"{each.tuning[name]:.6g}" if name in each.tuning else "" for each in columns]
         rows.append((f"{name}, {unit}" if unit else name, values))
-    of_aims = [row for row in _ROWS_OF_AIMS if any(getattr(each, row[1]) is not None for each in columns)]
+    of_aims = [row for row in _ROWS_OF_AIMS if row[0] in figures_of_the_aim(columns)]
     return rows + [
         (heading, [_cell(each, field, spec) for each in columns])
         for heading, field, spec, _ in (*_ROWS, *of_aims)

@@ -76,6 +76,14 @@ def test_a_removed_loop_comes_back_with_its_tags_and_its_place_in_the_cascade():
     assert draft.table == whole
 
 
+def test_the_last_loop_keeps_its_name_if_a_plain_name_is_taken():
+    draft = draft_of(ALONE)
+    add_loop(draft, "neighbour")
+    draft.change({"rig.tags.mode": {"address": 20}, "rig.mode": "mode"})
+    remove_loop(draft, DraftLoop("neighbour"))
+    assert draft.study.loops["main"].mode == "main_mode" and draft.study.rig.tags["mode"].address == 20
+
+
 @pytest.mark.parametrize("name", ["neighbour", "a.b", ""])
 def test_a_name_that_cannot_be_had_changes_nothing(name):
     draft = draft_of(ALONE)

@@ -130,7 +130,7 @@ def test_a_loop_gets_a_slave_without_losing_what_was_typed_and_the_study_reopens
         user = User(window, "Tune a loop")
         page = user.page
         user.connect(address)
-        user.enter(user.loops.kinds[0], "A temperature")
+        user.enter(page.form.loops.kinds[0], "A temperature")
         user.go_on()
         for name, register in {"PV": "30011", "SP": "40105", "Kp": "40101", "Ti": "40103"}.items():
             user.tag(name, register)
@@ -139,14 +139,14 @@ def test_a_loop_gets_a_slave_without_losing_what_was_typed_and_the_study_reopens
         press(page, "Add a slave")
         user.name_loop(0, "reactor")
         user.name_loop(1, "reactor")
-        assert "taken" in user.loops.problem.text()
+        assert "taken" in page.form.loops.problem.text()
         user.name_loop(1, "jacket")
-        user.enter(user.loops.kinds[1], "A flow")
-        user.enter(user.loops.masters[1], "None")
-        user.enter(user.loops.masters[0], "jacket")
-        assert user.loops.masters[1].count() == 1, "two loops cannot be each other's masters"
-        user.enter(user.loops.masters[0], "None")
-        user.enter(user.loops.masters[1], "reactor")
+        user.enter(page.form.loops.kinds[1], "A flow")
+        user.enter(page.form.loops.masters[1], "None")
+        user.enter(page.form.loops.masters[0], "jacket")
+        assert page.form.loops.masters[1].count() == 1, "two loops cannot be each other's masters"
+        user.enter(page.form.loops.masters[0], "None")
+        user.enter(page.form.loops.masters[1], "reactor")
         user.go_on()
 
         until(lambda: user.reads("reactor_SP") == 60)
@@ -202,7 +202,7 @@ def test_a_surge_tank_asks_for_its_load_and_swing_and_other_answers_keep_theirs(
     user = User(window, "Tune a loop")
     page, draft = user.page, window.session.draft
     page.go_to_title(1)
-    user.enter(user.loops.kinds[0], "The level of a surge")
+    user.enter(page.form.loops.kinds[0], "The level of a surge")
     page.go_to_title(2)
     for name, register in (TAGS | {"Tf": "40109", "DV": "30015", "mode": "40111"}).items():
         user.tag(name, register)

@@ -46,7 +46,11 @@ def test_columns_are_picked_by_clicking_and_the_guide_ends_in_a_robust_tuning(op
     time_s, pv = curves(file.plots["PV"])["PV"]
     assert (time_s[-1], pv[-1]) == pytest.approx((599.5, signals[1][-1]), abs=0.01)
     user.go_on()
+    assert page.message.text() == "Still needed: PID block"
+    user.enter("loop.kind", "The level of a surge")
+    assert page.message.text() == "Still needed: PID block, Largest load step, Allowed swing"
     for key, text in {
+        "loop.kind": "A temperature",
         "loop.block": "Standard",
         "parameters.Kp.present": "0,5",
         "parameters.Ti.present": "120",
