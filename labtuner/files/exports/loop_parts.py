@@ -30,7 +30,7 @@ class LoopPart:
     @property
     def tunings(self) -> Grid:
         columns = [
-            label + (f" (trial {each.trial})" if each.trial else "")
+            label.capitalize() + (f" (trial {each.trial})" if each.trial else "")
             for label, each in compared_tunings(self.report).items()
         ]
         return Grid("", columns, table_rows(self.report))
@@ -45,7 +45,7 @@ class LoopPart:
 
     def gentle_to_fast(self) -> Grid | None:
         offered = gentle_to_fast(self.study, self.report) if self.study else []
-        columns = [f"trial {each.trial}" if each.trial else "not run" for each in offered]
+        columns = [f"Trial {each.trial}" if each.trial else "Not run" for each in offered]
         caption = "Each is the best for its peak, on the model."
         return (
             Grid("From gentle to fast", columns, table_rows(self.report, offered), caption)

@@ -7,7 +7,7 @@ import numpy as np
 
 from labtuner.controllers.pid import Pid
 from labtuner.loops.blocks.blocks import Block, PidGains
-from labtuner.loops.records import LoopReport, Performance
+from labtuner.loops.records import Holds, LoopReport, Performance
 from labtuner.loops.result.holds import holds_of
 from labtuner.loops.search.analysis import Analysis, analyse_gains
 from labtuner.loops.search.assessment import TOLERANCE
@@ -108,11 +108,21 @@ class HandWrittenLoop:
             units={each.name: each.unit for each in evidence.study.space.dimensions},
             fit=self.analysis.fit,
         )
-        tags = {"SP": self.pid.setpoint, "OP": self.pid.output}
+        return replace(advice, loop=replace(report, holds=self._holds(report)))
+
+    def _holds(self, report: LoopReport) -> Holds | None:
+        study, tags = self.evidence.study, {"SP": self.pid.setpoint, "OP": self.pid.output}
         # An output that was only worked out cannot be read from the plant.
-        known = {"PV", *(role for role, tag in tags.items() if tag in evidence.study.signals)}
-        traces = [Trace(each.time_s, {role: each.columns[role] for role in known}) for each in self.traces]
-        return replace(advice, loop=replace(report, holds=holds_of(traces, report, tags)))
+        known = {"PV", *(role for role, tag in tags.items() if tag in study.signals)}
+        tests = []
+        for trace in self.traces:
+            columns, setpoint = {role: trace.columns[role] for role in known}, trace.columns["SP"]
+            # At rest PV stands in for SP, and it is only near the reset's own value.
+            resting = study.experiment.reset_values.get(self.pid.setpoint, setpoint[0])
+            tests.append(
+                Trace(trace.time_s, columns | {"SP": np.where(setpoint == setpoint[0], resting, setpoint)})
+            )
+        return holds_of(tests, report, tags)
 
     def _performance(self, tuning: Tuning, trial: int | None) -> Performance:
         gains = self.analysis.design.scanned(_one(self.pid.gains([tuning])))

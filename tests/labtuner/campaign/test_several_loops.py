@@ -16,6 +16,7 @@ from labtuner.campaign.campaign import Campaign
 from labtuner.campaign.kind import tags_rig
 from labtuner.errors import LinkError, RigError, StudyError
 from labtuner.loops.records import Holds, Interaction, JointPerformance, LoopReport, Plan, Route
+from labtuner.loops.result.outside import logged_warnings
 from labtuner.records import Advice, Proposal
 from labtuner.rig import RigInfo, Run
 
@@ -134,6 +135,7 @@ def test_apply_warns_of_a_plant_that_is_outside_the_tested_range(tested):
     (warning,) = [each.text for each in campaign.log.events() if each.kind == "outside"]
     assert "reactor_SP is 80, and was tested from 57 to 63" in warning
     assert f"WARNING: {warning}" in operator.questions[0] and operator.events("outside") == [warning]
+    assert logged_warnings(campaign.log, campaign.log.advice()) == [f"When trial 1 was applied: {warning}"]
 
 
 def test_an_apply_that_one_loop_ignores_is_taken_back_whole(tested):
