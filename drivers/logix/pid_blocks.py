@@ -11,10 +11,14 @@ from labtuner.errors import RigError
 from labtuner.rig import Remedy
 from labtuner.study import Study
 from labtuner.study.loop_defaults import WORKING_SETPOINT
+from labtuner.study.named_loops import keys_for, tag_name
 
 from ..retrying_link import RefusedError
 from .link import MISSING, LogixLink, Value
 from .program_control import setpoint_remedy
+
+_Misfit = tuple[str, list[Remedy]]
+"""Words that follow a tag's name, and their remedies."""
 
 
 @dataclass(frozen=True)
@@ -110,27 +114,47 @@ def _instruction_of(link: LogixLink, name: str) -> _Instruction:
     )
 
 
-def misfits(link: LogixLink, study: Study, nodes: Mapping[str, str]) -> dict[str, tuple[str, list[Remedy]]]:
-    """Where a study's Kp is a block's member: what the block says against the study, by the tag to blame.
-
-    Each entry has words that follow the tag's name, and their remedies.
-    """
-    name, _, gain = nodes.get("Kp", "").rpartition(".")
-    instruction = {each.gains[0].lower(): each for each in (_PID, _PIDE)}.get(gain.lower())
-    if instruction is None or study.loop is None:
-        return {}
+def misfits(link: LogixLink, study: Study, nodes: Mapping[str, str]) -> dict[str, _Misfit]:
+    """Where a loop's Kp is a block's member: what the block says against the study, by the tag to blame."""
     found = {}
-    (form,) = link.read([f"{name}.{instruction.is_dependent}"])
-    if isinstance(form, Value) and study.loop.form != ("ideal" if form.raw else "parallel"):
-        gains = "dependent" if form.raw else "independent"
-        problem = f"belongs to a block with {gains} gains, but [loop] describes the {study.loop.form} form"
-        try:
-            remedies = [Remedy(f"the block's form, so take its keys from {name}", pid_keys(link, name))]
-        except RigError:
-            remedies = []
-        found["Kp"] = (f"{problem}; labtuner tags '{link}' --pid {name} prints the right keys", remedies)
-    if instruction is _PIDE and nodes.get("SP", "").lower() == f"{name}.SP".lower():
-        (in_program,) = link.read([f"{name}.ProgOper"])
-        remedy = setpoint_remedy("SP", name, isinstance(in_program, Value) and bool(in_program.raw))
-        found["SP"] = (f"is an output, which the PIDE overwrites; likely cause: {remedy.text}", [remedy])
+    for loop, section in study.loop_sections.items():
+        block, _, gain = nodes.get(tag_name(loop, "Kp"), "").rpartition(".")
+        instruction = {each.gains[0].lower(): each for each in (_PID, _PIDE)}.get(gain.lower())
+        if instruction is None:
+            continue
+        (form,) = link.read([f"{block}.{instruction.is_dependent}"])
+        if isinstance(form, Value) and section.form != ("ideal" if form.raw else "parallel"):
+            found[tag_name(loop, "Kp")] = _other_form(link, block, loop, section.form, bool(form.raw))
+        setpoint = tag_name(loop, "SP")
+        if instruction is _PIDE and section.master:
+            found |= _not_in_cascade(block, nodes, setpoint, section.mode or study.rig.mode or "")
+        elif instruction is _PIDE and nodes.get(setpoint, "").lower() == f"{block}.SP".lower():
+            (in_program,) = link.read([f"{block}.ProgOper"])
+            remedy = setpoint_remedy(setpoint, block, isinstance(in_program, Value) and bool(in_program.raw))
+            found[setpoint] = (
+                f"is an output, which the PIDE overwrites; likely cause: {remedy.text}",
+                [remedy],
+            )
+    return found
+
+
+def _other_form(link: LogixLink, block: str, loop: str, stated: str, is_dependent: bool) -> _Misfit:
+    gains, table = "dependent" if is_dependent else "independent", f"loops.{loop}" if loop else "loop"
+    problem = f"belongs to a block with {gains} gains, but [{table}] describes the {stated} form"
+    try:
+        keys = keys_for(loop, pid_keys(link, block))
+        remedies = [Remedy(f"the block's form, so take its keys from {block}", keys)]
+    except RigError:
+        remedies = []
+    return f"{problem}; labtuner tags '{link}' --pid {block} prints the right keys", remedies
+
+
+def _not_in_cascade(block: str, nodes: Mapping[str, str], setpoint: str, mode: str) -> dict[str, _Misfit]:
+    """For a slave that is a PIDE: its tags that are members of the Auto mode, and not of Cascade/Ratio."""
+    found = {}
+    for tag, wrong, right in ((setpoint, ("spoper", "spprog"), "SP"), (mode, ("auto",), "CasRat")):
+        if nodes.get(tag, "").lower() in (f"{block.lower()}.{member}" for member in wrong):
+            node = f"{block}.{right}"
+            remedy = Remedy(f'the member, so set node = "{node}"', {f"rig.tags.{tag}.node": node})
+            found[tag] = (f"does not count while a PIDE is a slave; likely cause: {remedy.text}", [remedy])
     return found

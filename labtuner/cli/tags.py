@@ -12,12 +12,17 @@ def tags(
     url: Annotated[str, typer.Argument(metavar="URL", help="An OPC UA server or a Logix controller.")],
     parent: Annotated[str, typer.Argument(metavar="[NODE]", help="List what lies below this node.")] = "",
     pid: Annotated[
-        str | None,
-        typer.Option("--pid", metavar="NAME", help="Print a study for the Logix PID or PIDE of this name."),
+        list[str] | None,
+        typer.Option(
+            "--pid",
+            metavar="NAME",
+            help="Print a study for this Logix PID or PIDE. Repeat it for several loops.",
+        ),
     ] = None,
     assignments: SetOption = None,
 ) -> None:
-    """List a device's tags, or print the study for one of its PID blocks. Nothing is written."""
+    """List a device's tags, or print the study for some of its PID blocks. Nothing is written."""
+    import re
     import tomllib
 
     from labtuner.errors import InputError
@@ -26,24 +31,37 @@ def tags(
     from labtuner.study.fields import validated
     from labtuner.study.loading import parse_assignments, with_overrides
     from labtuner.study.model import FORMAT
+    from labtuner.study.named_loops import MOST_LOOPS, keys_for
     from labtuner.study.rig_section import RigSection
 
     stated = parse_assignments(assignments or [])
-    text = with_overrides("", {"format": FORMAT, "name": pid, "rig.driver": "tags", "rig.url": url, **stated})
+    blocks = pid or []
+    # Each of several loops takes the name of its block, without the program's.
+    loops = {re.sub(r"\W", "_", each.strip().rpartition(".")[2]) * (len(blocks) > 1): each for each in blocks}
+    if not len(blocks) == len(loops) <= MOST_LOOPS:
+        raise InputError(f"--pid: give at most {MOST_LOOPS} blocks, whose names differ")
+    title = ", ".join(blocks) or None
+    text = with_overrides(
+        "", {"format": FORMAT, "name": title, "rig.driver": "tags", "rig.url": url, **stated}
+    )
     rig = validated(RigSection, tomllib.loads(text).get("rig", {}), "rig")
     with opened(rig, Path()) as device:
-        if pid is not None:
+        if loops:
             if not isinstance(device, TagsWithPids):
                 raise InputError(f"--pid: only a Logix controller tells of its PID blocks, and {url} is none")
-            keys = device.pid_keys(pid)
+            of_each = [keys_for(loop, device.pid_keys(block)) for loop, block in loops.items()]
+            keys = {key: value for each in of_each for key, value in each.items()}
             # The tags get a table of their own, with a line for each.
             places = {key: keys.pop(key) for key in list(keys) if key.startswith("rig.tags.")}
             text = with_overrides(f"{with_overrides(text, keys)}\n[rig.tags]\n", places | stated)
             typer.echo(text, nl=False)
-            if not {"loop.step", "loop.band"} <= stated.keys():
-                typer.echo(
-                    "Now add step and band to [loop]: how far SP may move, and when PV trips.", err=True
-                )
+            for loop in loops:
+                table = f"loops.{loop}" if loop else "loop"
+                if f"{table}.band" not in stated or not {f"{table}.step", f"{table}.master"} & stated.keys():
+                    typer.echo(
+                        f"Now add step and band to [{table}]: how far SP may move, and when PV trips.",
+                        err=True,
+                    )
             return
         if not isinstance(device, BrowsableTags):
             raise InputError(

@@ -39,6 +39,18 @@ def of_loop(loop: str, named: Mapping[str, _Value]) -> dict[str, _Value]:
     return {role: named[tag_name(loop, role)] for role in ROLES if tag_name(loop, role) in named}
 
 
+def keys_for(loop: str, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by dotted key that describe [loop], its tags and its mode, as they are for the loop so named."""
+    if not loop:
+        return dict(keys)
+    moves = {"loop.": f"loops.{loop}.", "rig.tags.": f"rig.tags.{loop}_", "rig.": f"loops.{loop}."}
+    moved = {}
+    for key, value in keys.items():
+        start = next(start for start in moves if key.startswith(start))
+        moved[moves[start] + key.removeprefix(start)] = tag_name(loop, value) if key == "rig.mode" else value
+    return moved
+
+
 def with_defaults_of_loops(table: Mapping[str, Any]) -> Table:
     """A study's tables with those that [loops] supplies."""
     for key, remedy in _NOT_BESIDE_LOOPS.items():

@@ -99,7 +99,7 @@ STRUCTURES = {
     "PID": _members(REAL="SP KP KI KD MAXS MINS DB UPD PV OUT", BOOL="PE SWM DOE NDF"),
     "PID_ENHANCED": _members(
         REAL="PV PVEUMax PVEUMin SPProg SPOper PGain IGain DGain ZCDeadband CV SP DeltaT",
-        BOOL="DependIndepend PVEProportional PVEDerivative DSmoothing ProgOper Auto",
+        BOOL="DependIndepend PVEProportional PVEDerivative DSmoothing ProgOper Auto CasRat",
     ),
     "Reals": _members(REAL="Kp Ti SP PV"),
     "Ints": _members(INT="PV OP State beat"),

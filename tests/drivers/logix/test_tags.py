@@ -152,6 +152,20 @@ def test_a_pids_name_gives_a_whole_study_that_passes_the_check(plc):
     assert not check_rig(filled).faulty
 
 
+def test_two_blocks_give_a_cascade_and_check_points_the_slave_at_its_working_members(plc):
+    plc[f"{PIDE}.PGain"] = 1.0
+    keys = ("loops.TIC101.step=2", "loops.TIC101.band=5", "loops.FIC7.band=5", "loops.FIC7.master=TIC101")
+    options = [word for key in (*keys, "rig.timeout_s=5") for word in ("--set", key)]
+    done = CliRunner().invoke(app, ["tags", plc.url, "--pid", "TIC101", "--pid", PIDE, *options])
+    filled = parse_study(done.stdout, Path())
+    assert filled.setpoints == ["TIC101_SP"] and filled.mode_tags == ["TIC101_mode", "FIC7_mode"]
+    changes = {
+        k: v for each in check_rig(filled).readings for r in each.remedies for k, v in r.changes.items()
+    }
+    assert changes == {"rig.tags.FIC7_SP.node": f"{PIDE}.SP", "rig.tags.FIC7_mode.node": f"{PIDE}.CasRat"}
+    assert not check_rig(parse_study(filled.text, Path(), overrides=changes)).faulty
+
+
 @pytest.mark.parametrize(("in_program", "setpoint"), [(False, "SPOper"), (True, "SPProg")])
 def test_a_pide_gets_the_setpoint_that_it_follows_and_a_pi_while_it_smooths(plc, in_program, setpoint):
     plc[f"{PIDE}.ProgOper"], plc[f"{PIDE}.DSmoothing"] = in_program, True

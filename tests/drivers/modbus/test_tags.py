@@ -154,6 +154,13 @@ def test_silence_names_the_unit_id(proxy):
         tags.read(["Kp"])
 
 
+def test_values_in_separate_requests_go_in_the_order_in_which_they_come(plc, proxy):
+    with opened(proxy.url) as tags:
+        tags.write({"SP": 40, "Kp": 1})
+        tags.write({"Ti": 9, "Kp": 2})
+    assert [each.address for each in proxy.requests] == [104, 100, 100]
+
+
 def test_a_device_without_block_writes_gets_single_ones(plc, proxy):
     proxy.fault = lambda request: (
         with_pdu(bytes([request.function + 128, 1])) if request.function > 6 else None

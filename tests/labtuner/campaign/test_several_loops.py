@@ -198,3 +198,14 @@ def test_a_server_that_would_ignore_the_operating_points_is_refused():
 def test_the_handshake_refuses_several_loops(tmp_path):
     with pytest.raises(StudyError, match=r"\[loops\] are written one at a time"):
         Campaign.create(cascade(rig__driver="handshake"), tmp_path / "log.sqlite", ScriptedOperator())
+
+
+def test_the_watchdogs_test_moves_each_loop_by_little(campaign_on, monkeypatch):
+    monkeypatch.setattr("labtuner.experiment.watchdog_proof._BEATS", 0)
+    beat = {"rig__heartbeat": "beat", "rig__tags__beat": {"address": 120, "type": "int16"}}
+    campaign, _, plc = campaign_on(**beat)
+    plc.taking = lambda values: campaign.stop() or values if values.keys() & PRESENT else values
+    campaign.test_watchdog()
+    nudged = next(each for each in plc.requests if "jacket_Kp" in each)
+    assert nudged == pytest.approx(PRESENT | {"reactor_SP": 60}, rel=0.011) and nudged["jacket_Kp"] != 0.4
+    assert plc.tuning == PRESENT
