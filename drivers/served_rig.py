@@ -16,7 +16,7 @@ from labtuner.errors import LinkError, RigError, VoidError
 from labtuner.experiment.operator_entries import moved_by_operator
 from labtuner.loops.records import Route
 from labtuner.records import Tuning
-from labtuner.rig import Progress, Reading, Rig, RigInfo, RigWithRoutes, Run, Settings, Write
+from labtuner.rig import Progress, Reading, Rig, RigInfo, RigWithJourneys, RigWithRoutes, Run, Settings, Write
 from labtuner.study import Study
 from labtuner.system.clock import now_s
 
@@ -187,6 +187,9 @@ class ServedRig:
         if progress.phase == "tripped":
             self.return_to_baseline()
         return progress
+
+    def turn_back(self) -> bool:
+        return isinstance(self._rig, RigWithJourneys) and self._rig.turn_back()
 
     def stop(self) -> None:
         with self._owners_command():

@@ -170,6 +170,14 @@ class RigWithRoutes(Rig, Protocol):
         """The order of the loops in each write and restore from now on. It sends nothing."""
 
 
+@runtime_checkable
+class RigWithJourneys(Rig, Protocol):
+    """A rig that takes set-points to a plan's operating points."""
+
+    def turn_back(self) -> bool:
+        """Have the experiment walk its set-points home and end. Returns whether home is over a step away."""
+
+
 class Tags(Protocol):
     """Named values in a device. Built from a study, without touching the network; one caller at a time."""
 

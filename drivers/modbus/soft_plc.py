@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from threading import Event
 
-from labtuner.errors import LinkError, VoidError
+from labtuner.errors import LinkError, StudyError, VoidError
 from labtuner.experiment.tags_rig import TagsRig
 from labtuner.rig import Rig, Run, Settings
 from labtuner.study import Study
@@ -55,6 +55,9 @@ _CAUSES: dict[EndOfControl, Cause] = {"released": Cause.NONE, "watchdog": Cause.
 
 class SoftPlc:
     def __init__(self, study: Study, rig: Rig, url: str) -> None:
+        if study.loops:
+            problem = "the handshake takes a whole tuning at once, but [loops] are written one at a time"
+            raise StudyError("--on", f"{problem}; add --registers, or give a zmq:// address")
         endpoint = parse_endpoint(url, study.rig.unit_id, "--on")
         self.warnings = exposure_warnings(endpoint)
         self.permit = True

@@ -35,6 +35,7 @@ from .messages import (
     RouteArguments,
     SettingArguments,
     StartArguments,
+    TurnBackResult,
     ValueResult,
     decode,
     heartbeat_period_s,
@@ -168,6 +169,11 @@ class ZmqRig:
             self._deadline = deadline
         results = {name: value for name, value in news.results.items() if name in self._study.results}
         return Progress(news.phase, news.samples, news.writes, news.trip, news.readings, news.wait, results)
+
+    def turn_back(self) -> bool:
+        """Only a server whose outline has operating points knows this command."""
+        has_points = any(each.operating_points for each in self._study.loop_sections.values())
+        return has_points and self._ask("turn_back", Arguments(), TurnBackResult).walks_home
 
     def stop(self) -> None:
         self._deadline = None

@@ -25,6 +25,7 @@ from .messages import (
     Request,
     SettingArguments,
     StartArguments,
+    TurnBackResult,
     ValueResult,
     decode,
     heartbeat_period_s,
@@ -60,6 +61,7 @@ class CommandHandler:
             "write": self._write,
             "start": self._start,
             "poll": self._poll,
+            "turn_back": lambda _: TurnBackResult(walks_home=self._rig.turn_back()),
             "stop": self._stop,
             "restore": self._restore,
         }
@@ -132,6 +134,7 @@ class CommandHandler:
             plan = Plan(**asked.plan.model_dump()) if asked.plan else None
             if plan:
                 self._require_loops([*plan.offsets_by_loop, *plan.operating_points, *plan.write_order])
+                self._require_stated_points(plan)
                 self._require_points(plan)
             model = LearntModel(**asked.model.model_dump()) if asked.model else None
             self._rig.start(Run(asked.run, asked.seed, plan, model))
@@ -176,6 +179,14 @@ class CommandHandler:
         for name, point in plan.operating_points.items():
             if point not in self._study.loop_sections[name].operating_points:
                 raise NotAllowedError(f"{point:g} is not among the operating_points of the server's study")
+
+    def _require_stated_points(self, plan: Plan) -> None:
+        """A set-point goes no further than the operating points of the server's own study."""
+        for name, point in plan.operating_points.items():
+            home = self._rig.baseline.values.get(self._study.tag_of(name, "SP"), math.nan)
+            allowed = [*self._study.loop_sections[name].operating_points, home]
+            if not min(allowed) <= point <= max(allowed):
+                raise NotAllowedError(f"the server's study has no operating point as far away as {point:g}")
 
     def _raise_unreported(self) -> None:
         if (error := self._unreported) is not None:

@@ -31,7 +31,9 @@ Seconds = Annotated[float, Field(ge=0)]
 Values = Annotated[dict[Token, float], Field(max_length=limits.PARAMETERS + limits.SIGNALS)]
 Loops = Annotated[list[Token], Field(max_length=MOST_LOOPS)]
 Levels = Annotated[list[float], Field(max_length=_MOST_LEVELS)]
-Command = Literal["hello", "inspect", "claim", "read", "write", "start", "poll", "stop", "restore", "release"]
+Command = Literal[
+    "hello", "inspect", "claim", "read", "write", "start", "poll", "turn_back", "stop", "restore", "release"
+]
 Status = Literal["done", "working", "refused", "lost"]
 
 
@@ -178,6 +180,10 @@ class InspectResult(Message):
 class ClaimResult(Message):
     granted: bool
     owner_silent_s: float = 0.0
+
+
+class TurnBackResult(Message):
+    walks_home: bool
 
 
 class ValueResult(Message):

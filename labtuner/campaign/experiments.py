@@ -14,9 +14,8 @@ from labtuner.experiment.operating_loop import runs_one_batch
 from labtuner.experiment.trial_runner import TrialRunner
 from labtuner.lab import entries
 from labtuner.log import LogWriter
-from labtuner.loops.experiments.rigs import LoopRig
 from labtuner.records import Sample, State, Trial
-from labtuner.rig import Progress, Write
+from labtuner.rig import Progress, RigWithJourneys, Write
 from labtuner.scoring.early_end import EarlyEnd
 from labtuner.scoring.reasons import is_turned_back
 from labtuner.scoring.starting_point import StartingPoint, has_starting_point
@@ -158,7 +157,7 @@ class Experiments:
         """Heeds a stop, unless that would make a set-point leap home. Returns whether it is walked there."""
         status, rig, info = self._status, self._original.rig, self._original.info
         is_asked = status.stops == 1 and not status.in_a_hurry and not (info and info.simulated)
-        if not (is_asked and isinstance(rig, LoopRig) and rig.turn_back()):
+        if not (is_asked and isinstance(rig, RigWithJourneys) and rig.turn_back()):
             status.heed_stop()
             return False
         if not was_told:

@@ -72,7 +72,7 @@ def _setting(loop: StudyLoop, setting: Dimension) -> str:
         bounds = f", {_span((setting.low, setting.high))}"
     else:
         bounds = f", at least {setting.low:g}" * (setting.low > 0)
-    peak = min(each.robustness for each in loop.whole.loop_sections.values())
+    peak = loop.section.robustness
     return f"as the model finds robust, for a {'joint ' * bool(loop.name)}peak of {peak:g}{bounds}"
 
 

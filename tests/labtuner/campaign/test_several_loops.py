@@ -1,8 +1,11 @@
 """The tunings of several loops are written, applied and restored as one, and each block is tested."""
 
+from contextlib import closing
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
+from labtuner.drivers.modbus.soft_plc import SoftPlc
 from labtuner.drivers.zeromq.client import ZmqRig
 from labtuner.drivers.zeromq.server import ZmqServer
 from labtuner.sim.plc import simulated_tags
@@ -18,10 +21,29 @@ from labtuner.errors import LinkError, RigError, StudyError
 from labtuner.loops.records import Holds, Interaction, JointPerformance, LoopReport, Plan, Route
 from labtuner.loops.result.outside import logged_warnings
 from labtuner.records import Advice, Proposal
-from labtuner.rig import RigInfo, Run
+from labtuner.rig import RigInfo, Run, make_rig
+from labtuner.study import parse_study
 
 VOUCHED = {"loops__reactor__bumpless": True, "loops__jacket__bumpless": True}
 THERE_AND_BACK = ["jacket", "reactor", "reactor", "jacket"]
+PANEL = """
+class Device:
+    values = {values} | {{loop + role: 50 for loop in ("reactor_", "jacket_") for role in ("PV", "SP", "OP")}}
+
+    def read(self):
+        return self.values
+
+    def write(self, values):
+        self.values |= values
+        with open("calls.txt", "a") as calls:
+            print(*values, file=calls)
+"""
+PANEL_STUDY = """
+format = 1
+rig.driver = "panel.py"
+loops.reactor = { step = 3, band = 12, period_s = 0.01, derivative = false }
+loops.jacket = { master = "reactor", band = 30, period_s = 0.01, derivative = false }
+"""
 
 
 @pytest.fixture
@@ -195,9 +217,41 @@ def test_a_server_that_would_ignore_the_operating_points_is_refused():
         client.close()
 
 
+def test_a_server_goes_only_to_its_own_points_and_walks_home_when_it_is_asked():
+    points = {"loops__reactor__operating_points": [90], "rig__speed": 50}
+    study = cascade(**points)
+    with serving(ZmqServer(study, tags_rig(study, WatchedPlc(study)), "zmq://127.0.0.1:0")) as server:
+        client = ZmqRig(cascade(server.url, **points))
+        client.connect()
+        client.claim()
+        with pytest.raises(RigError, match="no operating point as far away as 95"):
+            client.start(Run("refused", 0, replace(study.first_plan(), operating_points={"reactor": 95.0})))
+        client.start(Run("run", 0, replace(study.first_plan(), operating_points={"reactor": 90.0})))
+        setpoints, walks_home = [60.0], False
+        while not (progress := client.poll(1)).trip:
+            setpoints += [write.value for write in progress.writes]
+            walks_home = walks_home or (setpoints[-1] > 65 and client.turn_back())
+        client.close()
+    assert walks_home and max(abs(a - b) for a, b in pairwise([*setpoints, 60])) <= 3
+
+
+def test_a_device_file_is_given_one_loop_at_a_time(tmp_path):
+    (tmp_path / "panel.py").write_text(PANEL.format(values=PRESENT), encoding="utf-8")
+    rig = make_rig(parse_study(PANEL_STUDY, tmp_path))
+    with closing(rig):
+        rig.connect()
+        rig.claim()
+        assert rig.write(TIGHT) == TIGHT
+    calls = (tmp_path / "calls.txt").read_text(encoding="utf-8").splitlines()
+    way_back = "reactor_Ti reactor_Kp jacket_Ti jacket_Kp"
+    assert calls == ["jacket_Kp jacket_Ti", "reactor_Kp reactor_Ti", way_back]
+
+
 def test_the_handshake_refuses_several_loops(tmp_path):
     with pytest.raises(StudyError, match=r"\[loops\] are written one at a time"):
         Campaign.create(cascade(rig__driver="handshake"), tmp_path / "log.sqlite", ScriptedOperator())
+    with pytest.raises(StudyError, match="add --registers"):
+        SoftPlc(cascade(), None, "modbus://127.0.0.1:0")
 
 
 def test_the_watchdogs_test_moves_each_loop_by_little(campaign_on, monkeypatch):
