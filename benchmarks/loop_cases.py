@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, signal
 
 SETPOINT, RESTING_OP, STEP, BAND = 50.0, 50.0, 5.0, 12.0
-TROUBLES = ("clean", "noise", "drift", "load steps", "stiction", "coarse and slow")
+TROUBLES = ("clean", "noise", "drift", "load steps", "stiction", "coarse and slow", "filtered noise")
 
 
 def _lags(*times):
@@ -89,7 +89,13 @@ class Case:
 
     @property
     def noise(self):
-        return STEP / 25 if self.trouble == "noise" else STEP / 200
+        return STEP / {"noise": 25, "filtered noise": 15}.get(self.trouble, 200)
+
+    @property
+    def noise_memory(self):
+        """The correlation of the noise in two scans in a row. Its damping is up to four response times."""
+        damping_scans = (0.7, 2, 4, 8, 12, 20, 32)[self.index // 2 % 7]
+        return np.exp(-1 / damping_scans) if self.trouble == "filtered noise" else 0.0
 
     @property
     def resolution(self):
@@ -127,7 +133,7 @@ class Plant:
         self._random, self._load_size = np.random.default_rng(seed), load_size
         self._state = np.zeros(len(case.sampled[0]))
         self._inputs = [0.0] * (case.sampled[4] + 2)
-        self._scans, self._load, self._valve = 0, 0.0, RESTING_OP
+        self._scans, self._load, self._valve, self._noise = 0, 0.0, RESTING_OP, 0.0
         self._integral, self._derivative, self._before = RESTING_OP, 0.0, SETPOINT
         self._gain = tuning["Kp"]
 
@@ -139,7 +145,9 @@ class Plant:
     def _scan(self):
         case, (a, new, old, c, _) = self.case, self.case.sampled
         if self._scans % case.scans_per_reading == 0:
-            pv = SETPOINT + case.direction * float(c @ self._state) + case.noise * self._random.normal()
+            memory = case.noise_memory**case.scans_per_reading
+            self._noise = memory * self._noise + np.sqrt(1 - memory**2) * case.noise * self._random.normal()
+            pv = SETPOINT + case.direction * float(c @ self._state) + self._noise
             self.pv = round(pv / case.resolution) * case.resolution if case.resolution else pv
         self.op = self._control() if self.manual_op is None else self.manual_op
         self._disturb()

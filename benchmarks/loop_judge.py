@@ -58,14 +58,18 @@ class Judge:
         step = np.ones(int(np.clip(-8 / np.log(slowest), 200, 100_000)))
         load = signal.lfilter(np.convolve(self._zeros, below), closed, step)
         setpoint = signal.lfilter(np.convolve(self._zeros, on_error), closed, step)
-        # One reading of noise, held until the next.
-        pulse = np.arange(len(step)) < len(self._hold)
-        noise = signal.lfilter(np.convolve(self._poles, above), closed, pulse.astype(float))
-        sensor_noise = np.hypot(self.case.noise, self.case.resolution / np.sqrt(12))
+        # What one random draw adds to the readings, each held until the next. Rounding has no memory.
+        readings, to_op = np.arange(len(step)) // len(self._hold), np.convolve(self._poles, above)
+        memory = self.case.noise_memory ** len(self._hold)
+        draws = [
+            self.case.noise * np.sqrt(1 - memory**2) * memory**readings,
+            self.case.resolution / np.sqrt(12) * (readings == 0),
+        ]
+        noise = signal.lfilter(to_op, closed, draws)
         return Verdict(
             float(peak),
             float(scan_s * np.abs(load).sum()),
-            float(sensor_noise * np.sqrt(np.sum(noise**2) / len(self._hold))),
+            float(np.sqrt(np.sum(noise**2) / len(self._hold))),
             float(np.abs(load).max()),
             float(scan_s * (1 + np.flatnonzero(np.abs(setpoint - 1) > 0.05)[-1])),
         )
