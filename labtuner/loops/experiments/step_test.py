@@ -9,12 +9,12 @@ from bisect import bisect
 
 import numpy as np
 
+from labtuner.loops.experiments.resting_noise import RestingNoise
 from labtuner.loops.records import Plan
 from labtuner.records import Array, Trace
 from labtuner.rig import Wait
 from labtuner.study import Study
 from labtuner.study.loop_defaults import FASTEST_SAMPLE_S, MOST_SAMPLES, SLOWEST_FIRST_SAMPLE_S
-from labtuner.twin.linear.sensor import Sensor
 
 # The numbers below are judgements.
 # With no time scale, the time between samples is this share of the time since the last step.
@@ -74,7 +74,8 @@ class StepTest:
 
         self._next_look_s = _LEAST_WATCH_S
         self._noise_known_s = math.inf
-        self._rest = self._threshold = self._update_s = self._period_s = 0.0
+        self._rest = self._wander = self._period_s = 0.0
+        self._noise: RestingNoise | None = None
         self._answered = self._arrived = False
         self._op = math.nan
         """The latest in the watch; then NaN once it has changed."""
@@ -168,7 +169,7 @@ class StepTest:
         if not last:
             return False
         recent = np.array(self._pv[bisect(self._times_s, held_s - self._hold_s / 2) - 1 :])
-        return bool(np.ptp(recent) > _CALM_SHARE * self._step + 2 * self._threshold)
+        return bool(np.ptp(recent) > _CALM_SHARE * self._step + 2 * self._threshold(0.0))
 
     def _next_level(self) -> None:
         if self._level == len(self._plan.offsets) - 1:
@@ -197,17 +198,18 @@ class StepTest:
         if len(changes_s) < _WATCHED_CHANGES and time_s < _WATCHED_CHANGES * quickest_s and not endangered:
             return
         self._noise_known_s = min(self._noise_known_s, time_s)
-        sensor = Sensor.of([(times_s, pv)])
-        restless = np.ptp(pv) > _RESTLESS_SHARE * self._step + 6 * sensor.noise
+        noise = RestingNoise.of(times_s, pv)
+        restless = np.ptp(pv) > _RESTLESS_SHARE * self._step + 6 * noise.deviation
         period_s = _oscillation_period_s(times_s, pv) if restless else 0.0
         spreading = np.ptp(pv) > 1.1 * np.ptp(pv[times_s <= time_s / 4])
+        unknown = not noise.is_known and _ANSWER_DEVIATIONS * pv.std() > _ANSWER_SHARE * self._step
         patient = time_s < _LONGEST_WATCH * self._noise_known_s and not endangered
-        if restless and not period_s and spreading and patient:
+        if ((restless and spreading) or unknown) and not period_s and patient:
             return
 
-        self._hold_s, self._update_s, self._period_s = time_s, sensor.update_s, period_s
+        self._hold_s, self._noise, self._period_s = time_s, noise, period_s
         self._rest = float(pv[times_s >= time_s / 2].mean())
-        wander = max(np.abs(pv - self._rest).max() - 3 * sensor.noise, 0.0)
+        self._wander = max(np.abs(pv - self._rest).max() - 3 * noise.deviation, 0.0)
         if self._plan.moves == "SP":
             room = (self._band - np.abs(pv).max()) / _ROOM_PER_STEP
             self._scale = float(np.clip(room / abs(self._plan.offsets[1]), 0.25, 1.0))
@@ -217,20 +219,36 @@ class StepTest:
                 self._rest < 0 if saturated else self._rest > _RESTLESS_SHARE * self._step
             ):
                 self._scale *= -1
-        clear = _ANSWER_DEVIATIONS * sensor.noise + 1.5 * wander
-        self._threshold = min(
-            max(_ANSWER_SHARE * self._step, clear), _ARRIVED_SHARE * abs(self._scale) * self._step
-        )
+
+    def _threshold(self, held_s: float) -> float:
+        """How far PV must be from where it rested, this long after the first step, to have answered."""
+        noise = self._noise.deviation_after(held_s) if self._noise else 0.0
+        clear = max(_ANSWER_SHARE * self._step, _ANSWER_DEVIATIONS * noise + 1.5 * self._wander)
+        return min(clear, _ARRIVED_SHARE * abs(self._scale) * self._step)
+
+    def _moved(self, samples: int) -> tuple[float, bool]:
+        """How far the mean of the latest samples is from rest, and whether that is clear of the noise."""
+        assert self._noise is not None
+        noise, samples = self._noise, min(samples, len(self._pv))
+        moved = float(np.mean(self._pv[-samples:])) - self._rest
+        # In manual the direction is not known. In automatic, a move the wrong way is an inverse response.
+        moved = abs(moved) if self._plan.moves == "OP" else moved * math.copysign(1, self.offset)
+        means_s = (self._times_s[-1] - self._times_s[-samples], noise.watched_s / 2)
+        return moved, moved > _ANSWER_DEVIATIONS * math.hypot(*map(noise.error_of_mean, means_s))
 
     def _await_answer(self, held_s: float) -> None:
         """Sets the hold, for this step and those after it, from how soon PV moves."""
-        if self._period_s or self._arrived:
+        if self._period_s or self._arrived or self._noise is None:
             return
-        moved = float(np.mean(self._pv[-max(3, len(self._pv) // 20) :])) - self._rest
-        # In manual the direction is not known. In automatic, a move the wrong way is an inverse response.
-        moved = abs(moved) if self._plan.moves == "OP" else moved * math.copysign(1, self.offset)
-        least_s = max(self._plan.least_hold_s, _LEAST_READINGS * max(self._update_s, FASTEST_SAMPLE_S))
-        if moved > self._threshold and not self._answered:
+        moved, is_clear = self._moved(max(3, len(self._pv) // 20))
+        if moved <= self._threshold(held_s):
+            return
+        # Beside much noise only a long mean is clear. In manual that is not waited for.
+        if not (is_clear or self._plan.moves == "OP" or self._moved(len(self._pv) // 2 + 1)[1]):
+            return
+        reading_s = max(self._noise.sensor.update_s, FASTEST_SAMPLE_S)
+        least_s = max(self._plan.least_hold_s, _LEAST_READINGS * reading_s)
+        if not self._answered:
             self._answered, self._hold_s = True, max(HOLD_PER_ANSWER * held_s, least_s)
         if moved > _ARRIVED_SHARE * abs(self._scale) * self._step:
             self._arrived = True

@@ -98,7 +98,7 @@ def _fit(
             raise NoResponse(f"PV does not answer {inputs[0]}")
         step_s = min(each.step_s for each in found.fitted.found.likelihood.segments)
         twin, others, kept = (
-            LinearTwin(found.paths[0], sensor, step_s, Valve(), found.wander),
+            LinearTwin(found.paths[0], found.sensor or sensor, step_s, Valve(), found.wander),
             found.paths[1:],
             {},
         )

@@ -20,7 +20,7 @@ from labtuner.study.loop_section import LoopSection
 from labtuner.twin.linear.block_timing import CLEARLY_SLOWER, LoopTrace, block_delay_s, block_period_s, replay
 from labtuner.twin.linear.comparison import model_fit
 from labtuner.twin.linear.segments import Recording
-from labtuner.twin.linear.twin import MOST_UNCERTAINTY, LinearTwin, fit_linear_twin
+from labtuner.twin.linear.twin import LinearTwin, fit_linear_twin
 
 # The numbers below are judgements.
 # Above this uncertainty, a best tuning that passes its limit by this factor calls for more data. Below it,
@@ -64,11 +64,11 @@ class Analysis:
     def fit(self) -> ModelFit:
         return model_fit(self.twin, self.recordings)
 
-    @property
+    @cached_property
     def doubt(self) -> str:
         """Why the data cannot tell a tuning, as a clause, or nothing."""
-        if not self.twin.uncertainty <= MOST_UNCERTAINTY:
-            return f"they leave the process's response {self.twin.uncertainty:.0%} uncertain"
+        if self.twin.doubt:
+            return self.twin.doubt
         if self.best_settings is None:
             return "no tuning is stable on all the models that fit them"
         peak = self.design.likely_peak(self.design.gains(self.best_settings))

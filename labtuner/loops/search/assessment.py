@@ -18,6 +18,7 @@ from labtuner.loops.records import LoopFinding, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
 from labtuner.loops.search.aim_report import aim_of, scores_on_the_model, why_aim_is_missed
 from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
+from labtuner.loops.search.description import why_no_model
 from labtuner.loops.search.planning import in_manual
 from labtuner.loops.search.stated import resting, with_what_the_study_states
 from labtuner.loops.search.tuning_range import basis_of
@@ -172,7 +173,7 @@ class Assessment:
         return Prediction(error, error * self.analysis.twin.uncertainty, float(robust))
 
     def report(self, tunings: bool = True, untried: bool = False) -> LoopReport:
-        """With `tunings` false the model is in doubt, and nothing is said of how any tuning does."""
+        """With `tunings` false nothing is said of how any tuning does."""
         analysis, present, best = self.analysis, self.evidence.present, self.best_trial if tunings else None
         report = LoopReport(
             analysis.model,
@@ -183,6 +184,8 @@ class Assessment:
             fit=analysis.fit,
             setting_limits={name: each.held for name, each in self.writable.limits.items()},
         )
+        if analysis.doubt:
+            return replace(report, model=None, fit=None, doubt=why_no_model(analysis.doubt))
         if not tunings:
             return report
         trials = [analysis.performance(trial.tuning, trial.number) for trial in self._automatic_trials]
@@ -239,8 +242,8 @@ def assess(evidence: Evidence) -> Assessment:
         runs += [(None, trace) for trace in others]
         earlier = Process.of(**evidence.memo[MODEL]) if MODEL in evidence.memo else None
         analysis = prepared(analyse(section, block, runs, study.search.seed, earlier))
-        traces = [trace for _, trace in runs]
-        findings = find(traces, block.op_range, analysis.model.dead_time_s, analysis.twin.two_gains)
+        shown = () if analysis.twin.doubt else (analysis.model.dead_time_s, analysis.twin.two_gains)
+        findings = find([trace for _, trace in runs], block.op_range, *shown)
     if words := setting_limits.limits_in_words(writable.limits):
         findings = [
             *findings,

@@ -16,7 +16,7 @@ from labtuner.strategy import Evidence
 from labtuner.study.loop_section import LoopSection
 from labtuner.twin.black_box.controller_output import rebuild
 from labtuner.twin.linear.simulation import LinearSimulation, NamedPlant
-from labtuner.twin.linear.twin import MOST_UNCERTAINTY, NoResponse
+from labtuner.twin.linear.twin import NoResponse
 from labtuner.twin.runs import SignalLayout
 
 # The numbers below are judgements.
@@ -67,7 +67,7 @@ class HandWrittenLoop:
             analysis = analyse_gains(section, Block(section), runs, study.search.seed)
         except NoResponse:
             return None
-        if not analysis.twin.uncertainty <= MOST_UNCERTAINTY:
+        if analysis.twin.doubt:
             return None
         first_pv = float(np.median([trace.columns["PV"][0] for _, trace in runs]))
         return cls(evidence, pid, analysis, (first_pv, resting_op), [trace for _, trace in runs])

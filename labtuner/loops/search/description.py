@@ -51,8 +51,14 @@ def describe(twin: LinearTwin) -> LoopModel:
         "unstable": f"A runaway with a gain of {shown_gain:.3g} and a time constant of {growth}",
     }[kind]
     denominator = np.trim_zeros(np.convolve([1, pole], [lag_s * second_lag_s, lag_s, 1]), "f")
+    noise, colour = "", twin.sensor.colour
+    if colour.share:
+        noise = (
+            f" PV's noise of {twin.sensor.noise:.2g} has been filtered, as by a damping of about "
+            f"{_time(float(f'{colour.correlation_s:.2g}'))}."
+        )
     return LoopModel(
-        f"{opening}, with {_listed(parts)}. More OP {'raises' if gain > 0 else 'lowers'} PV.",
+        f"{opening}, with {_listed(parts)}. More OP {'raises' if gain > 0 else 'lowers'} PV.{noise}",
         kind,
         shown_gain,
         dead_time_s,
@@ -62,7 +68,15 @@ def describe(twin: LinearTwin) -> LoopModel:
         twin.sensor.noise,
         twin.sensor.resolution,
         twin.sensor.update_s,
-        twin.sensor.colour,
+        colour,
+    )
+
+
+def why_no_model(doubt: str) -> str:
+    """What is missing and what would help, for a clause such as `Analysis.doubt`."""
+    return (
+        f"The experiments so far support no model: {doubt}. More of them would help, as would larger steps "
+        "or a quieter time."
     )
 
 

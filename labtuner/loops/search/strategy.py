@@ -18,6 +18,7 @@ from labtuner.loops.operating_range.survey import Survey, destination
 from labtuner.loops.records import LoopReport
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.assessment import Assessment, assess
+from labtuner.loops.search.description import why_no_model
 from labtuner.loops.search.planning import (
     first_plan,
     livelier,
@@ -63,7 +64,7 @@ class Loop:
         try:
             assessment = assess(evidence)
         except NoResponse as reason:
-            return _look(evidence, propose, LoopReport(), str(reason))
+            return _look(evidence, propose, LoopReport(doubt=why_no_model(str(reason))), str(reason))
         return replace(self._advice(evidence, propose, assessment), memo=assessment.memo)
 
     def _advice(self, evidence: Evidence, propose: bool, assessment: Assessment) -> Advice:

@@ -82,7 +82,8 @@ def block_period_s(traces: Sequence[LoopTrace], sensor: Sensor) -> float:
     memory = gains.filter_s / (gains.filter_s + _FAST_PERIODS_S)
     kick = gains.kd / (gains.filter_s + _FAST_PERIODS_S)
     expected = noise * np.sqrt((gains.kp + kick) ** 2 + kick**2 * (1 - memory) / (1 + memory))
-    if sensor.update_s or sensor.resolution > noise or not expected[0] > 1.3 * expected[-1]:
+    is_white = not (sensor.update_s or sensor.resolution > noise or sensor.colour.share)
+    if not is_white or not expected[0] > 1.3 * expected[-1]:
         return _USUAL_PERIOD_S
     return float(np.interp(Sensor.of([(trace.time_s, op)]).noise, expected[::-1], _FAST_PERIODS_S[::-1]))
 

@@ -17,6 +17,8 @@ from labtuner.records import Array
 from labtuner.twin.linear.kalman import NoisyProcess, prediction_errors
 from labtuner.twin.linear.least_squares import minimise, slopes
 from labtuner.twin.linear.likelihood import (
+    DEAD_TIME,
+    GAIN,
     LAG,
     LEAD,
     LOAD,
@@ -29,6 +31,10 @@ from labtuner.twin.linear.segments import Segment
 
 MEMBERS = 30
 """Enough to find the value that nine in ten stay under."""
+
+PRICE_OF_ANY_PATH = 20.0
+"""In twice the log-likelihood. The best of all the shapes that are tried explains about this much of an
+output that no input moves."""
 
 # The numbers below are judgements.
 # The screening looks at delays and lags up to this share of the longest recording.
@@ -107,6 +113,15 @@ def with_every_structure(rough: Fit) -> Fit:
 def refit_best(found: Fit, segments: Sequence[Segment], rounds: int) -> Fit:
     """The likeliest structure alone, on other segments."""
     return refit(replace(found.likelihood, segments=segments), found.points[:1], found.free[:1], rounds)
+
+
+def gain_over_loads_alone(found: Fit) -> float:
+    """What OP's path adds to twice the log-likelihood, over the best account of PV by noise and loads."""
+    likelihood, starts, free = found.likelihood, found.points[[0, 0]], found.free[[0, 0]]
+    starts[:, GAIN], free[:, [GAIN, DEAD_TIME]] = likelihood.bounds[0][GAIN], False
+    starts[:, [LOAD, WHITE]] = starts[:, [LOAD, WHITE]].clip(-2) + np.array([[0], [4]])
+    costs = minimise(likelihood.residuals, starts, free, likelihood.bounds, 8)[1]
+    return float(likelihood.count * np.log(costs.min() / found.costs[0]) / found.inflation)
 
 
 def refit(

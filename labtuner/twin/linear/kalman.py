@@ -3,7 +3,8 @@
 Each input reaches the output by a path of its own. The filter's states are those of the path that loads take:
 PV, the output of the two lags, that output's rate of change, and the load. The load wanders as a random walk,
 and white noise adds to it. Since the filter follows the measurements, its errors stay small for a process
-that integrates or runs away, and feedback does not bias them.
+that integrates or runs away, and feedback does not bias them. Noise that a transmitter has filtered is
+one more state.
 
 Whatever a model has in common with the one before it is not computed again. So a slope by one path's
 parameter costs that path's response and one pass with the filter's gains as they were.
@@ -81,6 +82,7 @@ def prediction_errors(
             each.step_s,
             each.pv,
             each.pv_variance,
+            each.filtered,
             each.op,
             each.products,
             each.op_variance,
@@ -186,6 +188,7 @@ def _filter(
     step_s: float,
     pv: Array,
     pv_variance: Array,
+    filtered: Array,
     op: Array,
     products: Array,
     op_variance: Array,
@@ -200,7 +203,7 @@ def _filter(
     """Fills `errors` from column `first` on. Returns each model's sum of their variances' logarithms."""
     (size, inputs), points = op_gains.shape, len(pv)
     responses, doubts = np.zeros((inputs, points + 1)), np.zeros((inputs, points))
-    response, doubt, gains = np.zeros(points + 1), np.zeros(points), np.zeros((points, 5))
+    response, doubt, gains = np.zeros(points + 1), np.zeros(points), np.zeros((points, 6))
     drive = np.zeros(op.shape[1])
     log_variances, lowest, highest = np.zeros(size), pv[0], pv[0]
     for k in range(points):
@@ -210,6 +213,8 @@ def _filter(
             response[k + 1] = doubt[k] = 0.0
         for path in range(inputs):
             gain, delay = op_gains[model, path], shapes[model, path, 5] / step_s
+            # OP answers a reading's noise at once, so with less delay a model could foresee that noise.
+            delay = max(delay, 1.0) if len(filtered) else delay
             if new[model, path]:
                 _bend(op[path], products, path, shapes[model, path, 6:], SUBSTEPS if held else 1, drive)
                 _respond(transitions[model, path], drive, delay, held, one_pole, responses[path])
@@ -238,15 +243,19 @@ def _filter(
                 doubt,
                 jump_variance,
                 pv_variance,
+                filtered,
                 gains,
             )
 
         a0, a1, a2, a3 = rows[0, 0], rows[0, 1], rows[0, 2], rows[0, 3]
         b1, b2, b3, c1, c2, c3 = rows[1, 1], rows[1, 2], rows[1, 3], rows[2, 1], rows[2, 2], rows[2, 3]
-        x0 = x1 = x2 = x3 = 0.0
+        x0 = x1 = x2 = x3 = noise = 0.0
         carried = 0.0 if one_pole else a0
         for k in range(points):
             error = pv[k] - x0
+            if len(filtered) and gains[k, 4]:
+                error -= filtered[k, 0] * noise
+                noise = filtered[k, 1] * noise + gains[k, 5] * error
             errors[model, first + k] = error * gains[k, 4]
             x0, x1 = x0 + gains[k, 0] * error, x1 + gains[k, 1] * error
             x2, x3 = x2 + gains[k, 2] * error, x3 + gains[k, 3] * error
@@ -308,9 +317,10 @@ def _kalman_gains(
     doubt: Array,
     jump_variance: Array,
     pv_variance: Array,
+    filtered: Array,
     gains: Array,
 ) -> float:
-    """Fills `gains` [points, 5] with each state's gain, and the inverse of the error's deviation.
+    """Fills `gains` [points, 6]: four states' gains, 1 over the error's deviation, and the noise's gain.
 
     Returns the sum of the logarithms of the errors' variances. The covariance p is written out, for speed. At
     first PV rests at a level of `level_variance`, under `resting_load` for each unit, and each state is
@@ -318,7 +328,7 @@ def _kalman_gains(
     """
     a0, a1, a2, a3 = rows[0, 0], rows[0, 1], rows[0, 2], rows[0, 3]
     b1, b2, b3, c1, c2, c3 = rows[1, 1], rows[1, 2], rows[1, 3], rows[2, 1], rows[2, 2], rows[2, 3]
-    p02 = p12 = p23 = 0.0
+    p02 = p12 = p23 = p04 = p14 = p24 = p34 = p44 = 0.0
     p01 = p03 = level_variance * resting_load
     p13 = p01 * resting_load
     p00, p11, p22, p33 = (
@@ -330,17 +340,29 @@ def _kalman_gains(
     log_variance, product = 0.0, 1.0
     for k in range(len(pv_variance)):
         if pv_variance[k] < math.inf:
-            variance = max(p00, 0.0) + pv_variance[k]
+            # h is each state's covariance with the error.
+            variance, h0, h1, h2, h3 = max(p00, 0.0) + pv_variance[k], p00, p01, p02, p03
+            if len(filtered):
+                seen, kept = filtered[k, 0], filtered[k, 1]
+                h0, h1, h2, h3 = h0 + seen * p04, h1 + seen * p14, h2 + seen * p24, h3 + seen * p34
+                h4 = kept * (p04 + seen * p44) + filtered[k, 4]
+                variance = max(p00 + seen * (2 * p04 + seen * p44), 0.0) + pv_variance[k] + filtered[k, 2]
+                gains[k, 5] = k4 = h4 / variance
+                p04, p14, p24 = kept * p04 - k4 * h0, kept * p14 - k4 * h1, kept * p24 - k4 * h2
+                p34, p44 = kept * p34 - k4 * h3, kept * kept * p44 + filtered[k, 3] - k4 * h4
             product *= variance
             if not 1e-100 < product < 1e100:
                 log_variance += math.log(product)
                 product = 1.0
-            k0, k1, k2, k3 = p00 / variance, p01 / variance, p02 / variance, p03 / variance
+            k0, k1, k2, k3 = h0 / variance, h1 / variance, h2 / variance, h3 / variance
             gains[k, 0], gains[k, 1], gains[k, 2], gains[k, 3] = k0, k1, k2, k3
             gains[k, 4] = math.sqrt(1 / variance)
-            p11, p12, p13 = p11 - k1 * p01, p12 - k1 * p02, p13 - k1 * p03
-            p22, p23, p33 = p22 - k2 * p02, p23 - k2 * p03, p33 - k3 * p03
-            p00, p01, p02, p03 = p00 - k0 * p00, p01 - k0 * p01, p02 - k0 * p02, p03 - k0 * p03
+            p11, p12, p13 = p11 - k1 * h1, p12 - k1 * h2, p13 - k1 * h3
+            p22, p23, p33 = p22 - k2 * h2, p23 - k2 * h3, p33 - k3 * h3
+            p00, p01, p02, p03 = p00 - k0 * h0, p01 - k0 * h1, p02 - k0 * h2, p03 - k0 * h3
+        if len(filtered):
+            p04 = a0 * p04 + a1 * p14 + a2 * p24 + a3 * p34
+            p14, p24 = b1 * p14 + b2 * p24 + b3 * p34, c1 * p14 + c2 * p24 + c3 * p34
 
         driven = p33 + white_variance + doubt[k]
         pa0, pa1 = a0 * p00 + a1 * p01 + a2 * p02 + a3 * p03, a0 * p01 + a1 * p11 + a2 * p12 + a3 * p13

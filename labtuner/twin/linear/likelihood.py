@@ -67,9 +67,16 @@ class Likelihood:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        highest = _HIGHEST.copy()
+        lowest, highest = _LOWEST.copy(), _HIGHEST.copy()
         highest[SECOND_LAG] = np.arcsinh(1 / (2 * (_LEAST_DAMPING if self.rings else _WELL_DAMPED)) ** 2)
-        return _LOWEST, highest
+        if self._noise_is_filtered:
+            # The filter then takes any shorter dead time for one step.
+            lowest[DEAD_TIME] = min(each.step_s for each in self.segments) / self.time_scale_s
+        return lowest, highest
+
+    @property
+    def _noise_is_filtered(self) -> bool:
+        return self.segments[0].readings is not None
 
     @property
     def count(self) -> int:
@@ -88,8 +95,19 @@ class Likelihood:
         """[models, grid points] for points [models, columns]. The likeliest has the least sum of squares."""
         with np.errstate(all="ignore"):
             errors, deviation = prediction_errors(self.models(points), self.segments)
-            errors *= deviation[:, None]
+            errors *= (deviation * self._misscaled(errors))[:, None]
         return errors
+
+    def _misscaled(self, errors: Array) -> Array | float:
+        """A factor [models] on the residuals, for errors that are smaller than the filter expects.
+
+        The variances count only relative to one another, so a huge load could take the place of filtered
+        noise. This charges what the likelihood loses if that noise has the size that was found.
+        """
+        if not self._noise_is_filtered:
+            return 1.0
+        share = np.minimum(np.einsum("mk,mk->m", errors, errors) / self.count, 1)
+        return np.asarray(np.sqrt(np.exp(share - 1) / share))
 
     def collapsed(self, points: Array) -> NDArray[np.bool_]:
         """[models]: which call the sensor's noise a disturbance, so that all known variances seem tiny."""

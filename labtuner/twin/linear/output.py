@@ -11,10 +11,12 @@ from labtuner.records import Array
 from labtuner.twin.linear.bends import operating_points, set_apart, tangents, with_products
 from labtuner.twin.linear.fitting import MEMBERS
 from labtuner.twin.linear.kalman import prediction_errors
-from labtuner.twin.linear.output_fitting import OutputFit, fit_output
+from labtuner.twin.linear.noise_fit import POINTS_FOR_NOISE, refined
+from labtuner.twin.linear.output_fitting import OutputFit, fit_output, rough_fit
 from labtuner.twin.linear.output_likelihood import OutputLikelihood, with_repeated_load
 from labtuner.twin.linear.segments import Recording, segments
 from labtuner.twin.linear.sensor import Sensor
+from labtuner.twin.linear.variogram import with_colour
 
 MOST_POINTS = 2400
 """A longer recording is fitted on a coarser grid, since the fit's time grows with the points."""
@@ -53,6 +55,8 @@ class LinearOutput:
     wander: float
     memo: list[float] | None = None
     fitted: FittedOutput | None = None
+    sensor: Sensor | None = None
+    """Only where the noise is filtered. That is not looked for if it is stated, or if OP is `held`."""
 
 
 def fit_linear_output(
@@ -82,12 +86,16 @@ def fit_linear_output(
         for each in recordings
     ]
     random = np.random.default_rng(seed)
-    found, unit = _fit(scaled, noise, random, memo, may_run_away, most_points)
-    output = _described(FittedOutput(found, scaled, unit, moving, spans[moving]), noise is not None, random)
+    sensor = _sensor(scaled, noise, most_points)
+    likelihood, unit = _likelihood(scaled, sensor, most_points)
+    found = fit_output(likelihood, random, _recalled(likelihood, memo), may_run_away)
+    fitted, is_filtered = FittedOutput(found, scaled, unit, moving, spans[moving]), bool(sensor.colour.share)
+    output = _described(fitted, noise is not None or is_filtered, random)
     paths = [_no_path(output.load)] * inputs
     for column, path in zip(moving, output.paths, strict=True):
-        paths[column] = replace(path, gain=path.gain / spans[column])
-    return replace(output, paths=paths)
+        # Where the fit has seen each reading at the moment that it was taken, the hold is still to be added.
+        paths[column] = replace(path, gain=path.gain / spans[column]).delayed(sensor.update_s / 2)
+    return replace(output, paths=paths, sensor=sensor if is_filtered else None)
 
 
 def movement(signals: Array) -> Array:
@@ -132,27 +140,35 @@ def _no_path(load: Process) -> Process:
     return replace(load, gain=np.zeros(1))[[0] * (1 + MEMBERS)]
 
 
-def _fit(
-    recordings: Sequence[Recording],
-    stated: float | None,
-    random: np.random.Generator,
-    memo: Any,
-    may_run_away: bool,
-    most_points: int,
-) -> tuple[OutputFit, float]:
+def _sensor(recordings: Sequence[Recording], stated: float | None, most_points: int) -> Sensor:
+    """Under white noise each sample counts as a reading, so the sensor then has only a noise."""
+    if stated is not None:
+        return Sensor(stated, 0.0, 0.0)
+    series = [(each.time_s[np.isfinite(each.pv)], each.pv[np.isfinite(each.pv)]) for each in recordings]
+    sensor = plain = Sensor.of(series)
+    if not any(each.held for each in recordings) and (rough := with_colour(plain, series)) is not plain:
+        likelihood, unit = _likelihood(recordings, rough, most_points)
+        model = likelihood.models(rough_fit(likelihood).points[:1])
+        fine = _likelihood(recordings, rough, POINTS_FOR_NOISE // len(recordings))[0].segments
+        sensor = refined(plain, rough, model, fine, unit)
+    return Sensor(plain.noise, 0.0, 0.0) if sensor is plain else sensor
+
+
+def _likelihood(
+    recordings: Sequence[Recording], sensor: Sensor, most_points: int
+) -> tuple[OutputLikelihood, float]:
     """For inputs that each move by 1. With the unit that PV is fitted in."""
-    readings = [(each.time_s[np.isfinite(each.pv)], each.pv[np.isfinite(each.pv)]) for each in recordings]
-    noise, span = Sensor.of(readings).noise if stated is None else stated, _span(recordings)
-    unit = max(noise, _NOISE_FLOOR * span)
-    extended = segments(with_products(recordings), Sensor(unit, 0.0, 0.0), most_points=most_points)
+    unit = max(sensor.noise, _NOISE_FLOOR * _span(recordings))
+    heard = (sensor.noise / unit) ** 2
+    floored = replace(sensor, noise=unit, colour=replace(sensor.colour, share=sensor.colour.share * heard))
+    extended = segments(with_products(recordings), floored, most_points=most_points)
     gridded = with_repeated_load([set_apart(each) for each in extended])
     # Halfway, on a logarithmic scale, between the quickest and the slowest that a recording can show.
     time_scale_s = gridded[0].step_s * float(np.sqrt(len(gridded[0].pv)))
-    likelihood = OutputLikelihood(gridded, time_scale_s, unseen_noise=1 - (noise / unit) ** 2)
-    return fit_output(likelihood, random, _recalled(likelihood, memo), may_run_away), unit
+    return OutputLikelihood(gridded, time_scale_s, unseen_noise=1 - heard), unit
 
 
-def _described(fitted: FittedOutput, noise_is_stated: bool, random: np.random.Generator) -> LinearOutput:
+def _described(fitted: FittedOutput, noise_is_known: bool, random: np.random.Generator) -> LinearOutput:
     """With paths from the fit's own inputs, in its order and units."""
     found, recordings, unit = fitted.found, fitted.recordings, fitted.unit
     gridded, span = found.likelihood.segments, _span(recordings)
@@ -172,7 +188,7 @@ def _described(fitted: FittedOutput, noise_is_stated: bool, random: np.random.Ge
     return LinearOutput(
         [replace(each, gain=each.gain * unit) for each in paths],
         replace(best.load, dead_time_s=np.zeros(1)),
-        unit if noise_is_stated else max(unit * float(np.sqrt(factor)), _NOISE_FLOOR * span),
+        unit if noise_is_known else max(unit * float(np.sqrt(factor)), _NOISE_FLOOR * span),
         unit * float(np.sqrt(variance)),
         found.points[0].tolist(),
         fitted,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from labtuner.loops.design.process import Process
 from labtuner.records import Array
-from labtuner.twin.linear.fitting import MEMBERS, Fit, drawn, refit, resampled, variations
+from labtuner.twin.linear.fitting import MEMBERS, PRICE_OF_ANY_PATH, Fit, drawn, refit, resampled, variations
 from labtuner.twin.linear.least_squares import minimise
 from labtuner.twin.linear.likelihood import DEAD_TIME, GAIN, LAG, LOAD, PATH, POLE, WHITE
 from labtuner.twin.linear.load_steps import with_plainest_step
@@ -33,8 +33,6 @@ _PRICE_OF_STEP = 16.0
 _MOST_STEPS = 4
 # Under feedback, a model that runs away fits a stable plant nearly as well.
 _PRICE_OF_RUNNING_AWAY = 25.0
-# The best of all the shapes that are tried explains about this much of an output that no input moves.
-_PRICE_OF_ANY_PATH = 20.0
 # A rival's structure has not been tuned as the likeliest's has. So its parameters cost only Akaike's 2, and
 # its share of the ensemble falls a quarter as fast as its likelihood.
 _PRICE_IN_RIVAL, _TEMPERING = 2.0, 4.0
@@ -63,9 +61,9 @@ def fit_output(
     # A model that had no paths, or ran away, is no start for a stable one.
     columns = np.zeros((1, PATH)) if earlier is None else likelihood.by_path(earlier)[0]
     resumes = bool(columns[:-1, GAIN].any() and columns[-1, POLE] >= 0)
-    found = _resumed(likelihood, earlier) if earlier is not None and resumes else _rough(likelihood)
+    found = _resumed(likelihood, earlier) if earlier is not None and resumes else rough_fit(likelihood)
     if may_run_away:
-        rival = _rough(replace(likelihood, runs_away=True))
+        rival = rough_fit(replace(likelihood, runs_away=True))
         if likelihood.by_path(rival.points)[0, -1, POLE] < 0 and _gain(found, rival) > _PRICE_OF_RUNNING_AWAY:
             found, resumes = rival, False
     found = _with_bends(found)
@@ -75,7 +73,7 @@ def fit_output(
 
     unmoved = _without_paths(found)
     further = max(found.free[0].sum() - unmoved.free[0].sum(), 0)
-    if _gain(unmoved, found) < _PRICE_OF_ANY_PATH + _PRICE_IN_RIVAL * further:
+    if _gain(unmoved, found) < PRICE_OF_ANY_PATH + _PRICE_IN_RIVAL * further:
         return OutputFit(_of(unmoved), unmoved.points[[0] * (1 + MEMBERS)])
     return OutputFit(_of(found), np.vstack([_integrating(found), _ensemble(found, choices, rivals, random)]))
 
@@ -108,7 +106,8 @@ def _screened(likelihood: OutputLikelihood, points: Array) -> Array:
     return np.vstack([screened(likelihood, each, count) for each in points])
 
 
-def _rough(likelihood: OutputLikelihood) -> Fit:
+def rough_fit(likelihood: OutputLikelihood) -> Fit:
+    """From the first screening alone."""
     points = np.zeros((len(_SCREENED_LOADS), len(likelihood.bounds[0])))
     poles, points[:, LOAD] = np.transpose(_SCREENED_LOADS)
     likelihood.by_path(points)[:, -1, POLE] = _RUNAWAY_POLES if likelihood.runs_away else poles

@@ -127,6 +127,7 @@ class OutputLikelihood(Likelihood):
             models = self.models(points)
             prior = self._prior(models)
             errors, deviation = prediction_errors(models, self.segments, spare=1 + prior.shape[1])
+            deviation *= self._misscaled(errors)
             errors[:, -prior.shape[1] - 1] = np.sqrt(self.unseen_noise * self.count + _KNOWN_NOISE)
             errors[:, -prior.shape[1] :] = (
                 prior * np.sqrt(np.einsum("mk,mk->m", errors, errors) / self.count)[:, None]

@@ -30,6 +30,8 @@ _MOSTLY_ROUNDING = 0.6
 _SUREST_CROSSING = 0.3
 # A sample within this share of a step of a grid point is on it, which allows for a real clock's jitter.
 _ON_THE_GRID = 0.05
+# Noise alone gives a slope of this many of its standard deviations once in 20 times.
+_CLEAR_SLOPE = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,18 @@ class Recording:
 
 
 @dataclass(frozen=True)
+class Readings:
+    """How the readings lie that were averaged into a segment's points. Each is [measured points]."""
+
+    count: Array
+    gap_s: Array
+    """From the last reading of the point before to the first of these."""
+    apart_s: Array
+    timing_variance: Array
+    """What the errors in their times add to the mean's variance."""
+
+
+@dataclass(frozen=True)
 class Segment:
     """One recording on its grid.
 
@@ -85,6 +99,14 @@ class Segment:
     """Whether it is an experiment: one of several alike, which probably starts at rest."""
     products: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
     """[some inputs, products, as `op`]: what a path's bends add to the first inputs."""
+    readings: Readings | None = None
+    """Only where the noise is filtered."""
+    filtered: Array = field(default_factory=lambda: np.zeros((0, 5)))
+    """[points, 5], or empty for white noise.
+
+    If z is the filtered noise at the latest reading, the next point's mean has a z + v, and z becomes
+    b z + w. These are a, b, the variances of v and w, and their covariance.
+    """
 
     @cached_property
     def count(self) -> int:
@@ -120,6 +142,24 @@ def with_op_of(segment: Segment, recording: Recording) -> Segment:
     return replace(segment, op=op, op_variance=variance)
 
 
+def with_noise(segment: Segment, white: float, filtered: float, correlation_s: float) -> Segment:
+    """A segment that has `readings`, under noise of these two variances."""
+    readings = segment.readings
+    assert readings is not None
+    count, measured = readings.count, segment.measured > 0
+    fading = np.clip(readings.apart_s / correlation_s, 1e-5, None)
+    # The mean's correlation with the first or the last of its readings, and its variance.
+    with_end = np.expm1(-count * fading) / (count * np.expm1(-fading))
+    spread = (1 - 2 * (1 - with_end) / np.expm1(-fading) * np.exp(-fading)) / count
+    first = np.exp(-readings.gap_s / correlation_s)
+    in_mean, in_next = first * with_end, first * np.exp(-(count - 1) * fading)
+    unforeseen = np.array([np.maximum(spread - in_mean**2, 0), 1 - in_next**2, with_end - in_mean * in_next])
+    terms, variance = np.zeros((len(measured), 5)), segment.pv_variance.copy()
+    terms[measured] = np.column_stack([in_mean, in_next, *(filtered * unforeseen)])
+    variance[measured] = white / count + readings.timing_variance
+    return replace(segment, pv_variance=variance, filtered=terms)
+
+
 def _segment(recording: Recording, sensor: Sensor, unit: float, most_points: int, coarser: int) -> Segment:
     time_s = recording.time_s - recording.time_s[0]
     sample_s = float(np.median(np.diff(time_s)))
@@ -131,19 +171,24 @@ def _segment(recording: Recording, sensor: Sensor, unit: float, most_points: int
     read_s, readings = updates(time_s[known], recording.pv[known], sensor.update_s)
     grid_s = step_s * np.arange(int(time_s[-1] / step_s + _ON_THE_GRID * recording.held) + 1)
     spacing_s = np.interp(read_s, time_s[1:], np.diff(time_s)) * float(not recording.held)
-    pv, pv_variance = _gather_pv(grid_s, read_s, readings / unit, spacing_s, sensor.resolution / unit)
+    pv, pv_variance, lying = _gather_pv(grid_s, read_s, readings / unit, spacing_s, sensor, unit)
     held = recording.held and bool(np.abs((time_s / step_s + 0.5) % 1 - 0.5).max() < _ON_THE_GRID)
     op, op_variance = _gather_inputs(grid_s, recording)
-    return Segment(
-        step_s, pv, pv_variance, op, op_variance, np.zeros(len(pv)), held, recording.before is not None
-    )
+    from_rest = recording.before is not None
+    segment = Segment(step_s, pv, pv_variance, op, op_variance, np.zeros(len(pv)), held, from_rest)
+    if lying is None:
+        return segment
+    filtered = sensor.colour.share * (sensor.noise / unit) ** 2
+    floor = float(_NOISE_FLOOR * np.ptp(readings) / unit) ** 2
+    white = max(1 - filtered, min(floor, 1))
+    return with_noise(replace(segment, readings=lying), white, filtered, sensor.colour.correlation_s)
 
 
 def _gather_pv(
-    grid_s: Array, time_s: Array, values: Array, spacing_s: Array, resolution: float
-) -> tuple[Array, Array]:
-    """The mean of the readings nearest to each grid point, and its variance."""
-    step_s, size = grid_s[1], len(grid_s)
+    grid_s: Array, time_s: Array, values: Array, spacing_s: Array, sensor: Sensor, unit: float
+) -> tuple[Array, Array, Readings | None]:
+    """The mean of the readings nearest to each grid point, and its variance for white noise."""
+    step_s, size, resolution = grid_s[1], len(grid_s), sensor.resolution / unit
     variances = np.ones(len(values))
     if resolution**2 / 12 > _MOSTLY_ROUNDING:
         kept, values, variances = _level_crossings(values, resolution)
@@ -157,13 +202,28 @@ def _gather_pv(
         for each in (values - values[0], time_s, variances, spacing_s)
     )
     slope = np.gradient(mean, mean_s) if len(mean) > 1 else np.zeros(1)
+    if sensor.colour.share and len(mean) > 1:
+        slope = _clear_slope(slope, np.gradient(mean_s), sensor, unit)
     # Readings seldom fall on the grid point itself. What the slope cannot correct is added to the variance.
     off_s = grid_s[seen] - mean_s
     pv, pv_variance = np.zeros(size), np.full(size, np.inf)
     pv[seen] = mean + slope * off_s
     timing = (_TIMING * slope) ** 2 * (mean_spacing_s**2 + 4 * off_s**2)
     pv_variance[seen] = (variance + timing) / count[seen]
-    return pv, pv_variance
+    if not sensor.colour.share:
+        return pv, pv_variance, None
+    ends = np.cumsum(count[seen])
+    first_s, last_s = time_s[ends - count[seen]], time_s[ends - 1]
+    apart_s = (last_s - first_s) / np.maximum(count[seen] - 1, 1)
+    gap_s = first_s - np.r_[-np.inf, last_s[:-1]]
+    return pv, pv_variance, Readings(count[seen].astype(float), gap_s, apart_s, timing / count[seen])
+
+
+def _clear_slope(slope: Array, apart_s: Array, sensor: Sensor, unit: float) -> Array:
+    """Without what noise explains. That part would give the filter a glimpse of the next reading's noise."""
+    lasting = sensor.colour.share * np.exp(-2 * apart_s / sensor.colour.correlation_s)
+    variance = (sensor.noise / unit) ** 2 * (1 - lasting) / (2 * apart_s**2)
+    return np.asarray(slope * np.maximum(1 - _CLEAR_SLOPE**2 * variance / (slope**2 + 1e-300), 0))
 
 
 def _level_crossings(values: Array, resolution: float) -> tuple[NDArray[np.int64], Array, Array]:

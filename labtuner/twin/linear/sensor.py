@@ -1,7 +1,7 @@
 """What a signal's samples show of its transmitter: its noise, its resolution and its update time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,22 +38,24 @@ class Sensor:
 
     @classmethod
     def of(cls, series: Sequence[tuple[Array, Array]]) -> "Sensor":
-        """From one or more pairs of times and values, [samples] each."""
+        """From one or more pairs of times and values, [samples] each.
+
+        This sees only what changes from one reading to the next. `variogram.with_colour` sees the rest.
+        """
         resolution = _resolution(np.concatenate([np.diff(values) for _, values in series]))
         resolution = resolution or _last_decimal(np.concatenate([values for _, values in series]))
         found = [period_s for each in series if (period_s := _update_s(*each, resolution))]
         update_s = float(np.median(found)) if found else 0.0
-        readings = [updates(*each, update_s) for each in series]
-        if not resolution:
-            # Sampling at about the transmitter's own pace now and then catches one reading twice.
-            readings = [
-                (t[np.diff(v, prepend=np.nan) != 0], v[np.diff(v, prepend=np.nan) != 0]) for t, v in readings
-            ]
-        bends, speeds = np.hstack([_second_differences(*each) for each in readings])
-        # Where the signal moves fast, its own bends and any error in the times would pass for noise.
-        calm = bends[speeds <= np.quantile(speeds, _CALM_SHARE)] if len(bends) > _FEWEST_CALM else bends
-        noise = min(_spread(bends, resolution), _CALM_LUCK * _spread(calm, resolution))
-        return cls(max(noise, resolution / np.sqrt(12)), resolution, update_s)
+        steps = cls(0.0, resolution, update_s)
+        bends, speeds = np.hstack([second_differences(*steps.readings(*each))[:2] for each in series])
+        return replace(steps, noise=max(calm_spread(bends, speeds, resolution), resolution / np.sqrt(12)))
+
+    def readings(self, time_s: Array, values: Array) -> tuple[Array, Array]:
+        """The times and values of the readings that these samples caught, each reading once."""
+        time_s, values = updates(time_s, values, self.update_s)
+        # Sampling at about the transmitter's own pace now and then catches one reading twice.
+        new = (np.diff(values, prepend=np.nan) != 0) | bool(self.resolution)
+        return time_s[new], values[new]
 
 
 def updates(time_s: Array, values: Array, update_s: float) -> tuple[Array, Array]:
@@ -123,17 +125,28 @@ def _common_period_s(between_s: Array, sample_s: float) -> float:
     return float(periods_s[np.argmax(regularity)]) if regularity.max() > _REGULAR else 0.0
 
 
-def _second_differences(time_s: Array, values: Array) -> Array:
-    """Each value's distance from the line through its neighbours, scaled to have the noise's variance.
+def second_differences(time_s: Array, values: Array, stride: int = 1) -> Array:
+    """Each value's distance from the line through its neighbours, scaled to have white noise's variance.
 
-    Returns [2, readings]: those distances, and how far the signal moves over the six readings around each.
+    The neighbours are `stride` readings away. Returns [3, readings]: those distances, how far the signal
+    moves over the six strides around each, and the time of a stride there.
     """
-    if len(values) < 3:
-        return np.zeros((2, 0))
-    share = (time_s[1:-1] - time_s[:-2]) / np.maximum(time_s[2:] - time_s[:-2], 1e-12)
-    distance = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
-    padded = np.pad(values, 2, "edge")
-    return np.array([distance / np.sqrt(1 + share**2 + (1 - share) ** 2), np.abs(padded[6:] - padded[:-6])])
+    if len(values) <= 2 * stride:
+        return np.zeros((3, 0))
+    before, own, after = slice(-2 * stride), slice(stride, -stride), slice(2 * stride, None)
+    span_s = np.maximum(time_s[after] - time_s[before], 1e-12)
+    share = (time_s[own] - time_s[before]) / span_s
+    distance = values[own] - (1 - share) * values[before] - share * values[after]
+    padded = np.pad(values, 2 * stride, "edge")
+    speed = np.abs(padded[6 * stride :] - padded[: -6 * stride])
+    return np.array([distance / np.sqrt(1 + share**2 + (1 - share) ** 2), speed, span_s / 2])
+
+
+def calm_spread(bends: Array, speeds: Array, resolution: float) -> float:
+    """The standard deviation that noise gives these second differences."""
+    # Where the signal moves fast, its own bends and any error in the times would pass for noise.
+    calm = bends[speeds <= np.quantile(speeds, _CALM_SHARE)] if len(bends) > _FEWEST_CALM else bends
+    return min(_spread(bends, resolution), _CALM_LUCK * _spread(calm, resolution))
 
 
 def _spread(deviations: Array, resolution: float) -> float:

@@ -8,13 +8,23 @@ import numpy as np
 
 from labtuner.errors import LabtunerError
 from labtuner.loops.design.process import Process
-from labtuner.twin.linear.fitting import Fit, ensemble, fit, refit_best, with_every_structure
+from labtuner.twin.linear.fitting import (
+    PRICE_OF_ANY_PATH,
+    Fit,
+    ensemble,
+    fit,
+    gain_over_loads_alone,
+    refit_best,
+    with_every_structure,
+)
 from labtuner.twin.linear.kalman import prediction_errors
 from labtuner.twin.linear.load_steps import with_load_steps
+from labtuner.twin.linear.noise_fit import POINTS_FOR_NOISE, refined
 from labtuner.twin.linear.segments import Recording, noise_unit, segments, with_op_of
 from labtuner.twin.linear.sensor import Sensor
 from labtuner.twin.linear.two_gains import TwoGains, with_two_gains
 from labtuner.twin.linear.valve import Valve
+from labtuner.twin.linear.variogram import with_colour
 
 MOST_UNCERTAINTY = 0.3
 """A twin whose `uncertainty` is above this is no basis for a tuning.
@@ -60,6 +70,8 @@ class LinearTwin:
     block_filter_s: float = 0.0
     """The time of the block's filters on PV and OP. They are in the loop, and not in the models."""
     two_gains: TwoGains | None = None
+    beats_noise: bool = True
+    """Whether an answer to OP explains PV clearly better than noise and loads alone do."""
 
     def acting(self, recording: Recording) -> Recording:
         """With what reaches the models in place of OP."""
@@ -82,6 +94,15 @@ class LinearTwin:
         # From a quantile, so that one member whose fit went astray does not decide.
         return float(np.quantile(np.abs(np.log(response[1:] / response[0])), 0.9) / _NINE_IN_TEN)
 
+    @property
+    def doubt(self) -> str:
+        """Why the traces do not support these models, as a clause, or nothing."""
+        if not self.beats_noise:
+            return "PV's answer to OP does not stand clear of noise and loads"
+        if not self.uncertainty <= MOST_UNCERTAINTY:
+            return f"they leave the process's response {self.uncertainty:.0%} uncertain"
+        return ""
+
 
 def fit_linear_twin(
     recordings: Sequence[Recording], seed: int = 0, earlier: Process | None = None, two_gains: bool = False
@@ -97,15 +118,36 @@ def fit_linear_twin(
     for name in ("op", "pv"):
         if not any(np.ptp(getattr(each, name)) for each in usable):
             raise NoResponse(f"{name.upper()} never moves")
-    sensor = Sensor.of([(each.time_s, each.pv) for each in usable])
+    sensor, earlier = _sensor(usable, earlier)
     twin = _fit(usable, sensor, seed, earlier, 1, two_gains)
-    if twin.uncertainty <= MOST_UNCERTAINTY:
+    if not twin.doubt:
         return twin
     # Where PV moves in jerks, as behind a sticking valve, it follows OP only when seen over longer steps.
     with suppress(NoResponse):
         blurred = _fit(usable, sensor, seed, None, _COARSER, two_gains)
-        return blurred if blurred.uncertainty <= MOST_UNCERTAINTY else twin
+        return twin if blurred.doubt else blurred
     return twin
+
+
+def _sensor(usable: Sequence[Recording], earlier: Process | None) -> tuple[Sensor, Process | None]:
+    """With the model to start from. Where the noise looks filtered, it takes a first fit to be sure."""
+    series = [(each.time_s, each.pv) for each in usable]
+    plain = Sensor.of(series)
+    if (rough := with_colour(plain, series)) is plain:
+        return plain, earlier
+    found, unit = _first_fit(usable, rough, earlier, 1), noise_unit(usable, rough)
+    fine = segments(usable, rough, most_points=POINTS_FOR_NOISE // len(usable))
+    if (sensor := refined(plain, rough, found.likelihood.models(found.points[:1]), fine, unit)) is plain:
+        return plain, earlier
+    return sensor, found.likelihood.process(found.points[:1]).amplified(unit).delayed(plain.update_s / 2)
+
+
+def _first_fit(usable: Sequence[Recording], sensor: Sensor, earlier: Process | None, coarser: int) -> Fit:
+    gridded = segments(usable, sensor, coarser)
+    if sum(each.measured.sum() for each in gridded) < _FEWEST_VALUES:
+        raise NoResponse("PV has taken too few values")
+    start = earlier and replace(earlier, gain=earlier.gain / noise_unit(usable, sensor))
+    return fit(gridded, start and start.delayed(-sensor.update_s / 2))
 
 
 def _fit(
@@ -119,13 +161,12 @@ def _fit(
     unit = noise_unit(usable, sensor)
     # The fit sees each reading at the moment that it was taken, while the PID sees it until the next.
     hold_s = sensor.update_s / 2
-    gridded = segments(usable, sensor, coarser)
-    if sum(each.measured.sum() for each in gridded) < _FEWEST_VALUES:
-        raise NoResponse("PV has taken too few values")
-    plain = fit(gridded, earlier and replace(earlier, gain=earlier.gain / unit).delayed(-hold_s))
+    plain = _first_fit(usable, sensor, earlier, coarser)
     found, valve = _with_valve(plain, usable)
     found = _with_load_steps(found)
     found = plain if found is plain else with_every_structure(found)
+
+    beats_noise = gain_over_loads_alone(found) > PRICE_OF_ANY_PATH
 
     random, uneven = np.random.default_rng(seed), None
     if two_gains:
@@ -140,7 +181,13 @@ def _fit(
     wander = float(np.sqrt(best.load_variance[0]) / abs(best.op_gain[0, 0]))
     step_s = min(each.step_s for each in found.likelihood.segments)
     return LinearTwin(
-        models, sensor, step_s, valve, wander, two_gains=uneven.two_gains if uneven else None
+        models,
+        sensor,
+        step_s,
+        valve,
+        wander,
+        two_gains=uneven.two_gains if uneven else None,
+        beats_noise=beats_noise,
     ).delayed(hold_s)
 
 
