@@ -8,7 +8,7 @@ from labtuner.loops.result.grids import Grid, grids_of_loop
 from labtuner.loops.result.model import model_rows
 from labtuner.loops.result.outside import reports_of
 from labtuner.loops.result.table import compared_tunings, table_rows
-from labtuner.loops.result.text import remarks
+from labtuner.loops.result.text import process_heading, remarks
 from labtuner.loops.search.tuning_range import gentle_to_fast
 from labtuner.study import Study
 from labtuner.study.named_loops import tag_name
@@ -38,6 +38,10 @@ class LoopPart:
     @property
     def grids(self) -> list[Grid]:
         return grids_of_loop(self.report)
+
+    @property
+    def process_heading(self) -> str:
+        return process_heading(self.report)
 
     @property
     def model_rows(self) -> list[tuple[str, str]]:

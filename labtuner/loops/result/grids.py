@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from labtuner.loops.records import Interaction, JointPerformance, LoopReport
 from labtuner.loops.result.model import transfer_function
+from labtuner.loops.result.table import cell
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,9 @@ def _joint(interaction: Interaction) -> Grid:
         "The loops together",
         list(tunings),
         [
-            ("Joint peak", [_cell(e.peak, ".2f") if e.stable else "unstable" for e in tunings.values()]),
-            ("Joint peak at most", [_cell(each.peak_at_most, ".2f") for each in tunings.values()]),
-            ("Mean load error", [_cell(each.load_error, ".4g") for each in tunings.values()]),
+            ("Joint peak", [cell(e.peak, ".2f") if e.stable else "unstable" for e in tunings.values()]),
+            ("Joint peak at most", [cell(each.peak_at_most, ".2f") for each in tunings.values()]),
+            ("Mean load error", [cell(each.load_error, ".4g") for each in tunings.values()]),
             ("Order of entry", [_order(each, interaction.present) for each in tunings.values()]),
         ],
         'The joint peak also covers any of the loops being in manual. "At most" is on nine in ten of the '
@@ -64,7 +65,7 @@ def _relative_gains(interaction: Interaction) -> Grid:
         "Relative gains",
         [f"{name} OP" for name in paired],
         [
-            (f"{name} PV", [_cell(each, ".2f") for each in row])
+            (f"{name} PV", [cell(each, ".2f") for each in row])
             for name, row in zip(paired, interaction.relative_gains, strict=False)
         ],
         "A loop whose own figure is 1 has the same gain whether the others are in manual or in automatic.",
@@ -75,7 +76,7 @@ def _speed_ratios(interaction: Interaction) -> Grid:
     return Grid(
         "Cascades",
         ["speed ratio"],
-        [(slave, [_cell(ratio, ".1f")]) for slave, ratio in interaction.speed_ratios.items()],
+        [(slave, [cell(ratio, ".1f")]) for slave, ratio in interaction.speed_ratios.items()],
         "How many times as fast as its master each slave is, under the recommended tuning.",
     )
 
@@ -85,9 +86,9 @@ def _points(report: LoopReport) -> Grid:
         (
             f"SP {each.setpoint:.6g}",
             [
-                _cell(each.output, ".3g"),
-                _cell(each.peak, ".2f"),
-                _cell(each.load_error, ".4g"),
+                cell(each.output, ".3g"),
+                cell(each.peak, ".2f"),
+                cell(each.load_error, ".4g"),
                 transfer_function(each.model) if each.model else "no model",
             ],
         )
@@ -106,19 +107,14 @@ def _schedule(report: LoopReport) -> Grid:
         (
             f"SP {each.setpoint:.6g}",
             [
-                _cell(each.output, ".3g"),
+                cell(each.output, ".3g"),
                 *(f"{each.tuning[name]:.6g}" for name in names),
-                _cell(each.peak, ".2f"),
-                _cell(each.load_error, ".4g"),
-                _cell(each.saving_percent, ".0f"),
+                cell(each.peak, ".2f"),
+                cell(each.load_error, ".4g"),
+                cell(each.saving_percent, ".0f"),
             ],
         )
         for each in scheduled
     ]
     columns = ["OP", *settings, "peak", "load error", "saving, %"]
     return Grid("Gain schedule", columns, rows, report.schedule.text if report.schedule else "")
-
-
-def _cell(value: float | None, spec: str) -> str:
-    """With no exponent for an ordinary number, and no minus on a zero."""
-    return "-" if value is None else f"{float(format(value, spec)) + 0.0:{spec if 'f' in spec else 'g'}}"

@@ -66,5 +66,9 @@ def table_rows(
 def _cell(performance: Performance, field: str, spec: str) -> str:
     if not performance.stable:
         return "unstable" if field == "peak" else "-"
-    value = getattr(performance, field)
-    return "-" if value is None else f"{float(format(value, spec)):{spec if 'f' in spec else 'g'}}"
+    return cell(getattr(performance, field), spec)
+
+
+def cell(value: float | None, spec: str) -> str:
+    """With no exponent for an ordinary number, and no minus on a zero."""
+    return "-" if value is None else f"{float(format(value, spec)) + 0.0:{spec if 'f' in spec else 'g'}}"

@@ -17,6 +17,12 @@ def point_in_words(plan: Plan | None) -> str:
     return setpoints and f"at {setpoints}"
 
 
+def process_heading(report: LoopReport) -> str:
+    """With several operating points, the report's model is that of one of them."""
+    points = [each.setpoint for each in report.operating_points if each.model == report.model]
+    return f"The process at SP {points[0]:.6g}" if points else "The process"
+
+
 def remarks(report: LoopReport) -> dict[str, str]:
     """By heading: the sentences that a report has on its aim, on feed-forward, and on where it holds."""
     parts = {"Aim": report.aim, "Feed-forward": report.feed_forward, "Where it holds": report.holds}
@@ -25,7 +31,11 @@ def remarks(report: LoopReport) -> dict[str, str]:
 
 def loop_lines(report: LoopReport) -> list[str]:
     """The model in words, a table with a column for each tuning, any further tables, and the findings."""
-    lines = [f"The process: {report.model.text}"] if report.model else [*filter(None, [report.doubt])]
+    lines = (
+        [f"{process_heading(report)}: {report.model.text}"]
+        if report.model
+        else [*filter(None, [report.doubt])]
+    )
     if columns := compared_tunings(report):
         lines += _grid_lines(Grid("", list(columns), table_rows(report)))
     lines += [line for grid in grids_of_loop(report) for line in _grid_lines(grid)]
