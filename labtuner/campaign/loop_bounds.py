@@ -35,7 +35,9 @@ def trip_limits(study: Study, present: Mapping[str, float]) -> list[str]:
     for loop in loops_of(study).values():
         section, pv = loop.section, loop.tag("PV")
         if section.bump or section.master:
-            centre = "where it stands" if section.bump else loop.tag("SP")
+            centre = "where it stands" if section.bump else f"where {loop.tag('SP')} stands"
+            if section.master and any(each.operating_points for each in study.loops.values()):
+                centre += ", which moves along with an operating point"
             stated = f", and {_span(trip)}" if (trip := signals[pv].trip) else ""
             trips[pv] = f"{pv} within {section.band:g} of {centre}{stated}"
         elif points := _points(loop):

@@ -81,9 +81,8 @@ class LoopTags(GuardedTags):
         for loop, part in in_safe_order(self._study, self._held, wanted, self.route).items():
             if not self._is_left_alone(part):
                 super()._write_back(part)
-                if altered(
-                    ReadBack(part, taken := self._taken(part, leads_to(self.route, wanted))), ROUNDING
-                ):
+                taken = self._taken(part, is_new=leads_to(self.route, wanted))
+                if altered(ReadBack(part, taken), ROUNDING):
                     raise RigError(
                         f"the loop {loop} did not take its tuning, so no loop after it was written: "
                         f"{differences(part, taken)}"

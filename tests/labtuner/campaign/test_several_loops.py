@@ -90,7 +90,7 @@ def test_a_tighter_slave_goes_before_its_master_and_comes_back_after_it(campaign
         "jacket_SP: only read",
         "jacket_OP: not written; the block may move it from 0 to 100",
         "for a joint peak of 1.6 (now 0.4)",
-        "reactor_PV 48 to 72; jacket_PV within 30 of jacket_SP",
+        "reactor_PV 48 to 72; jacket_PV within 30 of where jacket_SP stands",
         "jacket_PV trips outside 20 to 80",
     ):
         assert words in operator.questions[0]
