@@ -203,7 +203,7 @@ class Design:
         cost, margin = judged.reshape(2, *gains.shape, -1)
         return Judged(cost, np.where(np.isnan(margin), -np.inf, margin))
 
-    def best(self, start: Array | None = None, derivative: bool = True) -> Array | None:
+    def best(self, start: Array | None = None) -> Array | None:
         """The best settings [3 or 4] that keep the limits, or else the nearest. None if none is stable.
 
         With `start`, only settings near those are searched.
@@ -213,7 +213,7 @@ class Design:
         plain, plain_cost = self._best_with(derivative=False)
         # A derivative passes noise on to OP, so a gentle loop gets one only where it needs one.
         is_gentle = self.block.section.aim == "smooth" and plain is not None and self._keeps_limits(plain)
-        if not (derivative and self.block.has_derivative) or is_gentle:
+        if not self.block.has_derivative or is_gentle:
             return plain
         full, full_cost = self._best_with(derivative=True)
         return full if full_cost < plain_cost - WORTH_A_TERM else plain

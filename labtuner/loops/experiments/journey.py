@@ -130,7 +130,8 @@ class Journey:
         way, end, stair_s = self._way, max(self._way.heading, 0.0), self._now_s
         interval_s = _RESPONSES_PER_LEAD * self._response_s / STAIRS_PER_LEAD / hurry
         # A higher gain shortens the response, but not the delay, which sets the period of an oscillation.
-        least_s = interval_s * min(max(_RESPONSES_PER_LEAD * self._delay_s / self._response_s, _BEGUN), 1.0)
+        # The way back holds nothing new, so there PV's lag sets the pace.
+        least_s = max(end * self._delay_s / STAIRS_PER_LEAD, interval_s / STAIRS_PER_LEAD)
         text = f"going {'to' if end else 'back to'} {way.in_words(end)}"
         while way.position != end:
             yield from self._wait(text, abs(end - way.position) / way.lead * STAIRS_PER_LEAD * interval_s)
@@ -141,7 +142,9 @@ class Journey:
                 continue
             # The pace follows the loop, which is slower where the process gain is lower.
             was_held_up = waited_s > interval_s + 2 * self._period_s()
-            interval_s *= 1 + (1 if was_held_up else -1 if lag < 0.5 else 0) / STAIRS_PER_LEAD
+            interval_s *= (
+                1 + (1 if was_held_up else -1 if lag < 1 / _RESPONSES_PER_LEAD else 0) / STAIRS_PER_LEAD
+            )
             interval_s = max(interval_s, least_s)
             if end and self._gain_has_risen():
                 yield from self._test_damping(text)
@@ -195,7 +198,7 @@ class Journey:
             if waited_s >= max(_RESPONSES_TO_REST * self._response_s, 1.5 * restless_s):
                 break
             # A sticking valve or a moving load never lets PV rest, and the model allows for both.
-            if waited_s > _PATIENCE * self._response_s and not way.is_restless(0.5):
+            if waited_s > _RESPONSES_TO_REST * self._response_s and not way.is_restless(0.5):
                 break
             if waited_s > self._patience_s():
                 raise self._left_behind()

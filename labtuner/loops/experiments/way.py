@@ -98,7 +98,9 @@ class Way:
     @property
     def is_far(self) -> bool:
         """Whether home is more than a step away."""
-        return any(self.position * abs(d) > self.loops[name].step for name, d in self._distances.items())
+        # On the way back, the stair that was taken last may not have been written yet.
+        position = self.position + (self.heading < 0) * self.lead / STAIRS_PER_LEAD
+        return any(position * abs(d) > self.loops[name].step for name, d in self._distances.items())
 
     def error(self, name: str) -> float:
         """In PV's unit."""

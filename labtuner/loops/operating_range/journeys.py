@@ -12,6 +12,8 @@ from labtuner.records import Proposal, Tuning
 
 # A loop that began to oscillate had used up its gain margin, which is about this at a peak of 1.6.
 _AFTER_AN_OSCILLATION = 3.0
+# Twice the steps are held for this share of the usual time, so the test takes about as long as any other.
+_SHORTER = 2 / 3
 # After a test that told too little, the holds are this many times as long.
 _LONGER = 2.0
 
@@ -25,9 +27,11 @@ def next_journey(found: Survey, writable: Writable, refused: Sequence[Tuning]) -
         return ""
     route = found.route
     leg = route.leg_to(route.next_point(wanted))
-    feared = leg.feared * _AFTER_AN_OSCILLATION ** (
-        found.causes(leg.setpoint).count("oscillation") + len(refused)
-    )
+    causes = found.causes(leg.setpoint)
+    # A loop that truly rang has left a model of where it did. Swings from a moving load leave none, and more
+    # caution would only let them grow. So it takes a second turning back to count.
+    alarms = max(causes.count("oscillation") - 1, 0) + causes.count("trip") + len(refused)
+    feared = leg.feared * _AFTER_AN_OSCILLATION**alarms
     if _was_sluggish(found, leg.setpoint):
         feared = max(feared / _AFTER_AN_OSCILLATION, 1.0)
     analysis = found.points.between(found.home, leg.setpoint).together
@@ -56,9 +60,8 @@ def _plan(found: Survey, leg: Leg, tuning: Tuning) -> Plan:
     last = found.point(leg.start).tests[-1]
     plan = plan_for(found.study, replace(start, design=expected), start.gains(tuning), last)
     longer = _LONGER ** found.causes(leg.setpoint).count("")
-    return replace(
-        plan,
-        holds_s=[longer * each for each in plan.holds_s],
-        sample_time_s=longer * plan.sample_time_s,
-        operating_points={"": leg.setpoint},
-    )
+    # The steps are short beside the way there and back, so they are made twice, and none has to settle.
+    offsets = [*plan.offsets, *plan.offsets[1:]]
+    holds_s = [plan.holds_s[0], *[longer * _SHORTER * plan.holds_s[1]] * (len(offsets) - 2), plan.holds_s[0]]
+    sample_time_s = plan.sample_time_s * sum(holds_s) / sum(plan.holds_s)
+    return Plan(offsets, holds_s, sample_time_s, operating_points={"": leg.setpoint})

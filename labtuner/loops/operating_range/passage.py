@@ -14,9 +14,11 @@ from labtuner.twin.linear.two_gains import NOTABLE
 # A journey is resampled to this many points, which is several to each of its stairs.
 _POINTS = 4000
 # A slope needs two parts of the way, and a hump a slope on either side.
-_FEWEST_PARTS = 3
+_FEWEST_PARTS = 4
 # The curve is not believed to be steeper than this many times its ends: OP's drift then decides.
 _STEEPEST = 20.0
+# A hump must be this many times the error that the two ways show between them.
+_CLEAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Hump:
 def hump_between(
     models: dict[float, Process], journeys: Sequence[Trace], step: float, direction: float
 ) -> Hump | None:
-    """Where the gain is notably higher than at either of two set-points, both on the way there and back.
+    """Where the gain is notably higher than at either of two set-points, by the ways there and back.
 
     `models` have positive gains. A process with no steady state has no such curve.
     """
@@ -43,11 +45,14 @@ def hump_between(
     if not crossing:
         return None
     slopes = direction * np.median([_slopes(each, models[like], edges) for each in crossing], axis=0)
-    # A lag that the model lacks, or a drift, makes the curve steeper one way and flatter the other.
-    if not np.isfinite(slopes).all() or slopes.max(axis=0).min() > 1 / NOTABLE:
+    # A lag that the model lacks makes the curve steeper one way and flatter the other. A drift does the same.
+    curve, error = slopes.mean(axis=0), float(np.sqrt(np.mean(np.var(slopes, axis=0))))
+    # A slow process leaves its model's steady gain rough, so the curve's own ends must be flatter too.
+    steepest, at_the_ends = int(curve.argmin()), min(1.0, curve[0], curve[-1])
+    on_both_ways = slopes[:, steepest].max()
+    if not (NOTABLE * on_both_ways < at_the_ends and curve[steepest] + _CLEAR * error < at_the_ends):
         return None
-    steepest = int(slopes.max(axis=0).argmin())
-    factor = 1 / max(float(slopes[:, steepest].mean()), 1 / _STEEPEST)
+    factor = 1 / max(float(curve[steepest]), 1 / _STEEPEST)
     return Hump(rounded(float(edges[steepest + 1]), step), models[like].amplified(factor))
 
 

@@ -19,6 +19,8 @@ A peak of 1.6 leaves a gain margin of at least 2.7, so it is stable up to over f
 
 # The usual rangeability of an equal-percentage valve, whose gain rises by this factor from shut to open.
 _RANGEABILITY = 50.0
+# A flow or a level is seldom controlled below a fifth of its usual value.
+_DEEPEST_FALL = 5.0
 # A trend is followed until it has raised the gain by this factor. There the loop is tested before it goes on.
 _LONGEST_REACH = 4.0
 # Such a stop lies at least this share of the way, which bounds their number.
@@ -65,7 +67,12 @@ class Route:
         start, distance = behind[0], abs(point - behind[0])
         before = next((at for at in behind if abs(at - start) >= self.step), None)
         if before is None:
-            return Leg(point, start, 1.0, max(self._valve_rise(start, distance), SURPRISE))
+            return Leg(
+                point,
+                start,
+                1.0,
+                max(self._valve_rise(start, distance), _rise_of_a_fall(start, point), SURPRISE),
+            )
         ratio, seen = rise(self.known[before], self.known[start]), abs(start - before)
         if ratio <= 1:
             expected = ratio ** (distance / seen)
@@ -83,6 +90,14 @@ class Route:
         return (
             1 + math.log(_RANGEABILITY) * distance * float(process.pole[0] / process.gain[0]) / self.op_span
         )
+
+
+def _rise_of_a_fall(start: float, point: float) -> float:
+    """At a lower level a conical tank is narrower, and at a lower flow a pipe's dead time is longer.
+
+    Neither shows in the steady gain. Both go about as one over the set-point, which may come near 0.
+    """
+    return start / max(point, start / _DEEPEST_FALL) if start > 0 else 1.0
 
 
 def rounded(setpoint: float, step: float) -> float:
@@ -104,16 +119,15 @@ def hardness(process: Process) -> tuple[float, float]:
 
 
 def cautious_settings(on_the_way: Design, start: Process, feared: float) -> Array | None:
-    """The quickest PI that keeps the limits `on_the_way`, and on `start` with `feared` times its gain.
+    """The quickest tuning that keeps the limits `on_the_way`, and on `start` with `feared` times its gain.
 
-    None if no tuning that may be written comes near that. A derivative is left out, since it is the term
-    that suffers most from a change of the lags.
+    None if no tuning that may be written comes near that.
     """
     for_loads = replace(on_the_way, block=on_the_way.block.changed({"aim": "load"}), stated=None)
     for halvings in range(_HALVINGS + 1):
-        guess = Elsewhere(start.amplified(feared ** (0.5**halvings)), in_aim=False)
+        guess = Elsewhere(start[0].amplified(feared ** (0.5**halvings)), in_aim=False)
         design = replace(for_loads, elsewhere=(*for_loads.elsewhere, guess))
-        settings = design.best(derivative=False)
+        settings = design.best()
         if (
             settings is not None
             and design.likely_peak(design.gains(settings)) <= _PEAK_EXCESS * design.limits.peak

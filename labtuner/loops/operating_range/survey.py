@@ -11,7 +11,7 @@ from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.experiments.journey_trace import at_the_point, turned_back
 from labtuner.loops.operating_range.kept_fits import KeptFits
 from labtuner.loops.operating_range.points import Point, Points
-from labtuner.loops.operating_range.route import Route
+from labtuner.loops.operating_range.route import Route, rounded
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.planning import in_manual
 from labtuner.records import Trace, Trial, Tuning
@@ -19,12 +19,14 @@ from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.linear.twin import NoResponse
 
-# To one point, while they give no model. After oscillations, the third is nine times as cautious.
+# To one point, while they give no model.
 _MOST_JOURNEYS = 3
 # Set-points within this share of a step are one point: the steps round the one cover the other.
 _SAME_POINT = 0.25
 # Once so many stops have been added to the study's points, a hump gets no test of its own.
 _MOST_STOPS = 3
+# The last steps of a way that was given up hold the stair that set the loop swinging.
+_LAST_STEPS = 1.5
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Survey:
         return missing + untested[: max(_MOST_STOPS + len(listed) - len(self.trials), 0)]
 
     def causes(self, setpoint: float) -> list[str]:
-        """For each trial at this set-point: its `TurnedBack.cause`, or "" if it ran to its end."""
+        """For each trial at this set-point: its `TurnedBack.cause`, "trip", or "" if it ran to its end."""
         return [_cause(self.study, trial) for trial in self.trials.get(setpoint, [])]
 
 
@@ -122,6 +124,15 @@ def survey(evidence: Evidence, prepared: Callable[[Analysis], Analysis]) -> Surv
     points = {at: fits.point(at, runs[at]) if runs.get(at) else Point(at) for at in trials}
     if (at_home := points[home].analysis) is None:
         raise NoResponse(points[home].problem or f"no test has been made at the present set-point, {home:g}")
+    for trial in traced:
+        for at, swings in _where_it_swung(study, trial):
+            if all(
+                abs(at - each.setpoint) > step or not each.analysis or each.problem
+                for each in points.values()
+            ):
+                at = next((each for each in points if abs(at - each) <= _SAME_POINT * step), at)
+                if not (point := fits.point(at, [(trial.tuning, swings)]).beside(at_home)).problem:
+                    points[point_near(at)] = point
     for at, point in points.items():
         if point.analysis:
             points[at] = replace(point, analysis=prepared(point.analysis)).beside(at_home)
@@ -135,10 +146,20 @@ def _found(trial: Trial) -> float:
     return float(trial.traces[0].columns["PV" if in_manual(trial) else "SP"][0])
 
 
+def _where_it_swung(study: Study, trial: Trial) -> list[tuple[float, Trace]]:
+    """If the trial turned back for that: the set-point, and the trace from just before it and back."""
+    trace, step = trial.traces[-1], study.step_and_band[0]
+    if not (back := turned_back(study, trial.plan, trace, trial.trip)) or back.cause != "oscillation":
+        return []
+    near = np.flatnonzero(np.abs(trace.columns["SP"] - back.reached[""]) <= _LAST_STEPS * step)
+    part = slice(near[0], near[-1] + 1)
+    columns = {name: each[part] for name, each in trace.columns.items()}
+    return [(rounded(back.reached[""], step), Trace(trace.time_s[part] - trace.time_s[near[0]], columns))]
+
+
 def _cause(study: Study, trial: Trial) -> str:
-    """A trip on the way is taken for an oscillation, which is the cause that calls for the most care."""
     back = turned_back(study, trial.plan, trial.traces[-1], trial.trip)
-    return back.cause if back else "oscillation" * bool(trial.trip)
+    return back.cause if back else "trip" * bool(trial.trip)
 
 
 def _obstacle(found: Survey, setpoint: float) -> float | None:
