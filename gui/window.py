@@ -8,6 +8,7 @@ from PyQt5.QtWidgets import QApplication, QMainWindow, QSplitter, QStatusBar, QT
 
 from labtuner.log.reader import now
 from labtuner.records import LogEvent, State
+from labtuner.scoring.reasons import ASK_FOR_MASTER
 
 from .backend.draft import Draft
 from .backend.predictions import PredictionClient
@@ -38,6 +39,10 @@ _PREPARE_PLOTS_MS = (400, 600)
 # In pixels, chosen by eye: room for the title bar and borders, and the size on a large screen.
 _WINDOW_FRAME = QSize(16, 48)
 _LARGEST_FIRST_SIZE = QSize(1600, 940)
+_HOW_TO_ADD_A_MASTER = (
+    "If so, choose Campaign > New campaign from this study, then Back to the guide, and add the master in "
+    "its second step. Or switch the loop from cascade to automatic, and press Resume."
+)
 
 
 class Window(QMainWindow):
@@ -316,6 +321,8 @@ class Window(QMainWindow):
             return ""
         if job == "apply" and not session.exit_status and snapshot.study.rig.driver != "sim":
             return session.outcome
+        if ASK_FOR_MASTER in session.outcome:
+            return _HOW_TO_ADD_A_MASTER
         return snapshot.summary.fault if job == "run" else ""
 
     def _lab_is_done(self, job: str) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from guide_bench import User
+from labtuner.sim.plc import simulated_tags
 from loops import loop_study as example
 from loops import true_peak
 from PyQt5.QtCore import Qt
@@ -67,3 +68,33 @@ def test_columns_are_picked_by_clicking_and_the_guide_ends_in_a_robust_tuning(op
     assert 1.45 < true_peak(example(), tuning) < 1.7
     assert page.result.table.texts(0)["Present"] == "0.5"
     assert not window.banner.isVisible() and window.session.log.path is None
+
+
+@pytest.mark.long
+def test_files_from_two_set_points_give_operating_points_and_a_gain_schedule(open_window, tmp_path):
+    paths = {setpoint: tmp_path / f"at{setpoint}.csv" for setpoint in (50, 85)}
+    for setpoint, path in paths.items():
+        valve = {"valve": "equal_percentage", "rangeability": 10}
+        study = example(rig__initial__Ti=30, **{f"rig__options__{key}": each for key, each in valve.items()})
+        loop, rows = simulated_tags(study), []
+        loop.write({"SP": setpoint})
+        loop.advance(900)
+        for second in range(600):
+            loop.write({"SP": setpoint + 5 * (40 <= second < 320)})
+            rows.append([second, *loop.read(["PV", "OP", "SP"]).values()])
+            loop.advance(1)
+        np.savetxt(path, rows, "%d,%.2f,%.2f,%.1f", header="time,PV,OP,SP", comments="")
+    user = User(open_window(), "Tune from a recording")
+    page = user.page
+    for button, path in zip(("Choose a file…", "Add a file…"), paths.values(), strict=True):
+        press(page, button)
+        user.choose_file("Choose a recording", path)
+        until(page.next.isEnabled)
+    assert np.nanmax(curves(page.file.plots["PV"])["SP"][1]) == 90
+    user.go_on()
+    user.enter("loop.block", "Standard")
+    user.go_on()
+    until(page.next.isEnabled)
+
+    tables = page.result.remarks.tables
+    assert len(tables["Operating points"].rows) == len(tables["Gain schedule"].rows) == 2
