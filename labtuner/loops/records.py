@@ -29,6 +29,8 @@ class Plan:
 
     In a plan that moves the tuning, it names the one loop to test.
     """
+    op_jump: float = 0.0
+    """Where the response decides: how far OP jumps for each unit of a set-point step, or 0 if unknown."""
 
 
 @dataclass(frozen=True)

@@ -209,10 +209,17 @@ class Design:
         With `start`, only settings near those are searched.
         """
         if start is not None:
-            return self._search(np.log(np.maximum(start, _OFF))[None], start > 0)[0]
+            terms = start > 0
+            # A gentle loop's filter is for noise, which its cost does not see.
+            terms[3:] &= self.block.section.aim != "smooth"
+            return self._search(np.log(np.maximum(start, _OFF))[None], terms)[0]
         plain, plain_cost = self._best_with(derivative=False)
         # A derivative passes noise on to OP, so a gentle loop gets one only where it needs one.
         is_gentle = self.block.section.aim == "smooth" and plain is not None and self._keeps_limits(plain)
+        if is_gentle and plain is not None and self.block.has_filter:
+            # A lag costs about its share of the loop's response time, so a slow loop can bear a long one.
+            harmless_s = WORTH_A_TERM * float(self.duration_s(self.gains(plain))[0]) / _DURATION
+            return self.best(np.r_[plain[:3], max(plain[3], harmless_s)])
         if not self.block.has_derivative or is_gentle:
             return plain
         full, full_cost = self._best_with(derivative=True)
@@ -237,7 +244,7 @@ class Design:
     def _search(self, points: Array, terms: NDArray[np.bool_]) -> tuple[Array | None, float]:
         """The best settings and their penalised cost, from logarithms of settings [points, 3 or 4].
 
-        `terms` [3 or 4] says which settings are on.
+        `terms` [3 or 4] says which settings are searched.
         """
         random, spread = np.random.default_rng(0), np.diag([0.3, 0.3, 0.4, 0.4][: len(terms)] * terms) ** 2
         points = self._quiet(points)
@@ -272,6 +279,7 @@ class Design:
     def _settings(self, points: Array) -> Array:
         settings = np.exp(points)
         settings[:, 2:] *= settings[:, 2:] > 2 * _OFF
+        settings[:, 3:] *= settings[:, 3:] > WORTH_A_TERM * self.period_s
         # A process that rings is best met by zeros that are as lightly damped as its poles.
         ringing = self.process.second_lag_s[0] / max(self.process.lag_s[0], _OFF)
         settings[:, 2] = np.minimum(settings[:, 2], max(LONGEST_DERIVATIVE, 2 * ringing) * settings[:, 1])

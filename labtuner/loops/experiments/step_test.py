@@ -49,6 +49,11 @@ _LONGEST_WAIT_S = 7200.0
 LONGEST_SCAN_S = 20.0
 # A barely stable loop overshoots by 100%, so a first step leaves this many times its size to the band.
 _ROOM_PER_STEP = 2.2
+# The integral adds about a third to OP's jump before PV answers, so the jump may take this share of the room.
+_JUMP_SHARE = 0.75
+# With no model, a step is not made smaller than this share, nor for OP's sake than so many times the noise.
+_LEAST_SHARE = 0.25
+LEAST_DEVIATIONS = 20.0
 
 
 class StepTest:
@@ -212,9 +217,14 @@ class StepTest:
         self._wander = max(np.abs(pv - self._rest).max() - 3 * noise.deviation, 0.0)
         if self._plan.moves == "SP":
             room = (self._band - np.abs(pv).max()) / _ROOM_PER_STEP
-            self._scale = float(np.clip(room / abs(self._plan.offsets[1]), 0.25, 1.0))
-            # The step leads away from PV, so that PV has to answer; but towards it if OP can go no further.
             saturated = self._op <= self._op_range[0] or self._op >= self._op_range[1]
+            op_room = np.abs(np.subtract(self._op_range, np.mean(self._ops[0]))).min()
+            if not saturated and math.isfinite(op_room):
+                room = min(
+                    room, step_off_the_limits(self._plan.op_jump, op_room, noise.deviation, self._step)
+                )
+            self._scale = float(np.clip(room / abs(self._plan.offsets[1]), _LEAST_SHARE, 1.0))
+            # The step leads away from PV, so that PV has to answer; but towards it if OP can go no further.
             if len(self._plan.offsets) > 2 and (
                 self._rest < 0 if saturated else self._rest > _RESTLESS_SHARE * self._step
             ):
@@ -255,6 +265,15 @@ class StepTest:
             # In manual nothing stops PV, so the bump ends here.
             hold_s = held_s if self._plan.moves == "OP" else max(_HOLD_PER_ARRIVAL * held_s, least_s)
             self._hold_s = min(self._hold_s, hold_s)
+
+
+def step_off_the_limits(op_jump: float, op_room: float, noise: float, step: float) -> float:
+    """The largest step at which OP's jump keeps off its limit, unless noise would then hide the answer."""
+    return (
+        max(_JUMP_SHARE * op_room / op_jump, LEAST_DEVIATIONS * noise, _LEAST_SHARE * step)
+        if op_jump
+        else step
+    )
 
 
 def step_times_s(trace: Trace, moved: str) -> Array:

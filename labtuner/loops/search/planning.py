@@ -10,12 +10,18 @@ from labtuner.loops.blocks.rate_limit import highest_rate
 from labtuner.loops.blocks.study_block import block_of
 from labtuner.loops.design.margins import StepResponses, settling_time_s
 from labtuner.loops.design.robust import Design
-from labtuner.loops.experiments.step_test import longest_hold_s, step_times_s
+from labtuner.loops.experiments.step_test import (
+    LEAST_DEVIATIONS,
+    longest_hold_s,
+    step_off_the_limits,
+    step_times_s,
+)
 from labtuner.loops.records import Plan
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.stated import Stated, level_limits
 from labtuner.records import Array, Trace, Trial, Tuning
 from labtuner.study import Study
+from labtuner.twin.linear.sensor import Sensor
 
 # The numbers below are judgements.
 # Up, down past the start, and back. The middle step is twice the size, and tells four times as much.
@@ -41,12 +47,8 @@ OP_SHARE = 0.9
 _UNKNOWN_ROOM = 0.25
 # Noise is allowed for up to this many of its deviations, which about one sample in a thousand passes.
 NOISE_DEVIATIONS = 3.0
-# Steps are not made smaller for a rate limit's sake than this many deviations of the sensor's noise.
-_LEAST_DEVIATIONS = 20.0
-# Nor, for any reason, smaller than this share of `step`.
+# Steps are not made smaller than this share of `step`.
 SMALLEST = 0.05
-# With no model the data must come first, so the least share is then that of a first step near the band.
-_SMALLEST_BLIND = 0.25
 # Where a first experiment showed too little, its hold may have been far too long or too short for the
 # process. So the next has many steps, with these shares of that hold; each further one has them this many
 # times as long.
@@ -157,7 +159,7 @@ def _largest_size(study: Study, analysis: Analysis, gains: PidGains, last: Trace
     for_op = OP_SHARE * room / np.abs(moves["OP"]).max()
     drift = _drift(analysis, steps, last) if _is_slow(design, gains) else 0.0
     for_band = (BAND_SHARE * band - NOISE_DEVIATIONS * noise - drift) / np.abs(moves["PV"]).max()
-    size = min(step, for_op, max(for_rate, _LEAST_DEVIATIONS * noise), for_band)
+    size = min(step, for_op, max(for_rate, LEAST_DEVIATIONS * noise), for_band)
     if isinstance(design.stated, Stated):
         sizes = size * np.linspace(1, 0, 50)
         sized = {name: sizes[:, None] * each for name, each in moves.items()}
@@ -176,19 +178,9 @@ def room_of_op(block: Block, trace: Trace) -> float:
 
 
 def first_plan(study: Study, tuning: Tuning, least_hold_s: float = 0.0) -> Plan:
-    """The study's, with a step whose jump of OP fits into half of OP's range. Where OP rests is not known."""
-    plan, block = study.first_plan(least_hold_s), block_of(study)
-    if plan.moves != "SP":
-        return plan
-    room, step = (block.op_range[1] - block.op_range[0]) / 2, plan.offsets[1]
-    return scaled(plan, min(_size_for_jump(block, tuning, room, step) / step, 1.0))
-
-
-def _size_for_jump(block: Block, tuning: Tuning, room: float, step: float) -> float:
-    """With no model, all that is known of OP is its jump at a step of the set-point."""
-    gains = block.gains(tuning)
-    jump = float(gains.kp * gains.setpoint_weight)
-    return max(OP_SHARE * room / jump, _SMALLEST_BLIND * step) if jump else step
+    """The study's, with all that is known of OP before there is a model."""
+    gains = block_of(study).gains(tuning)
+    return replace(study.first_plan(least_hold_s), op_jump=float(gains.kp * gains.setpoint_weight))
 
 
 def repeat_plan(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
@@ -203,8 +195,9 @@ def repeat_plan(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
     reach = max(np.abs(each.columns["PV"] - each.columns["SP"][0]).max() for each in traces)
     stepped = max(np.abs(each.columns["SP"] - each.columns["SP"][0]).max() for each in traces)
     size = min(step, BAND_SHARE * band / max(3 * reach / stepped - 2, 1))
-    block = block_of(study)
-    size = min(size, _size_for_jump(block, tuning, room_of_op(block, traces[-1]) / 2, step))
+    noise = Sensor.of([(traces[0].time_s, traces[0].columns["PV"])]).noise
+    room = room_of_op(block_of(study), traces[-1])
+    size = min(size, step_off_the_limits(2 * first_plan(study, tuning).op_jump, room, noise, step))
     holds_s = _MIXED_HOLDS * hold_s * _LONGER ** (len(looks) - 1)
     return Plan((size * _MIXED_PATTERN).tolist(), holds_s.tolist(), float(holds_s.sum()) / SAMPLES / 2)
 

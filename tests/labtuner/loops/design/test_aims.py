@@ -47,6 +47,11 @@ def test_a_surge_tank_gets_the_least_rate_that_keeps_its_swing_on_the_worst_like
     assert tuning["Td"] == 0 and true_peak(study, tuning) < 1.61
 
 
+def test_a_surge_tank_gets_a_filter_that_quietens_op_and_still_keeps_its_swing():
+    design, gains, tuning = designed(loop_study(TANK, **SMOOTH, **FILTER), TANK_MODEL)
+    assert design.noise_gain(gains) < tuning["Kp"] / 2 and design.likely_margin(gains) >= 0
+
+
 def test_a_process_that_keeps_the_swing_by_itself_still_returns_to_its_setpoint():
     study = loop_study(LAG, **SMOOTH | {"loop__swing": 30})
     # The return's time constant is 1 / (ki gain), and the process's own times add up to 51 s.

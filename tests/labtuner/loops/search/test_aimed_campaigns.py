@@ -7,7 +7,8 @@ import pytest
 from command import labtuner
 from loops import loop_study, true_peak, true_steps
 
-from labtuner.campaign.repeat.simulation import simulate_campaign
+from labtuner.campaign.repeat.simulation import Simulator, simulate_campaign
+from labtuner.loops.search.planning import first_plan
 from labtuner.loops.search.tuning_range import gentle_to_fast
 from labtuner.search import choose
 
@@ -52,6 +53,14 @@ def test_the_experiments_keep_a_stated_limit_and_stay_off_the_limits_of_op():
     campaign = simulate_campaign(study)
     assert 2 < true_steps(study, campaign.recommended().tuning).overshoot_percent <= 6
     assert column(campaign.trials, "PV").min() > 49 and column(campaign.trials, "OP").min() > 0
+
+
+def test_the_first_step_keeps_a_high_gain_from_throwing_op_to_its_limit():
+    study = loop_study(TANK, rig__initial__Kp=12, rig__initial__Ti=150, rig__initial__OP=70)
+    with Simulator(study).opened() as simulator:
+        tuning = study.space.tuning_in(simulator.original)
+        trial = simulator.run(1, tuning, plan=first_plan(study, tuning))
+    assert 85 < column([trial], "OP").max() < 100
 
 
 @pytest.mark.long
