@@ -83,7 +83,7 @@ def _steps(loop: StudyLoop, moved: str, now: float) -> str:
     steps = f"steps of up to {reach:g} either side of its value"
     if points:
         steps += f" and of {', '.join(f'{point:g}' for point in points)}, to which it goes gently"
-        steps += " (a trip or a fault there puts it back in one step)"
+        steps += ", and from which a trip or a fault puts it back in one step"
     if not math.isfinite(now):
         return steps
     low, high = loop.whole.signals[moved].range

@@ -36,7 +36,7 @@ class MissingMaster:
         return ""
 
     def pause(self, reason: str) -> NoReturn:
-        self._status.event("alarm", "cascade", reason)
+        self._status.event("alarm", "cascade", f"{reason.split()[0]} seems to come from a master.")
         raise Halt(State.PAUSED, f"Paused, because {with_remedy(self._study, reason)}")
 
     def _copied_by(self, setpoint: str) -> str:

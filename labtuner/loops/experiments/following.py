@@ -61,7 +61,11 @@ class Following:
     def take(self, sample: Sample) -> Failure:
         loop, held_s = self._loop, sample.time_s - self._began_s
         is_old = abs(sample.values[loop.moved] - loop.origin) <= self._least_move
-        if is_old and self.may_be_undone and (self.is_shown or held_s > self._read_back_s):
+        if (
+            is_old
+            and self.may_be_undone
+            and (self.is_shown or (held_s > self._read_back_s and not self._creeps(sample)))
+        ):
             return "undone"
         self._since.append(sample)
         self._shown_s = self._shown_s if is_old else min(self._shown_s, sample.time_s)
@@ -80,6 +84,11 @@ class Following:
         held_s = self._since[-1].time_s - self._began_s if self._since else 0.0
         is_late = held_s > _INTEGRAL_TIMES * self._decides_s
         return not is_late and self._share_moved() < _DOUBTED
+
+    def _creeps(self, sample: Sample) -> bool:
+        """Whether the tag is on a ramp that is too slow to have shown yet."""
+        loop, halfway = self._loop, self._since[len(self._since) // 2] if self._since else self._before[-1]
+        return (sample.values[loop.moved] - halfway.values[loop.moved]) * (self.level - loop.origin) > 0
 
     def _share_moved(self) -> float:
         """OP's move, with its noise, over that which the law calls for. Infinite where that says nothing."""

@@ -13,13 +13,19 @@ from labtuner.study.loop_defaults import FASTEST_SAMPLE_S, MOST_SAMPLES
 _ROOM_SHARE = 0.75
 # An OP that is at its limit for this share of a hold leaves too little of it to show the loops in control.
 _SATURATED_SHARE = 0.2
+# Of a hold, between the samples of a plan that gives no sample time: as in `StepTest`.
+_SAMPLE_SHARE = 1 / 150
 
 
 def step_together(loops: Mapping[str, TestedLoop], plan: Plan, sample: Sample, speed: float) -> Procedure:
     """Where a hold leaves too little room, its steps and all later ones are halved."""
     moved = {name: each for name, each in plan.offsets_by_loop.items() if not loops[name].loop.section.master}
     # Half of the samples are kept for a journey's two ways, and for the quick ones after each step.
-    usual_s = max(plan.sample_time_s, 2 * sum(plan.holds_s) / MOST_SAMPLES, FASTEST_SAMPLE_S)
+    usual_s = max(
+        plan.sample_time_s or max(plan.holds_s) * _SAMPLE_SHARE,
+        2 * sum(plan.holds_s) / MOST_SAMPLES,
+        FASTEST_SAMPLE_S,
+    )
     room, scale, due_s = Room(loops.values(), _ROOM_SHARE), 1.0, sample.time_s
     room.note(sample)
     for level, hold_s in enumerate(plan.holds_s):

@@ -118,6 +118,16 @@ def test_a_limit_a_ramp_or_a_weak_block_is_no_master(plc):
     assert np.ptp(trace.columns["PV"]) > 0.3
 
 
+def test_a_ramp_of_the_tag_that_is_slow_to_show_is_waited_for():
+    def ramp(_, setpoint):
+        return setpoint + np.clip([50, *plc.written][-1] - setpoint, -0.004, 0.004)
+
+    plc = Slave(ramp, True)
+    plc.write = lambda values: plc.written.append(values["SP"])
+    assert not run_planned(STUDY, tags=plc)[1]
+    assert plc.written[:2] == [55, 50]
+
+
 def test_an_operator_who_takes_the_step_back_is_no_master():
     plc = Slave(lambda t, setpoint: 50.0 if 6.9 < t < 7.1 else setpoint, True, kp_unit=0.1)
     with pytest.raises(VoidError, match="someone else moved SP from 55 to 50"):
