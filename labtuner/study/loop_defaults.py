@@ -105,9 +105,9 @@ def with_loop_defaults(table: Mapping[str, Any], is_named: bool = False) -> Tabl
         moved = "OP" if loop.bump else "SP"
         filled["experiment"]["setpoints"] = {moved: [[0, _any_value_of(filled["signals"][moved])]]}
     if isinstance(table.get("search", {}), dict):
-        filled["search"] = {"budget": _BUDGET + _FOR_EACH_POINT * len(loop.operating_points)} | table_in(
-            table, "search"
-        )
+        budget = _BUDGET + _FOR_EACH_POINT * len(loop.operating_points)
+        filled["search"] = {"budget": budget} | table_in(table, "search")
+    _require_reachable_points(loop, table, filled["signals"].get("SP"))
     return filled
 
 
@@ -130,6 +130,20 @@ def _require_limits(loop: LoopSection, table: Mapping[str, Any], tags: Table) ->
     for name in ("PV", "OP" if loop.bump else "SP"):
         if tags and name not in tags and not (name == "SP" and loop.master):
             raise ProblemAt(f"rig.tags.{name}", "a loop needs a tag of this name; add it")
+
+
+def _require_reachable_points(loop: LoopSection, table: Mapping[str, Any], setpoint: Any) -> None:
+    if loop.operating_points and "experiment" in table:
+        problem = "labtuner designs the way to each point and the test there itself; remove [experiment]"
+        raise ProblemAt("loop.operating_points", problem)
+    span = setpoint.get("range") if isinstance(setpoint, dict) else None
+    # A range that is no pair of rising numbers is reported with the signals.
+    if isinstance(span, list) and [type(each) in (int, float) for each in span] == [True, True]:
+        for point in (
+            each for each in loop.operating_points if span[0] < span[1] and not span[0] <= each <= span[1]
+        ):
+            problem = f"{point:g} is outside the set-point's range, {span[0]:g} to {span[1]:g}"
+            raise ProblemAt("loop.operating_points", problem)
 
 
 def _require_one_aim(loop: LoopSection, table: Mapping[str, Any]) -> None:

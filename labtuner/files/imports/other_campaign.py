@@ -18,7 +18,7 @@ def require_comparable(
     source: Path, other: Study, study: Study, as_recordings: bool, notes: list[str]
 ) -> None:
     """Raises InputError if the data of the study `other` cannot be used here. Lesser doubts join `notes`."""
-    for difference in _signal_differences(other, study):
+    for difference in _signal_differences(other, study, as_recordings):
         raise InputError(f"{source}: does not compare with this study: {difference}")
     for difference in () if as_recordings else _trial_differences(other, study):
         raise InputError(
@@ -136,10 +136,12 @@ def _earlier_trial(log: Log, trial: Trial, study: Study, notes: list[str]) -> Ea
     )
 
 
-def _signal_differences(other: Study, study: Study) -> Iterator[str]:
+def _signal_differences(other: Study, study: Study, as_recordings: bool) -> Iterator[str]:
     for name, signal in study.signals.items():
         if name not in other.signals:
-            if not (other.rig.is_manual or study.rig.is_manual or signal.sampled):
+            # A loop's twin is fitted to PV and OP alone.
+            is_spare = as_recordings and study.loop and study.tunes_loop and name not in ("PV", "OP")
+            if not (other.rig.is_manual or study.rig.is_manual or signal.sampled or is_spare):
                 yield f"it has no signal {name}"
         elif not same_unit(other.signals[name].unit, signal.unit):
             yield f"signals.{name} is in {other.signals[name].unit} there and in {signal.unit} here"

@@ -11,7 +11,9 @@ def uneven_gain(two_gains: TwoGains | None) -> LoopFinding | None:
     if two_gains is None or not two_gains.is_notable:
         return None
     stronger, weaker = (f"at {each:.3g}" for each in two_gains.outputs)
+    design = "The model is that of the middle, and the tunings also keep their peak at the higher gain."
     if two_gains.bend.is_knee:
+        design = "The model is that of the higher gain, and the tunings are designed for both."
         sides = ("below", "above") if two_gains.shares[0] > two_gains.shares[1] else ("above", "below")
         stronger, weaker = f"{sides[0]} {two_gains.bend.low:.3g}", sides[1]
     ratio = f"about {two_gains.ratio:.2g} times"
@@ -20,8 +22,4 @@ def uneven_gain(two_gains: TwoGains | None) -> LoopFinding | None:
         text = f"The process has about the same gain with OP {stronger} and {weaker}."
     if two_gains.own_dynamics:
         text += " Its lags or dead time differ between the two."
-    return LoopFinding(
-        UNEVEN_GAIN,
-        f"{text} The model is that of the higher gain, and the tunings are designed for both. "
-        "A linearised valve, or a tuning for each side, would do better.",
-    )
+    return LoopFinding(UNEVEN_GAIN, f"{text} {design} A linearised valve would allow a faster tuning.")

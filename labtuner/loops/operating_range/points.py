@@ -40,12 +40,14 @@ class Point:
         if not self.tests or "OP" not in (columns := self.tests[-1].columns):
             return None
         known = np.isfinite(columns["OP"] + columns["PV"])
-        weights = np.gradient(self.tests[-1].time_s)[known]
-        op, pv = (np.average(columns[name][known], weights=weights) for name in ("OP", "PV"))
+        weights, op = np.gradient(self.tests[-1].time_s)[known], columns["OP"][known]
         if self.analysis is None or self.problem:
-            return float(op)
-        model = self.analysis.twin.models
-        return float(op + (self.setpoint - pv) * model.pole[0] / model.gain[0])
+            return float(np.average(op, weights=weights))
+        model, two_gains = self.analysis.twin.models, self.analysis.twin.two_gains
+        flow = two_gains.flow(op) if two_gains else op
+        off = (columns["PV"][known] - self.setpoint) * model.pole[0] / model.gain[0]
+        resting = np.average(flow - off, weights=weights)
+        return float(two_gains.output(np.asarray(resting)) if two_gains else resting)
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,7 @@ class Points:
         elsewhere = [*main.design.elsewhere]
         for each in self.analyses.values():
             if each is not main:
-                # The weaker end of a curve lies between this point's gain and its neighbour's, or nearly so.
-                has_knee = each.twin.two_gains and each.twin.two_gains.bend.is_knee
-                sides = each.design.places if has_knee else [each.design]
-                elsewhere += [_beside(main, each, side.process) for side in sides]
+                elsewhere += [_beside(main, each, side.process) for side in each.design.places]
         elsewhere += [Elsewhere(each.process, in_aim=False) for each in self.humps]
         return replace(main, design=replace(main.design, elsewhere=tuple(elsewhere)))
 

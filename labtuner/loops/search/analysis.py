@@ -189,7 +189,7 @@ def behind_its_block(
     # A transmitter that seems to keep pace with the block gives it a new reading in each period.
     held_s = twin.sensor.update_s if twin.sensor.update_s > CLEARLY_SLOWER * period_s else 0.0
     process = _for_design(twin.models, twin, period_s)
-    sides = [twin.two_gains.weaker] if twin.two_gains and twin.two_gains.is_notable else []
+    sides = [twin.two_gains.other] if twin.two_gains and twin.two_gains.is_notable else []
     elsewhere = tuple(Elsewhere(_for_design(each, twin, period_s)) for each in sides)
     limits = Limits(section.robustness, noise_gain, held_s, twin.sensor.colour)
     design = Design(

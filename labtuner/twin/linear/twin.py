@@ -79,7 +79,7 @@ class LinearTwin:
         return replace(moved, op=self.two_gains.flow(moved.op)) if self.two_gains else moved
 
     def delayed(self, seconds: float) -> "LinearTwin":
-        other = self.two_gains and replace(self.two_gains, weaker=self.two_gains.weaker.delayed(seconds))
+        other = self.two_gains and replace(self.two_gains, other=self.two_gains.other.delayed(seconds))
         return replace(self, models=self.models.delayed(seconds), two_gains=other)
 
     @property
@@ -110,7 +110,7 @@ def fit_linear_twin(
     """Raises NoResponse if the recordings are too short, or if OP or PV never moves.
 
     `earlier` is the likeliest model of a fit to fewer data, which is tried as a start. With `two_gains`
-    the twin gets a second gain if the data show one, and its models are then those of the stronger.
+    the twin gets a second gain if the data show one.
     """
     usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= _FEWEST_SAMPLES]
     if not usable:

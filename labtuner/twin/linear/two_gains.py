@@ -27,8 +27,10 @@ _PRICE = 2 * Likelihood.price
 _CLEAR = 4.0
 # Knees are tried at these shares of the range that OP covered, and then twice at half the spacing.
 _KNEES = np.linspace(0.1, 0.9, 7)
-# The share of the time that OP or PV may spend beyond the range that it is said to have covered, at each end.
+# The share of the time that OP may spend beyond that range, at each end.
 _OUTSIDE = 0.03
+# Each end of a test is held for about a quarter of its time, and PV overshoots it for up to half of that.
+_OVERSHOOTING = 0.12
 # The most that a column may differ between the sides: for the gain, a factor of 55. A valve's usual
 # rangeability is 50.
 _WIDEST = 4.0
@@ -59,19 +61,26 @@ class Bend:
             upper += (self.high - self.low) * area
         return np.column_stack([op - upper, upper])
 
+    def output(self, flow: Array, gains: Sequence[float]) -> Array:
+        """The OP whose `inputs`, times the two gains, add up to this."""
+        outputs = np.linspace(self.low, self.high)
+        flows = self.inputs(outputs) @ gains
+        beyond = np.minimum(flow - flows[0], 0) / gains[0] + np.maximum(flow - flows[-1], 0) / gains[1]
+        return np.asarray(np.interp(flow, flows, outputs) + beyond)
+
     def _share(self, op: Array) -> Array:
         return np.asarray(np.clip((op - self.low) / (self.high - self.low), 0, 1))
 
 
 @dataclass(frozen=True)
 class TwoGains:
-    """The twin's own models are those of the stronger side."""
+    """The twin's own models are those of a knee's stronger side, or of a curve where the loop rests."""
 
     bend: Bend
     shares: tuple[float, float]
     """The gains below and above the bend, over that of the twin's likeliest model."""
-    weaker: Process
-    """As the twin's models, on the other side."""
+    other: Process
+    """As the twin's models, for the knee's weaker side, or for the curve's stronger end."""
     ratio: float
     """The stronger response over the weaker, near a PID's crossover."""
     outputs: tuple[float, float]
@@ -85,8 +94,12 @@ class TwoGains:
         return self.ratio >= NOTABLE or self.own_dynamics
 
     def flow(self, op: Array) -> Array:
-        """What OP amounts to on the stronger side."""
+        """What OP amounts to, for the twin's own models."""
         return np.asarray(self.bend.inputs(op) @ self.shares)
+
+    def output(self, flow: Array) -> Array:
+        """The inverse of `flow`."""
+        return self.bend.output(flow, self.shares)
 
 
 @dataclass(frozen=True)
@@ -179,7 +192,7 @@ def _may_matter(split: _Split) -> bool:
 
 def _best_split(found: Fit, valve: Valve, recordings: Sequence[Recording]) -> _Split:
     """With the same dynamics on both sides: a curve, or the likeliest knee."""
-    low, high = _covered([each.op for each in recordings])
+    low, high = _covered(recordings)
     knees = (low + (high - low) * _KNEES).tolist()
     splits = [_split(found, Bend(each, each), valve, recordings, rounds=2) for each in knees]
     knee = min(splits, key=lambda each: each.cost)
@@ -192,7 +205,7 @@ def _best_split(found: Fit, valve: Valve, recordings: Sequence[Recording]) -> _S
 
 
 def _with_finer_knee(split: _Split, recordings: Sequence[Recording]) -> _Split:
-    spacing = (_KNEES[1] - _KNEES[0]) * np.ptp(_covered([each.op for each in recordings]))
+    spacing = (_KNEES[1] - _KNEES[0]) * np.ptp(_covered(recordings))
     differing = np.flatnonzero(split.fit.free[0, PATH : 2 * PATH]).tolist()
     for share in (0.5, 0.25, 0.125):
         knees = (split.bend.low + share * spacing * np.array([-1, 1])).tolist()
@@ -269,32 +282,37 @@ def _sides(
 ) -> Uneven:
     """`ratio` is that of the upper response to the lower."""
     bend, outputs, weights = split.bend, np.full(2, split.bend.low), np.array([0.0, 1.0])
+    order = slice(None, None, -1 if ratio > 1 else 1)
+    (own, other), share = [lower, upper][order], max(1.0, ratio)
     if not bend.is_knee:
-        outputs = _steady_outputs(bend, lower, ratio, recordings)
-        weights = bend.weight(outputs)
-        lower, upper = (replace(lower, gain=(1 - w) * lower.gain + w * upper.gain) for w in weights)
-    sizes, order = 1 + (ratio - 1) * weights, slice(None, None, -1 if ratio > 1 else 1)
-    stronger, weaker = [lower, upper][order]
+        resting, outputs = np.split(_steady_outputs(bend, lower, ratio, recordings), [1])
+        weights, (weight,) = bend.weight(outputs), bend.weight(resting)
+        own, other = (
+            replace(lower, gain=(1 - w) * lower.gain + w * upper.gain) for w in (weight, weights[order][0])
+        )
+        share = float(1 + (ratio - 1) * weight)
+    sizes = 1 + (ratio - 1) * weights
     two_gains = TwoGains(
         bend,
-        (float(1 / sizes.max()), float(ratio / sizes.max())),
-        weaker,
+        (1 / share, ratio / share),
+        other,
         float(sizes.max() / sizes.min()),
         (float(outputs[order][0]), float(outputs[order][1])),
         bool(split.fit.free[0, PATH + DEAD_TIME]),
     )
-    return Uneven(split.fit, split.valve, stronger, two_gains)
+    return Uneven(split.fit, split.valve, own, two_gains)
 
 
 def _steady_outputs(curve: Bend, lower: Process, ratio: float, recordings: Sequence[Recording]) -> Array:
-    """[2]: the lowest and the highest OP that would hold PV within the range that it covered."""
+    """[3]: the OP that would hold PV at its median, then the lowest and highest for the levels it held."""
     op, pv = (np.concatenate([getattr(each, name) for each in recordings]) for name in ("op", "pv"))
     for_each_unit = max(float(lower.pole[0]), 0.0) / float(lower.gain[0])
-    flows = np.mean(curve.inputs(op) @ [1, ratio]) + for_each_unit * (np.array(_covered([pv])) - pv.mean())
-    outputs = np.linspace(curve.low, curve.high)
-    return np.sort(np.interp(flows, curve.inputs(outputs) @ [1, ratio], outputs))
+    levels = np.quantile(pv, [0.5, _OVERSHOOTING, 1 - _OVERSHOOTING])
+    flows = np.mean(curve.inputs(op) @ [1, ratio]) + for_each_unit * (levels - pv.mean())
+    resting, *ends = curve.output(flows, [1, ratio]).clip(curve.low, curve.high)
+    return np.array([resting, *sorted(ends)])
 
 
-def _covered(signals: Sequence[Array]) -> tuple[float, float]:
-    low, high = np.quantile(np.concatenate(signals), [_OUTSIDE, 1 - _OUTSIDE])
+def _covered(recordings: Sequence[Recording]) -> tuple[float, float]:
+    low, high = np.quantile(np.concatenate([each.op for each in recordings]), [_OUTSIDE, 1 - _OUTSIDE])
     return float(low), float(high)

@@ -24,16 +24,16 @@ def two_gains(valve, load=lambda time_s: 0.0):
 
 def test_a_split_range_gives_both_gains_and_where_they_meet():
     gain, found = two_gains(lambda op: op + 1.5 * min(op - 38.5, 0))
-    assert (gain, found.weaker.gain[0] / found.weaker.pole[0]) == pytest.approx((5, 2), rel=0.06)
+    assert (gain, found.other.gain[0] / found.other.pole[0]) == pytest.approx((5, 2), rel=0.06)
     assert "with OP below 38." in uneven_gain(found).text
     assert not found.own_dynamics
 
 
-def test_an_equal_percentage_valve_gives_the_gain_at_the_highest_setpoint():
+def test_an_equal_percentage_valve_gives_the_gains_in_the_middle_and_at_the_highest_setpoint():
     # Its gain is 2 + 0.08 PV, and PV goes from -8 to 8.
     gain, found = two_gains(lambda op: np.exp(0.08 * (op - 40)) / 0.08)
     assert not found.bend.is_knee
-    assert (gain, found.ratio) == pytest.approx((2.64, 2.64 / 1.36), rel=0.08)
+    assert (gain, found.other.gain[0] / found.other.pole[0]) == pytest.approx((2, 2.64), rel=0.08)
 
 
 def test_a_load_that_steps_with_the_setpoint_is_no_second_gain():
