@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from labtuner.study.loop_defaults import DISTURBANCE, UNITS_OF_PV, WORKING_SETPOINT
+from labtuner.study.loop_defaults import DISTURBANCE, UNITS_OF_PV
 from labtuner.study.loop_section import FILTER
-from labtuner.study.named_loops import ROLES
+from labtuner.study.named_loops import ROLES, keys_for
 
 from ...backend.draft import Draft, value_at
 from ...backend.draft_loops import MODE, UNTAGGED, DraftLoop
@@ -74,11 +74,7 @@ def follow_tags(draft: Draft, loop: DraftLoop, before: Table) -> None:
 def changes_for_whole_block(draft: Draft, loop: DraftLoop, node: str, keys: Table) -> Table:
     """`keys` describe the PID block at `node` as [loop], and replace all that this loop had of one."""
     old_tags = [*(loop.tag(role) for role in loop.roles(draft) if role != DISTURBANCE), loop.mode_tag(draft)]
-    if loop.master(draft) and (working := keys.get(f"rig.tags.{WORKING_SETPOINT}")):
-        # The block's own set-point and its own automatic mode are not those that it has in a cascade.
-        unused = (f"rig.tags.{WORKING_SETPOINT}", f"rig.tags.{keys['rig.mode']}", "rig.mode", "rig.automatic")
-        keys = keys | {"rig.tags.SP": working} | dict.fromkeys(unused)
-    changes = DraftLoop().changes_for(loop, keys)
+    changes = keys_for(loop.name, keys)
     if draft.get(loop.key("derivative")) is False:
         changes.pop(loop.key("derivative"), None)
     return (

@@ -59,8 +59,10 @@ def test_looking_at_every_form_of_every_example_changes_nothing(open_window):
     window = open_window()
     for name in example_names():
         opened(window, study_path(name))
-        for title in [*FORMS, "Study file"]:
-            form(window, title)
+        form(window, "Study file")
+        for at in range(window.setup.sections.count()):
+            window.setup.sections.setCurrentRow(at)
+            QTest.qWait(1)
         assert window.session.draft.text == study_path(name).read_bytes().decode()
 
 

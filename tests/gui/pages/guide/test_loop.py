@@ -2,6 +2,7 @@
 
 import struct
 import tomllib
+from functools import partial
 
 import pytest
 from asyncua.sync import ThreadLoop
@@ -17,6 +18,7 @@ from window_bench import curves, dialog, logged, press, shown_text, stop, until
 
 from labtuner.study import load_study
 
+PIDE = "Program:Main.FIC7"
 # The example's registers as a Modicon tag list gives them.
 TAGS = {"PV": "30011", "SP": "40107", "OP": "30013", "Kp": "40101", "Ti": "40103", "Td": "40105"}
 
@@ -295,6 +297,41 @@ def test_a_logix_block_is_picked_whole_and_leaves_only_the_step_to_enter(open_wi
         until(lambda: "Kp = 2, Ti = 0.5" in user.page.note.text())
         assert user.page.next.isEnabled() and user.entries == 2
         press(user.page, "Home")
+
+
+@pytest.mark.long
+def test_each_loop_of_a_cascade_is_picked_whole_and_the_slave_is_pointed_at_its_working_members(open_window):
+    with LogixController() as plc:
+        values = {"TIC101.KP": 2.0, "TIC101.MAXS": 150.0, f"{PIDE}.PGain": 1.0, f"{PIDE}.PVEUMax": 100.0}
+        for member, value in values.items():
+            plc[member] = value
+        window = open_window()
+        user = User(window, "Tune a loop")
+        page = user.page
+        user.connect(plc.url)
+        press(page, "Add a slave")
+        for name, path in {"main": ["TIC101"], "slave": PIDE.split(".")}.items():
+            user.go_on()
+            press(page, "Browse…")
+            browser = dialog(window, "Browse tags")
+            for each in path:
+                item = until(partial(browser.tree.findItems, each, Qt.MatchRecursive))[0]
+                item.setExpanded(each != path[-1])
+            browser.tree.setCurrentItem(item)
+            press(browser, "The whole PID block")
+            until(lambda name=name: f"{name}_Kp" in page.tags.values and user.reads(f"{name}_Kp"))
+        user.skip_to("Limits and aim")
+        user.enter("loops.main.step", "3")
+        user.go_on()
+        user.enter("loops.slave.band", "20")
+        for _ in ("SP", "mode"):
+            until(lambda: "slave" in shown_text(page.diagnosis))
+            press(page.diagnosis, "Accept")
+
+        tags = window.session.study.rig.tags
+        nodes = [tags[name].node for name in ("main_Kp", "slave_SP", "slave_mode")]
+        assert nodes == ["TIC101.KP", f"{PIDE}.SP", f"{PIDE}.CasRat"]
+        press(page, "Home")
 
 
 def test_an_s7_tag_needs_only_its_address(open_window):
