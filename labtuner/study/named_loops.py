@@ -58,9 +58,10 @@ def with_defaults_of_loops(table: Mapping[str, Any]) -> Table:
             raise ProblemAt(key, f"cannot stand beside [loops]; {remedy}")
     sections = _sections(table)
     alone = {name: _filled_alone(name, table) for name in sections}
-    filled = next(iter(alone.values())) | dict(table)
+    # The default budget grows with the operating points.
+    furthest = alone[max(sections, key=lambda name: len(sections[name].operating_points))]
+    filled = furthest | {key: entry for key, entry in table.items() if key != "search"}
     del filled["loop"]
-    filled["search"] = next(iter(alone.values())).get("search", table.get("search"))
 
     def joined(parts: Mapping[str, Table]) -> Table:
         return {tag_name(name, role): entry for name, part in parts.items() for role, entry in part.items()}

@@ -68,7 +68,9 @@ class JointDesign:
 
     def cost(self, gains: Gains) -> float:
         """The mean of the logarithms of what the loops' aims make small, for one stable tuning."""
-        return float(np.mean([each.aims(gains, each.durations_s(gains)).cost for each in self.points]))
+        return float(
+            np.mean([each.aims(gains, each.durations_s(gains)).cost for each in self.points if each.in_aim])
+        )
 
     @cached_property
     def if_certain(self) -> Array | None:
@@ -175,7 +177,7 @@ class _Run:
                 spare += point.aims(gains, durations_s).margin[0] - point.likely_margins(gains)
             self._spares.append(spare)
 
-        terms = [[True, True, *_terms(each)] for each in design.designs]
+        terms = [[True, True, _may_differentiate(each), each.block.has_filter] for each in design.designs]
         self._free = np.flatnonzero(terms)
         longest = np.array([LONGEST_DERIVATIVE, _LONGEST_FILTER]) / _TIME_UNITS
         low = np.maximum(start - _TRUST, [-np.inf, -np.inf, 0, 0])
@@ -234,9 +236,11 @@ class _Run:
                 * point.most_noise
                 / (point.output_noise(gains) + 1e-300)
             )
-            judged = point.aims(gains, self._durations_s[at])
-            margins += [np.minimum(quiet, 3), judged.margin - self._spares[at]]
-            costs.append(judged.cost.mean(axis=1))
+            margins.append(np.minimum(quiet, 3))
+            if point.in_aim:
+                judged = point.aims(gains, self._durations_s[at])
+                margins.append(judged.margin - self._spares[at])
+                costs.append(judged.cost.mean(axis=1))
         if design.reach is not None:
             margins += [
                 np.minimum(np.log(most / np.column_stack([own.kp, own.ki])), 3)
@@ -250,9 +254,9 @@ class _Run:
         return values
 
 
-def _terms(design: Design) -> tuple[bool, bool]:
-    """Whether Td and Tf are tuned. A derivative passes noise on to OP, so a gentle loop gets none."""
-    return design.block.has_derivative and design.block.section.aim != "smooth", design.block.has_filter
+def _may_differentiate(design: Design) -> bool:
+    """A derivative passes noise on to OP, so a gentle loop gets none."""
+    return design.block.has_derivative and design.block.section.aim != "smooth"
 
 
 def _coordinates(settings: Array) -> Array:

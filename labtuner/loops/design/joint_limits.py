@@ -36,6 +36,20 @@ class JointLoops:
     """Of each loop by itself, for its block, its period and its limits."""
     noise: Array
     """[loops]: each sensor's standard deviation."""
+    in_aim: bool = True
+    """False for a plant that is only feared, on which the aims do not count."""
+
+    def amplified(self, factors: Array) -> "JointLoops":
+        """With so many times the gain [loops] of each valve, or of a master's own process."""
+        plant = replace(
+            self.plant,
+            paths={key: each.amplified(factors[key[1]]) for key, each in self.plant.paths.items()},
+            series={at: each.amplified(factors[at]) for at, each in self.plant.series.items()},
+        )
+        pairs = zip(self.designs, factors, strict=True)
+        return replace(
+            self, plant=plant, designs=[replace(d, process=d.process.amplified(by)) for d, by in pairs]
+        )
 
     @cached_property
     def sets(self) -> NDArray[np.int64]:
@@ -111,9 +125,23 @@ class JointLoops:
         """[loops]: the limits on `output_noise`."""
         return np.asarray([each.limits.noise_gain for each in self.designs] * np.maximum(self.noise, 1e-300))
 
+    def drifts_away(self, gains: Gains) -> NDArray[np.bool_]:
+        """[models]: on which this one tuning, with all loops in automatic, has a slow runaway of its own.
+
+        That is Niederlinski's test, and turns on the steady gains alone.
+        """
+        feedback, _, links = self.plant.controllers(gains, self._s[:1])
+        loop = feedback[..., None] * self._response[:, :1] + links
+        sign = (-1) ** self.plant.runaways(self._s[0].real).sum(axis=1)
+        return np.asarray(sign * np.linalg.det(np.eye(len(self.plant)) + loop[:, 0]).real < 0)
+
+    def with_models(self, models: NDArray[np.int64]) -> "JointLoops":
+        designs = [replace(each, process=each.process[models]) for each in self.designs]
+        return replace(self, plant=self.plant.with_models(models), designs=designs)
+
     def best_alone(self, loop: int) -> Array | None:
         """Roughly its best settings with the others in manual, but for a slave, which counts as a delay."""
-        return replace(self.designs[loop], process=self._alone(loop)[0], elsewhere=()).best()
+        return replace(self.designs[loop], process=self._alone(loop)[0]).best()
 
     def _alone(self, loop: int) -> Process:
         process, slave = self.designs[loop].process, self.plant.slaves[loop]
@@ -125,7 +153,7 @@ class JointLoops:
     def among_the_others(self, loop: int, gains: Gains) -> Design:
         """One loop as a single loop's figures see it, while the others run this one tuning."""
         process = Surrounded(**vars(self._alone(loop)), seen=OneOfSeveral(self.plant, gains, loop))
-        return replace(self.designs[loop], process=process, elsewhere=())
+        return replace(self.designs[loop], process=process)
 
     def seen_by(self, loop: int, gains: Gains) -> OneOfSeveral:
         return OneOfSeveral(self.plant.likeliest, gains, loop)

@@ -29,10 +29,12 @@ def find(
     op_range: tuple[float, float],
     dead_time_s: float | None = None,
     two_gains: TwoGains | None = None,
+    hidden: bool = True,
 ) -> list[LoopFinding]:
     """The findings in traces of PV, with OP and SP where they were logged, in manual or in automatic.
 
     `dead_time_s` and `two_gains` are from a twin. A slow sensor is only reported against the first.
+    Without `hidden`, no fault is looked for that shows only in how PV departs from a linear answer to OP.
     """
     recordings = usable_signals(traces)
     if not recordings:
@@ -51,7 +53,7 @@ def find(
         slow_sensor(recordings, sensor, dead_time_s),
         None if frozen else uneven,
         # A frozen PV ignores OP just as it would behind a stuck valve.
-        None if frozen or not moves else _hidden_fault(evened, sensor, moves, dead_time_s),
+        None if frozen or not (moves and hidden) else _hidden_fault(evened, sensor, moves, dead_time_s),
     ]
     return [finding for finding in findings if finding]
 

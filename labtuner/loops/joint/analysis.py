@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.design.joint_limits import JointLoops
 from labtuner.loops.design.joint_plant import JointPlant
 from labtuner.loops.design.process import Process
+from labtuner.loops.findings.diagnosis import find
 from labtuner.loops.joint.twin import FittedLoop, fit_loop
+from labtuner.loops.records import LoopFinding
 from labtuner.loops.search.analysis import Analysis, behind_its_block
+from labtuner.loops.search.assessment import why_block_differs
 from labtuner.loops.search.writable import Writable
-from labtuner.records import Trace, Tuning
+from labtuner.records import Array, Trace, Tuning
 from labtuner.study.each_loop import StudyLoop
 from labtuner.study.loop_defaults import DISTURBANCE
 from labtuner.twin.linear.block_timing import LoopTrace, replay
@@ -37,8 +41,37 @@ class JointAnalysis:
     fits: Sequence[FittedLoop]
     analyses: Sequence[Analysis]
     """Of each loop's own path, as if it were a single loop."""
-    joint: JointLoops
+    sides: Sequence[JointLoops]
+    """The plant, and then the same with the weaker gain of any valve that has shown two."""
     runs: Sequence[Run]
+
+    @property
+    def joint(self) -> JointLoops:
+        return self.sides[0]
+
+    @property
+    def doubt(self) -> str:
+        """Why the traces do not support the models, as a clause, or nothing."""
+        doubts = ((loop.name, fit.twin.doubt) for loop, fit in zip(self.loops, self.fits, strict=True))
+        return next((f"in the loop {name}, {doubt}" for name, doubt in doubts if doubt), "")
+
+    @cached_property
+    def block_problem(self) -> str:
+        """Why one of the PLC's blocks is not the one that the study declares, in sentences, or nothing."""
+        for loop in self.loops:
+            own = [(loop.own(tuning), loop.trace(trace)) for tuning, trace in self.runs if tuning]
+            if problem := why_block_differs(block_of(loop.study), own):
+                return f"In the loop {loop.name}: {problem.replace('[loop]', f'[loops.{loop.name}]')}"
+        return ""
+
+    def findings(self, loop: int) -> list[LoopFinding]:
+        """A fault between OP and PV is looked for only where no other loop or signal could pass for one."""
+        own, analysis = self.loops[loop], self.analyses[loop]
+        traces = [own.trace(trace) for _, trace in self.runs]
+        shown = analysis.model.dead_time_s, analysis.twin.two_gains
+        return find(
+            traces, analysis.design.block.op_range, *shown, hidden=not (own.slave or self.fits[loop].others)
+        )
 
     @property
     def memo(self) -> dict[str, Any]:
@@ -56,8 +89,7 @@ def analyse_loops(
     loops: Sequence[StudyLoop], writables: Sequence[Writable], runs: Sequence[Run], memo: Mapping[str, Any]
 ) -> JointAnalysis:
     """Raises NoResponse, which names the loop, if the traces show nothing of one of them."""
-    names, runs = [each.name for each in loops], [*runs[:1], *runs[1:][-_LATEST:]]
-    slaves = [names.index(each.slave) if each.slave else None for each in loops]
+    runs = [*runs[:1], *runs[1:][-_LATEST:]]
     traces = [trace for _, trace in runs]
     fits, analyses, actions = [], [], []
     for loop, writable in zip(loops, writables, strict=True):
@@ -77,30 +109,57 @@ def analyse_loops(
         analyses.append(replace(analysis, design=writable.confining(analysis.design)))
         actions.append(_action([(block.gains(own), loop.trace(trace)) for own, trace in known]))
 
-    own = [
-        each.design.process.amplified(each.design.direction)[_padded(each.design.process)]
-        for each in analyses
+    owns = [[each.design.process for each in analyses]]
+    if any(each.design.elsewhere for each in analyses):
+        owns.append([each.design.places[-1].process for each in analyses])
+    sides = [_together(loops, fits, analyses, own, np.array(actions), traces) for own in owns]
+    return _as_it_has_run(JointAnalysis(loops, fits, analyses, sides, runs))
+
+
+def _together(
+    loops: Sequence[StudyLoop],
+    fits: Sequence[FittedLoop],
+    analyses: Sequence[Analysis],
+    processes: Sequence[Process],
+    actions: Array,
+    traces: Sequence[Trace],
+) -> JointLoops:
+    """`processes` are the loops' own paths, as their designs see them."""
+    names = [each.name for each in loops]
+    slaves = [names.index(each.slave) if each.slave else None for each in loops]
+    designs = [
+        replace(each.design, process=own[_padded(own)], elsewhere=())
+        for each, own in zip(analyses, processes, strict=True)
     ]
-    paths = {(at, at): own[at] for at, slave in enumerate(slaves) if slave is None}
-    # A slave's PV has none of the hold that the design takes off the path from a block's OP.
-    series = {
-        at: own[at].delayed(analyses[at].design.period_s / 2) for at in range(len(loops)) if loops[at].slave
-    }
-    for at, fit in enumerate(fits):
+    paths, series, scales = {}, {}, np.ones(len(loops))
+    for at, (design, slave) in enumerate(zip(designs, slaves, strict=True)):
+        own = design.process.amplified(design.direction)
+        if slave is None:
+            paths[at, at] = own
+        else:
+            # A slave's PV has none of the hold that a design takes off the path from a block's OP.
+            series[at], scales[at] = own.delayed(design.period_s / 2), _scale(loops[at], loops[slave], traces)
         for other, loop in enumerate(loops):
-            if (path := fit.others.get(loop.tag("OP"))) is not None:
+            if (path := fits[at].others.get(loop.tag("OP"))) is not None:
                 # What a block adds to its own loop's dead time, it adds on the way to every PV.
                 later_s = analyses[other].twin.models.dead_time_s[0] - fits[other].twin.models.dead_time_s[0]
-                paths[at, other] = path[_padded(path)].delayed(later_s - analyses[other].design.period_s / 2)
-    scales = [
-        1.0 if at is None else _scale(loop, loops[at], traces) for loop, at in zip(loops, slaves, strict=True)
-    ]
-    plant = JointPlant(paths, series, slaves, np.array(scales), np.array(actions))
-    designs = [
-        replace(each.design, process=each.design.process[_padded(each.design.process)]) for each in analyses
-    ]
+                paths[at, other] = path[_padded(path)].delayed(later_s - designs[other].period_s / 2)
     noise = np.array([each.twin.sensor.noise for each in analyses])
-    return JointAnalysis(loops, fits, analyses, JointLoops(plant, designs, noise), runs)
+    return JointLoops(JointPlant(paths, series, slaves, scales, actions), designs, noise)
+
+
+def _as_it_has_run(analysis: JointAnalysis) -> JointAnalysis:
+    """Without the models on which the plant would drift away under the tuning that it was found with.
+
+    Experiments are too short to tell steady gains well, but a plant in operation has shown that much.
+    """
+    tuning = next(each for each, _ in analysis.runs if each)
+    possible = np.flatnonzero(~analysis.joint.drifts_away(analysis.gains(tuning)))
+    if len(possible) in (0, _MODELS):
+        return analysis
+    return replace(
+        analysis, sides=[each.with_models(np.resize(possible, _MODELS)) for each in analysis.sides]
+    )
 
 
 def _padded(process: Process) -> list[int]:

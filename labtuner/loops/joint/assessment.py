@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,66 +12,72 @@ from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.blocks.study_block import has_unknown_derivative
 from labtuner.loops.design.joint_design import JointDesign
 from labtuner.loops.design.joint_limits import Gains
-from labtuner.loops.joint.analysis import JointAnalysis
+from labtuner.loops.joint.analysis import JointAnalysis, analyse_loops
+from labtuner.loops.joint.places import Place, places_of
 from labtuner.loops.joint.write_order import safest_order
 from labtuner.loops.search.aim_report import why_aim_is_missed
 from labtuner.loops.search.analysis import NOISE_MARGIN, PEAK_MARGIN, ROUGH
-from labtuner.loops.search.assessment import (
-    CAUTION,
-    GAIN_REACH,
-    INTEGRAL_REACH,
-    OUT_OF_REACH,
-    SURE,
-    TOLERANCE,
-)
-from labtuner.loops.search.writable import Writable, turned_down
+from labtuner.loops.search.assessed import GAIN_REACH, INTEGRAL_REACH, OUT_OF_REACH, SURE, TOLERANCE, Assessed
+from labtuner.loops.search.writable import Writable
 from labtuner.records import Array, Prediction, Trial, Tuning
 from labtuner.strategy import Evidence
-from labtuner.study.each_loop import StudyLoop
+from labtuner.study.each_loop import StudyLoop, loops_of
+from labtuner.twin.linear.twin import NoResponse
 
+# The key under which the memo holds what each fit starts from.
+_PLACES = "places"
 # Where no order of writing is safe, the new tuning goes only these shares of the way from the present one.
 _SHARES_OF_THE_WAY = (1.0, 0.75, 0.5, 0.25, 0.1)
 
 
 @dataclass(frozen=True)
-class JointAssessment:
-    evidence: Evidence
-    points: Sequence[JointAnalysis]
-    """At each operating point that has a model, beginning with where the plant was found."""
+class JointAssessment(Assessed):
+    places: Sequence[Place]
+    """The first is where the plant was found. It has an analysis, which may be in doubt."""
     writables: Sequence[Writable]
 
     @property
+    def home(self) -> JointAnalysis:
+        assert self.places[0].analysis is not None
+        return self.places[0].analysis
+
+    @property
     def loops(self) -> Sequence[StudyLoop]:
-        return self.points[0].loops
+        return self.home.loops
+
+    @property
+    def known_places(self) -> list[Place]:
+        return [each for each in self.places if not each.problem]
+
+    @property
+    def memo(self) -> dict[str, Any]:
+        return {_PLACES: {each.key: each.analysis.memo for each in self.places if each.analysis}}
 
     @property
     def uncertainty(self) -> float:
-        return max(each.uncertainty for each in self.points)
+        return max(each.analysis.uncertainty for each in self.known_places if each.analysis)
 
     def gains(self, tuning: Tuning) -> Gains:
-        return self.points[0].gains(tuning)
+        return self.home.gains(tuning)
 
     @cached_property
     def limits(self) -> JointDesign:
         """Judges a tuning by the study's own limits."""
-        return JointDesign([each.joint for each in self.points])
+        return JointDesign(
+            [side for each in self.known_places if each.analysis for side in each.analysis.sides]
+        )
 
     @cached_property
     def design(self) -> JointDesign:
-        """Aims a little inside those, and further after each setback, as for one loop."""
-        tried = [trial for trial in self.known_trials if trial.origin == "search"]
-        setbacks = max(sum(not self.keeps_limits(trial.tuning) for trial in tried if trial.prediction) - 1, 0)
-        setbacks += sum(trial.status == "tripped" for trial in tried) + len(turned_down(self.evidence))
-        run = np.array(
-            [[(own.kp, own.ki) for own in self.gains(each.tuning)] for each in self.evidence.trials]
-        )
-        reach = np.array([GAIN_REACH, INTEGRAL_REACH]) * run.max(axis=0)
-        reach[[each.twin.uncertainty <= ROUGH for each in self.points[0].analyses]] = 0
+        """Aims a little inside those. A rough twin is not believed far beyond the gains that it has seen."""
+        run = [[(own.kp, own.ki) for own in self.gains(each.tuning)] for each in self.evidence.trials]
+        reach = np.array([GAIN_REACH, INTEGRAL_REACH]) * np.max(run, axis=0)
+        reach[[each.twin.uncertainty <= ROUGH for each in self.home.analyses]] = 0
         return replace(
             self.limits,
             peak_margin=PEAK_MARGIN,
             noise_margin=NOISE_MARGIN,
-            strictness=(1 - CAUTION) ** setbacks,
+            strictness=self.strictness,
             reach=np.where(reach > 0, reach, np.inf),
         )
 
@@ -95,27 +102,17 @@ class JointAssessment:
         )
 
     @cached_property
-    def best_trial(self) -> Trial | None:
-        """Of those that ran to their end, and keep every limit."""
-        eligible = [
-            trial
-            for trial in self.known_trials
-            if trial.score
-            and trial.score.feasible
-            and not self.evidence.study.space.problem(trial.tuning)
-            and self.keeps_limits(trial.tuning)
-        ]
-        return min(eligible, key=lambda trial: self.cost(trial.tuning), default=None)
-
-    @cached_property
     def next_tuning(self) -> Tuning | None:
-        """The twin's best that can be reached safely from the present tuning. None if none is stable."""
-        if self.design.best is None:
+        return self.tuning_by(self.design)
+
+    def tuning_by(self, design: JointDesign) -> Tuning | None:
+        """Its best that can be reached safely from the present tuning. None if none is stable."""
+        if design.best is None:
             return None
-        best, present = self.design.gains(self.design.best), self.gains(self.evidence.present or {})
+        best, present = design.gains(design.best), self.gains(self.evidence.present or {})
         for share in _SHARES_OF_THE_WAY:
             tuning = self._tuning([_between(*pair, share) for pair in zip(present, best, strict=True)])
-            if safest_order(self.limits.points, present, self.gains(tuning))[1]:
+            if safest_order(self.home.sides, present, self.gains(tuning))[1]:
                 return tuning
         return None
 
@@ -130,17 +127,8 @@ class JointAssessment:
         return tuning
 
     def write_order(self, tuning: Tuning) -> list[str]:
-        order = safest_order(
-            self.limits.points[:1], self.gains(self.evidence.present or tuning), self.gains(tuning)
-        )
+        order = safest_order(self.home.sides, self.gains(self.evidence.present or tuning), self.gains(tuning))
         return [self.loops[at].name for at in order[0]]
-
-    @cached_property
-    def shortfall(self) -> float:
-        """The share by which the next tuning beats the best trial; infinite if no trial keeps the limits."""
-        if self.best_trial is None or self.next_tuning is None:
-            return math.inf
-        return -math.expm1(self.cost(self.next_tuning) - self.cost(self.best_trial.tuning))
 
     @property
     def given_away(self) -> float:
@@ -159,7 +147,7 @@ class JointAssessment:
             return ""
         gains = self.design.gains(self.design.if_certain)
         if self.limits.excess(gains)[0][0] > OUT_OF_REACH:
-            peak = self.peaks(gains)[0]
+            peak = self.peaks(gains)[:, 0].max()
             return (
                 f"No tuning within the study's limits keeps the joint peak; the nearest has {peak:.2f}. To "
                 f"try that one, resume with each loop's robustness set to {math.ceil(10.5 * peak) / 10:g}."
@@ -174,15 +162,14 @@ class JointAssessment:
         return ""
 
     def peaks(self, gains: Gains) -> Array:
-        """[models]: the joint peak, where it is worst."""
-        return np.asarray(np.max([each.peaks(gains)[0].max(axis=-1) for each in self.limits.points], axis=0))
+        """[points, models]: the joint peak of one tuning."""
+        return np.array([each.peaks(gains)[0].max(axis=-1) for each in self.limits.points])
 
     def load_error(self, gains: Gains) -> float:
         """The geometric mean over the loops and the operating points, for a stable tuning."""
         return float(np.exp(np.mean([np.log(each.load_errors(gains)) for each in self.limits.points])))
 
     def prediction(self, tuning: Tuning) -> Prediction:
-        """The load error on the twin, and the share of its models on which the tuning is robust."""
         gains = self.gains(tuning)
         shares = np.max(
             [(each.peaks(gains)[0] / each.limits).max(axis=-1) for each in self.limits.points], axis=0
@@ -191,6 +178,29 @@ class JointAssessment:
             self.load_error(gains) if np.isfinite(shares[0]) else math.inf, float(np.finfo(np.float32).max)
         )
         return Prediction(error, error * self.uncertainty, float(np.mean(shares <= 1)))
+
+
+def assess_loops(evidence: Evidence) -> JointAssessment:
+    """Raises NoResponse if the traces from where the plant was found hold nothing to fit."""
+    if not any(trial.traces for trial in evidence.trials):
+        raise NoResponse("no experiment has been made")
+    loops, whole = list(loops_of(evidence.study).values()), Writable.of(evidence)
+    writables = [
+        Writable(each.study, each.own(whole.present or {}), each.own(whole.limits)) for each in loops
+    ]
+    places = places_of(evidence)
+    for at, place in enumerate(places):
+        try:
+            memo = evidence.memo.get(_PLACES, {}).get(place.key, {})
+            analysis = analyse_loops(loops, writables, place.runs, memo)
+            places[at] = replace(place, analysis=analysis, problem=analysis.doubt)
+        except NoResponse as reason:
+            if at == 0:
+                raise
+            if place.trials:
+                last = place.trials[-1]
+                places[at] = replace(place, problem=f"in trial {last.number}, {last.trip or reason}")
+    return JointAssessment(evidence, places, writables)
 
 
 def _between(present: PidGains, best: PidGains, share: float) -> PidGains:

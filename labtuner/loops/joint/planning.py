@@ -1,23 +1,26 @@
-"""The next experiment on several loops. They take turns, so that each one's effect on the others shows."""
+"""The next experiment on several loops. No two step at once, so each one's effect on the others shows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.design.joint_limits import Gains
-from labtuner.loops.design.margins import StepResponses
+from labtuner.loops.design.margins import StepResponses, settling_time_s
 from labtuner.loops.design.process import Complex
 from labtuner.loops.joint.analysis import JointAnalysis
 from labtuner.loops.records import Plan
 from labtuner.loops.search import planning
-from labtuner.records import Array, Trace, Trial, Tuning
-from labtuner.study.each_loop import StudyLoop
+from labtuner.records import Trace, Trial, Tuning
+from labtuner.study import Study
+from labtuner.study.each_loop import StudyLoop, loops_of
 
 # Samples to the response time of the fastest loop, where the most samples allow it.
 _SAMPLES_PER_RESPONSE = 8
 _POINTS = 1024
+# A loop whose PV spans this many times its steps has little damping left for a livelier neighbour.
+_SWINGS = 1.5
 
 
 @dataclass(frozen=True)
@@ -27,12 +30,29 @@ class _Transfer:
 
 def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
     """For a tuning that is stable on the twin."""
-    turns = {}
-    for at, loop in enumerate(analysis.loops):
-        if not loop.section.master:
-            turns[at] = planning.steps_for(analysis.joint.among_the_others(at, gains), gains[at])
-    sizes = {at: _largest_size(analysis, gains, at, plan) for at, plan in turns.items()}
-    plan = _in_turn({analysis.loops[at].name: planning.scaled(turns[at], sizes[at]) for at in turns})
+    tops = [at for at, loop in enumerate(analysis.loops) if not loop.section.master]
+    own = {at: planning.steps_for(analysis.joint.among_the_others(at, gains), gains[at]) for at in tops}
+    # Two patterns that are half a hold apart have little in common, and so can share the time.
+    tops.sort(key=lambda at: sum(own[at].holds_s))
+    turns = []
+    for pair in (tops[first : first + 2] for first in range(0, len(tops), 2)):
+        slower = own[pair[-1]]
+        sized = {
+            analysis.loops[at].name: planning.scaled(slower, _share(analysis, gains, {at: slower}))
+            for at in pair
+        }
+        shared = _interleaved(sized)
+        by_index = {
+            at: replace(shared, offsets=shared.offsets_by_loop[analysis.loops[at].name]) for at in pair
+        }
+        share = _share(analysis, gains, by_index)
+        turns.append(
+            replace(
+                shared,
+                offsets_by_loop={n: [share * v for v in each] for n, each in shared.offsets_by_loop.items()},
+            )
+        )
+    plan = _in_turn(turns)
     duration_s = sum(plan.holds_s)
     fastest_s = min(1 / each.design.process.frequency_of_lag(150) for each in analysis.analyses)
     updates_s = [each.twin.sensor.update_s / 4 for each in analysis.analyses if each.twin.sensor.update_s]
@@ -40,22 +60,29 @@ def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
     return replace(plan, sample_time_s=max(wanted_s, duration_s / planning.MOST_SAMPLES))
 
 
-def _largest_size(analysis: JointAnalysis, gains: Gains, moved: int, plan: Plan) -> float:
-    """For one loop's turn: the size at which the twin expects every PV and every OP to keep its limits."""
+def _share(analysis: JointAnalysis, gains: Gains, plans: Mapping[int, Plan]) -> float:
+    """The factor on these offsets, with the same holds, at which the twin expects to keep every limit."""
     joint, loops = analysis.joint, analysis.loops
 
     def answers(s: Complex) -> Complex:
-        """[2, loops, points]: from the set-point to each PV, and to each OP."""
+        """[set-points, 2, loops, points]: to each PV, and to each OP."""
         plant, sensitivity, _, forward = joint.plant.likeliest.closed(gains, s)
-        outputs = sensitivity[0, :, :, moved] * forward[0, :, moved, None]
-        return np.array([np.einsum("pij,pj->ip", plant[0], outputs), outputs.T])
+        outputs = sensitivity[0] * forward[0, :, None, :]
+        return np.transpose([plant[0] @ outputs, outputs], (3, 0, 2, 1))
 
-    steps = StepResponses(_Transfer(answers), PidGains(0.0), sum(plan.holds_s), _POINTS)
-    pv, op = (
-        np.array([np.abs(planning.superposed(plan, steps.time_s, each)).max() + 1e-300 for each in signals])
-        for signals in steps.load()
+    length_s = sum(next(iter(plans.values())).holds_s)
+    steps = StepResponses(_Transfer(answers), PidGains(0.0), length_s, _POINTS)
+    responses = steps.load()
+    moves = np.sum(
+        [
+            [[planning.superposed(plan, steps.time_s, each) for each in part] for part in responses[at]]
+            for at, plan in plans.items()
+        ],
+        axis=0,
     )
-    last, step = analysis.runs[-1][1], loops[moved].study.step_and_band[0]
+    pv, op = np.abs(moves).max(axis=-1) + 1e-300
+    whole = min(loops[at].study.step_and_band[0] / max(plan.offsets) for at, plan in plans.items())
+    last = analysis.runs[-1][1]
     rooms = [
         planning.room_of_op(each.block, loop.trace(last))
         for loop, each in zip(loops, joint.designs, strict=True)
@@ -66,50 +93,96 @@ def _largest_size(analysis: JointAnalysis, gains: Gains, moved: int, plan: Plan)
     bands = np.array([each.study.step_and_band[1] for each in loops])
     for_op = planning.OP_SHARE * (rooms - planning.NOISE_DEVIATIONS * joint.output_noise(gains)[0]) / op
     for_band = (planning.BAND_SHARE * bands - planning.NOISE_DEVIATIONS * joint.noise) / pv
-    return float(max(min(step, *for_op, *for_band), planning.SMALLEST * step))
+    return float(max(min(whole, *for_op, *for_band), planning.SMALLEST * whole))
 
 
-def _in_turn(plans: dict[str, Plan]) -> Plan:
-    """One plan of several with holds. Only the first keeps its wait before the first step."""
-    holds_s = next(iter(plans.values())).holds_s[:1]
-    offsets = {name: [0.0] for name in plans}
-    for name, plan in plans.items():
+def _interleaved(plans: Mapping[str, Plan]) -> Plan:
+    """One plan of one or two with the same holds. The second follows the first by half a hold."""
+    holds_s = next(iter(plans.values())).holds_s
+    starts_s = np.cumsum([0.0, *holds_s[:-1]])
+    delayed_s = {name: starts_s + (starts_s > 0) * at * holds_s[1] / 2 for at, name in enumerate(plans)}
+    changes_s = np.unique(list(delayed_s.values()))
+    offsets = {
+        name: np.take(plan.offsets, np.searchsorted(delayed_s[name], changes_s, "right") - 1).tolist()
+        for name, plan in plans.items()
+    }
+    sample_time_s = min(each.sample_time_s for each in plans.values())
+    return Plan([], [*np.diff(changes_s).tolist(), holds_s[-1]], sample_time_s, offsets_by_loop=offsets)
+
+
+def _in_turn(plans: Sequence[Plan]) -> Plan:
+    """One after the other. Only the first keeps its wait before the first step."""
+    holds_s = plans[0].holds_s[:1]
+    offsets = {name: [0.0] for plan in plans for name in plan.offsets_by_loop}
+    for plan in plans:
         holds_s += plan.holds_s[1:]
-        for other, levels in offsets.items():
-            levels += plan.offsets[1:] if other == name else [0.0] * (len(plan.offsets) - 1)
-    sample_time_s = max(
-        min(each.sample_time_s for each in plans.values()), sum(holds_s) / planning.MOST_SAMPLES
-    )
+        for name, levels in offsets.items():
+            levels += plan.offsets_by_loop.get(name, [0.0] * len(plan.holds_s))[1:]
+    sample_time_s = max(min(each.sample_time_s for each in plans), sum(holds_s) / planning.MOST_SAMPLES)
     return Plan([], holds_s, sample_time_s, offsets_by_loop=offsets)
 
 
-def repeat_plan_for_loops(loops: Sequence[StudyLoop], looks: Sequence[Trial], tuning: Tuning) -> Plan:
-    """For this tuning, after these trials have left the model in doubt."""
-    plans = {
-        loop.name: planning.repeat_plan(
-            loop.study, [own_turn(loop, loops, each) for each in looks], loop.own(tuning)
-        )
-        for loop in loops
-        if not loop.section.master
-    }
-    return _in_turn(plans) if all(each.holds_s for each in plans.values()) else loops[0].whole.first_plan()
+def plan_without_a_model(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
+    """For this tuning, after these trials have left the model in doubt. Each loop has its own pace."""
+    tops = [each for each in loops_of(study).values() if not each.section.master]
+    if looks:
+        plans = [
+            _interleaved({loop.name: plan})
+            for loop in tops
+            if (
+                plan := planning.repeat_plan(
+                    loop.study, [_own_turn(loop, each) for each in looks], loop.own(tuning)
+                )
+            ).holds_s
+        ]
+        if len(plans) == len(tops):
+            return _in_turn(plans)
+    offsets = {loop.name: planning.first_plan(loop.study, loop.own(tuning)).offsets for loop in tops}
+    return Plan([], offsets_by_loop=offsets)
 
 
-def own_turn(loop: StudyLoop, loops: Sequence[StudyLoop], trial: Trial) -> Trial:
-    """The trial as one loop's, from just before its first step until another loop's turn begins."""
-    trace = trial.traces[-1]
+def livelier_loops(study: Study, trial: Trial) -> Tuning | None:
+    """Higher gains for the loops that were too sluggish to learn from, unless another one swings already.
 
-    def steps(of: StudyLoop) -> Array:
-        return np.flatnonzero(np.diff(trace.columns[of.tag("SP")])) * 1.0
+    In a cascade that is sluggish, only the innermost sluggish loop gets one.
+    """
+    loops = loops_of(study)
+    raised: Tuning = {}
+    for top in (each for each in loops.values() if not each.section.master):
+        columns = _own_turn(top, trial).traces[0].columns
+        if np.ptp(columns["PV"]) > _SWINGS * np.ptp(columns["SP"]):
+            return None
+        loop, higher = top, {}
+        while tuning := planning.livelier(loop.study, _own_turn(top, trial, loop)):
+            higher = loop.tagged(tuning)
+            if loop.slave is None:
+                break
+            loop = loops[loop.slave]
+        raised |= higher
+    return trial.tuning | raised if raised else None
 
-    first = int(next(iter(steps(loop)), 0))
-    later = [
-        at
-        for each in loops
-        if each is not loop and not each.section.master
-        for at in steps(each)
-        if at > first
+
+def settling_times(analysis: JointAnalysis, gains: Gains, trials: Sequence[Trial]) -> float:
+    """How long these trials took, in the settling times of all the loops that are stepped, added up."""
+    tops = [at for at, loop in enumerate(analysis.loops) if not loop.section.master]
+    settling_s = [
+        settling_time_s(analysis.joint.among_the_others(at, gains).process, gains[at]) for at in tops
     ]
-    part = slice(first, int(min(later, default=len(trace))) + 1)
+    moved_s = sum(float(np.ptp(trace.time_s)) for trial in trials for trace in trial.traces if len(trace))
+    return moved_s / sum(each or np.inf for each in settling_s)
+
+
+def _own_turn(top: StudyLoop, trial: Trial, loop: StudyLoop | None = None) -> Trial:
+    """The trial as one loop's, by default `top`'s, from `top`'s first step until another's turn begins."""
+    trace, loop = trial.traces[-1], loop or top
+    steps = {
+        name: np.flatnonzero(np.diff(trace.columns[each.tag("SP")]))
+        for name, each in loops_of(top.whole).items()
+        if not each.section.master
+    }
+    first = next(iter(steps.pop(top.name)), 0)
+    part = slice(
+        first, min((at for each in steps.values() for at in each if at > first), default=len(trace)) + 1
+    )
     own = Trace(trace.time_s[part], {name: column[part] for name, column in loop.own(trace.columns).items()})
     return replace(trial, tuning=loop.own(trial.tuning), traces=[own], plan=None)

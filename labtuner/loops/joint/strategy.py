@@ -1,85 +1,107 @@
-"""Strategy `loop` for a study with [loops]: the steps and the rules for stopping are those of one loop."""
+"""Strategy `loop` for a study with [loops]. It takes the same steps as for one loop."""
 
-import math
 from dataclasses import replace
 
-from labtuner.controllers.setting_limits import learn_limits
-from labtuner.loops.joint.analysis import analyse_loops
-from labtuner.loops.joint.assessment import JointAssessment
-from labtuner.loops.joint.planning import plan_for_loops, repeat_plan_for_loops
-from labtuner.loops.joint.report import full_report
+from labtuner.loops.joint.assessment import JointAssessment, assess_loops
+from labtuner.loops.joint.places import feared
+from labtuner.loops.joint.planning import livelier_loops, plan_for_loops, plan_without_a_model, settling_times
+from labtuner.loops.joint.report import full_report, models_of
 from labtuner.loops.records import Interaction, LoopReport
-from labtuner.loops.search.writable import Writable
-from labtuner.records import Advice, Proposal, Recommendation
+from labtuner.loops.search.assessed import SURE, WORTHWHILE
+from labtuner.loops.search.description import why_no_model
+from labtuner.loops.search.looking import look
+from labtuner.loops.search.writable import turned_down
+from labtuner.records import Advice, Proposal, Tuning
 from labtuner.strategy import Evidence
-from labtuner.study.each_loop import loops_of
-from labtuner.twin.linear.twin import MOST_UNCERTAINTY, NoResponse
+from labtuner.twin.linear.twin import NoResponse
 
-NAME = "loop"
-
-
-def assess_loops(evidence: Evidence) -> JointAssessment:
-    """Raises NoResponse if the traces hold nothing to fit."""
-    loops, present = list(loops_of(evidence.study).values()), evidence.present or {}
-    limits = learn_limits(evidence.trials, evidence.read_backs, evidence.present)
-    writables = [Writable(each.study, each.own(present), each.own(limits)) for each in loops]
-    runs = [(trial.tuning, trace) for trial in evidence.trials for trace in trial.traces]
-    return JointAssessment(
-        evidence, [analyse_loops(loops, writables, runs, evidence.memo.get("loops", {}))], writables
-    )
+_NO_STABLE_TUNING = "no tuning is stable on all the models that fit them, with any of the loops in manual"
 
 
-def advise_on_loops(evidence: Evidence, propose: bool) -> Advice:
+def advise_on_loops(evidence: Evidence, propose: bool, blank: Advice) -> Advice:
+    """`blank` has the strategy's name."""
     if not any(trial.traces for trial in evidence.trials):
-        return _look(evidence, propose, "")
+        return _look(evidence, propose, blank, "")
     try:
         assessment = assess_loops(evidence)
     except NoResponse as reason:
-        return _look(evidence, propose, str(reason))
-    return replace(_advice(evidence, propose, assessment), memo={"loops": assessment.points[0].memo})
+        return _look(evidence, propose, blank, str(reason))
+    return _advice(assessment, propose, replace(blank, memo=assessment.memo))
 
 
-def _advice(evidence: Evidence, propose: bool, assessment: JointAssessment) -> Advice:
-    if assessment.uncertainty > MOST_UNCERTAINTY:
-        return _look(evidence, propose, f"uncertain {assessment.uncertainty:.0%}")
+def _advice(assessment: JointAssessment, propose: bool, known: Advice) -> Advice:
+    evidence, home = assessment.evidence, assessment.home
+    if doubt := assessment.places[0].problem:
+        return _look(evidence, propose, known, doubt)
+    loops, interaction = models_of(assessment)
+    known = replace(known, loops=loops, interaction=interaction)
+    if home.block_problem:
+        return replace(known, finished=home.block_problem)
     if (tuning := assessment.next_tuning) is None:
-        return _look(evidence, propose, "no tuning is stable on all the models that fit them")
-    best = assessment.best_trial
-    recommendation = Recommendation(best.number, assessment.prediction(best.tuning)) if best else None
-    count = len(evidence.trials)
-    gain = max(assessment.shortfall, 0) + max(assessment.given_away + min(assessment.shortfall, 0), 0) * (
-        1 - math.sqrt(count / (count + 1))
-    )
-    finished = (
-        assessment.out_of_reach
-        if best is None
-        else "Another experiment is unlikely to gain 5%."
-        if gain < 0.05
-        else ""
-    )
-    loops, interaction = full_report(assessment, assessment.shortfall > 0.05)
+        if assessment.uncertainty > SURE and not interaction.findings:
+            return _look(evidence, propose, known, _NO_STABLE_TUNING)
+        why = "".join(f" {each.text}" for each in interaction.findings)
+        return replace(
+            known, finished=f"The search has stopped, since of its experiments {_NO_STABLE_TUNING}.{why}"
+        )
+
+    journey = _journey(assessment, tuning)
+    finished = journey if isinstance(journey, str) else ""
+    if journey is None:
+        finished = _why_stop(assessment) or assessment.why_no_new_tuning()
     proposal = None
     if propose and not finished:
-        plan = plan_for_loops(assessment.points[0], assessment.gains(tuning))
-        proposal = Proposal(
-            tuning, assessment.prediction(tuning), replace(plan, write_order=assessment.write_order(tuning))
-        )
-    return Advice(NAME, proposal, recommendation, loops=loops, interaction=interaction, finished=finished)
-
-
-def _look(evidence: Evidence, propose: bool, doubt: str) -> Advice:
-    loops = list(loops_of(evidence.study).values())
-    reports = {each.name: LoopReport() for each in loops}
-    looks = [trial for trial in evidence.trials if trial.traces and trial.prediction is None]
-    if len(looks) >= 5:
-        return Advice(NAME, loops=reports, interaction=Interaction(), finished=doubt)
-    tuning = dict(evidence.present or {})
-    plan = repeat_plan_for_loops(loops, looks, tuning) if looks else evidence.study.first_plan()
-    return Advice(
-        NAME,
-        Proposal(tuning, plan=plan) if propose else None,
-        assessed=bool(looks),
-        notes=[doubt],
-        loops=reports,
-        interaction=Interaction(),
+        proposal = journey if isinstance(journey, Proposal) else _proposal(assessment, tuning)
+    untried = not isinstance(journey, Proposal) and assessment.shortfall > WORTHWHILE
+    loops, interaction = full_report(assessment, loops, untried, schedule=proposal is None)
+    return replace(
+        known,
+        proposal=proposal,
+        recommendation=assessment.recommendation,
+        loops=loops,
+        interaction=interaction,
+        finished=finished,
     )
+
+
+def _look(evidence: Evidence, propose: bool, known: Advice, doubt: str) -> Advice:
+    if not known.loops:
+        report = LoopReport(doubt=why_no_model(doubt) if doubt else "")
+        known = replace(known, loops=dict.fromkeys(evidence.study.loops, report), interaction=Interaction())
+    return look(evidence, propose, known, doubt, livelier_loops, plan_without_a_model)
+
+
+def _why_stop(assessment: JointAssessment) -> str:
+    if assessment.best_trial is None:
+        return assessment.out_of_reach
+    home, trials = assessment.home, assessment.places[0].trials
+    # The later trials stay at home, and so teach nothing of the other places.
+    learns = len(assessment.known_places) == 1
+    from_learning = learns * assessment.gain_from_learning(assessment.given_away, len(trials))
+    moved = settling_times(home, assessment.gains(assessment.best_trial.tuning), trials)
+    return assessment.why_enough(from_learning, moved, places=1)
+
+
+def _proposal(assessment: JointAssessment, tuning: Tuning) -> Proposal:
+    plan = plan_for_loops(assessment.home, assessment.gains(tuning))
+    return Proposal(
+        tuning, assessment.prediction(tuning), replace(plan, write_order=assessment.write_order(tuning))
+    )
+
+
+def _journey(assessment: JointAssessment, best: Tuning) -> Proposal | str | None:
+    """To the nearest place that is still wanted, or why that cannot be done. None if there is none."""
+    study, known = assessment.evidence.study, assessment.known_places
+    ways = [(start, goal) for start in known for goal in assessment.places if goal.is_wanted(study)]
+    if not ways:
+        return None
+    start, goal = min(ways, key=lambda way: way[0].distance(study, way[1].setpoints))
+    guesses = feared(study, start, goal, assessment.gains(best), len(turned_down(assessment.evidence)))
+    design = replace(assessment.design, points=[*assessment.design.points, *guesses])
+    if (tuning := assessment.tuning_by(design)) is None:
+        way = ", ".join(f"{name}_SP = {at:g}" for name, at in goal.setpoints.items())
+        return f"The search has stopped, since no tuning is cautious enough for the way to {way}."
+    assert start.analysis is not None
+    plan = plan_for_loops(start.analysis, assessment.gains(tuning))
+    order = assessment.write_order(tuning)
+    return Proposal(tuning, plan=replace(plan, operating_points=goal.setpoints, write_order=order))

@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from labtuner.loops.design.process import Process
+from labtuner.loops.records import ModelFit
 from labtuner.records import Array, Trace
 from labtuner.study.each_loop import StudyLoop
+from labtuner.twin.linear.comparison import model_fit
 from labtuner.twin.linear.output import fit_linear_output
 from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.sensor import Sensor
 from labtuner.twin.linear.twin import LinearTwin, NoResponse, fit_linear_twin
 from labtuner.twin.linear.valve import Valve
 
-_POINTS = 1500
+_POINTS = 2000
 _FEWEST_SAMPLES = 20
-_STEPS_PER_RESPONSE = 3.0
+_STEPS_PER_RESPONSE = 1.5
 _BEFORE, _AFTER = 4.0, 30.0
 
 
@@ -36,6 +38,10 @@ class FittedLoop:
     recordings: Sequence[Recording]
     """Their inputs are the loop's own, and then those of `others`."""
     memo: dict[str, Any]
+
+    @property
+    def fit(self) -> ModelFit | None:
+        return None if self.others else model_fit(self.twin, self.recordings)
 
 
 def fit_loop(
@@ -86,21 +92,18 @@ def _pieces(recording: Recording, steps_s: Array, response_s: float) -> list[Rec
 def _fit(
     recordings: Sequence[Recording], inputs: Sequence[str], sensor: Sensor, seed: int, memo: dict[str, Any]
 ) -> FittedLoop:
-    kept: dict[str, Any]
+    kept: dict[str, Any] = {}
     if len(inputs) == 1:
         earlier = Process.of(**memo["model"]) if "model" in memo else None
-        twin = fit_linear_twin([replace(each, op=each.op[:, 0]) for each in recordings], seed, earlier)
-        others, kept = [], {"model": {name: float(each[0]) for name, each in vars(twin.models).items()}}
+        recordings = [replace(each, op=each.op[:, 0]) for each in recordings]
+        twin, others = fit_linear_twin(recordings, seed, earlier, two_gains=inputs[0].endswith("_OP")), []
+        kept["model"] = {name: float(each[0]) for name, each in vars(twin.models).items()}
     else:
-        points = max(_POINTS // len(recordings), 100)
-        found = fit_linear_output(recordings, None, seed, None, False, points)
+        found = fit_linear_output(recordings, None, seed, None, False, max(_POINTS // len(recordings), 100))
         if found.fitted is None or not found.paths[0].gain[0]:
-            raise NoResponse(f"PV does not answer {inputs[0]}")
+            raise NoResponse(f"PV's answer to {inputs[0]} does not stand clear of noise and loads")
         step_s = min(each.step_s for each in found.fitted.found.likelihood.segments)
-        twin, others, kept = (
-            LinearTwin(found.paths[0], found.sensor or sensor, step_s, Valve(), found.wander),
-            found.paths[1:],
-            {},
-        )
+        own, *others = found.paths
+        twin = LinearTwin(own, found.sensor or sensor, step_s, Valve(), found.wander)
     kept["response_s"] = 1 / twin.models.frequency_of_lag(150)
     return FittedLoop(twin, dict(zip(inputs[1:], others, strict=True)), recordings, kept)

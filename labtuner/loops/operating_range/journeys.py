@@ -11,7 +11,7 @@ from labtuner.loops.search.writable import Writable
 from labtuner.records import Proposal, Tuning
 
 # A loop that began to oscillate had used up its gain margin, which is about this at a peak of 1.6.
-_AFTER_AN_OSCILLATION = 3.0
+AFTER_AN_OSCILLATION = 3.0
 # Twice the steps are held for this share of the usual time, so the test takes about as long as any other.
 _SHORTER = 2 / 3
 # After a test that told too little, the holds are this many times as long.
@@ -31,9 +31,9 @@ def next_journey(found: Survey, writable: Writable, refused: Sequence[Tuning]) -
     # A loop that truly rang has left a model of where it did. Swings from a moving load leave none, and more
     # caution would only let them grow. So it takes a second turning back to count.
     alarms = max(causes.count("oscillation") - 1, 0) + causes.count("trip") + len(refused)
-    feared = leg.feared * _AFTER_AN_OSCILLATION**alarms
+    feared = leg.feared * AFTER_AN_OSCILLATION**alarms
     if _was_sluggish(found, leg.setpoint):
-        feared = max(feared / _AFTER_AN_OSCILLATION, 1.0)
+        feared = max(feared / AFTER_AN_OSCILLATION, 1.0)
     analysis = found.points.between(found.home, leg.setpoint).together
     start = found.points.analyses[leg.start].design.process
     if (settings := cautious_settings(analysis.design, start, feared)) is None:

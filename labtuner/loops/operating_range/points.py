@@ -141,11 +141,16 @@ class Points:
                 shared = analysis.performance(tuning).load_error if tuning else None
                 saving = 100 * (1 - own.load_error / shared) if shared else None
                 rows.append(ScheduledTuning(at, outputs[at], own.tuning, own.peak, own.load_error, saving))
-        if len(rows) < 2:
-            return None
-        left = [1 - each.saving_percent / 100 for each in rows if each.saving_percent is not None]
-        saving = 100 * (1 - geometric_mean(left)) if len(left) == len(rows) else None
-        return GainSchedule(rows, saving, _schedule_in_words(rows, saving, self.together.design.is_for_loads))
+        return schedule_of(rows, self.together.design.is_for_loads)
+
+
+def schedule_of(rows: list[ScheduledTuning], is_for_loads: bool) -> GainSchedule | None:
+    """None with fewer than two rows."""
+    if len(rows) < 2:
+        return None
+    left = [1 - each.saving_percent / 100 for each in rows if each.saving_percent is not None]
+    saving = 100 * (1 - geometric_mean(left)) if len(left) == len(rows) else None
+    return GainSchedule(rows, saving, _schedule_in_words(rows, saving, is_for_loads))
 
 
 def _beside(main: Analysis, other: Analysis, process: Process) -> Elsewhere:

@@ -18,7 +18,7 @@ A peak of 1.6 leaves a gain margin of at least 2.7, so it is stable up to over f
 """
 
 # The usual rangeability of an equal-percentage valve, whose gain rises by this factor from shut to open.
-_RANGEABILITY = 50.0
+RANGEABILITY = 50.0
 # A flow or a level is seldom controlled below a fifth of its usual value.
 _DEEPEST_FALL = 5.0
 # A trend is followed until it has raised the gain by this factor. There the loop is tested before it goes on.
@@ -87,9 +87,7 @@ class Route:
     def _valve_rise(self, start: float, distance: float) -> float:
         """Behind an equal-percentage valve the steady gain grows in proportion to the distance in PV."""
         process = self.known[start]
-        return (
-            1 + math.log(_RANGEABILITY) * distance * float(process.pole[0] / process.gain[0]) / self.op_span
-        )
+        return 1 + math.log(RANGEABILITY) * distance * float(process.pole[0] / process.gain[0]) / self.op_span
 
 
 def _rise_of_a_fall(start: float, point: float) -> float:

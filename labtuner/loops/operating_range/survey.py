@@ -20,9 +20,9 @@ from labtuner.study import Study
 from labtuner.twin.linear.twin import NoResponse
 
 # To one point, while they give no model.
-_MOST_JOURNEYS = 3
+MOST_JOURNEYS = 3
 # Set-points within this share of a step are one point: the steps round the one cover the other.
-_SAME_POINT = 0.25
+SAME_POINT = 0.25
 # Once so many stops have been added to the study's points, a hump gets no test of its own.
 _MOST_STOPS = 3
 # The last steps of a way that was given up hold the stair that set the loop swinging.
@@ -99,7 +99,7 @@ def survey(evidence: Evidence, prepared: Callable[[Analysis], Analysis]) -> Surv
     trials: dict[float, list[Trial]] = {}
 
     def point_near(setpoint: float) -> float:
-        at = next((at for at in trials if abs(at - setpoint) <= _SAME_POINT * step), setpoint)
+        at = next((at for at in trials if abs(at - setpoint) <= SAME_POINT * step), setpoint)
         trials.setdefault(at, [])
         return at
 
@@ -130,7 +130,7 @@ def survey(evidence: Evidence, prepared: Callable[[Analysis], Analysis]) -> Surv
                 abs(at - each.setpoint) > step or not each.analysis or each.problem
                 for each in points.values()
             ):
-                at = next((each for each in points if abs(at - each) <= _SAME_POINT * step), at)
+                at = next((each for each in points if abs(at - each) <= SAME_POINT * step), at)
                 if not (point := fits.point(at, [(trial.tuning, swings)]).beside(at_home)).problem:
                     points[point_near(at)] = point
     for at, point in points.items():
@@ -168,7 +168,7 @@ def _obstacle(found: Survey, setpoint: float) -> float | None:
     for at in sorted((at for at in found.trials if low <= at <= high), key=lambda at: abs(at - found.home)):
         causes = found.causes(at)
         # More caution gives OP no more room, and makes PV no quicker.
-        is_given_up = len(causes) >= _MOST_JOURNEYS or "limit" in causes or "lag" in causes
+        is_given_up = len(causes) >= MOST_JOURNEYS or "limit" in causes or "lag" in causes
         if at not in found.points.analyses and is_given_up and (at == setpoint or causes[-1]):
             return at
     return None

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from labtuner.controllers import setting_limits
 from labtuner.loops.blocks.block_check import check_block
 from labtuner.loops.blocks.blocks import Block
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.design.process import Process
 from labtuner.loops.findings.diagnosis import find
-from labtuner.loops.operating_range.survey import Survey, destination, survey, tests_a_range
+from labtuner.loops.operating_range.survey import Survey, survey, tests_a_range
 from labtuner.loops.records import LoopFinding, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
 from labtuner.loops.search.aim_report import aim_of, scores_on_the_model, why_aim_is_missed
 from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
+from labtuner.loops.search.assessed import GAIN_REACH, INTEGRAL_REACH, OUT_OF_REACH, SURE, TOLERANCE, Assessed
 from labtuner.loops.search.description import why_no_model
 from labtuner.loops.search.planning import in_manual
 from labtuner.loops.search.stated import resting, with_what_the_study_states
 from labtuner.loops.search.tuning_range import basis_of
-from labtuner.loops.search.writable import Writable, turned_down
+from labtuner.loops.search.writable import Writable, limit_findings
 from labtuner.records import Prediction, Score, Trace, Trial, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study.loop_section import LoopSection
@@ -30,25 +30,9 @@ from labtuner.study.loop_section import LoopSection
 MODEL = "linear_model"
 """The key under which the memo holds the likeliest model."""
 
-# The numbers below are judgements.
-# A tuning that has been run must keep its peak on the likeliest model. On nine in ten of the others it may be
-# this many times the limit, or each new experiment would overturn the last tuning by a hair.
-TOLERANCE = 1.025
-# Each tuning that was tried and then found too fragile, after the first, takes this share off the next one's
-# distance from a peak of 1. So the search ends even if the PLC rounds, or the plant is not linear.
-CAUTION = 0.04
-# A best tuning that passes a limit by this factor is not tried.
-OUT_OF_REACH = 1.02
-# That is believed only of a twin whose uncertainty is below this.
-SURE = 0.1
-# On a rough twin, Kp and Ki go no further than these multiples of the highest that have been run.
-GAIN_REACH = 8.0
-INTEGRAL_REACH = 20.0
-
 
 @dataclass(frozen=True)
-class Assessment:
-    evidence: Evidence
+class Assessment(Assessed):
     section: LoopSection
     analysis: Analysis
     findings: list[LoopFinding]
@@ -70,7 +54,6 @@ class Assessment:
         return {MODEL: {name: float(values[0]) for name, values in vars(self.analysis.twin.models).items()}}
 
     def cost(self, tuning: Tuning) -> float:
-        """The logarithm of what the aim makes small, or the like for an objective that the study states."""
         return float(self.analysis.design.cost(self.analysis.gains(tuning)))
 
     def keeps_limits(self, tuning: Tuning) -> bool:
@@ -84,33 +67,12 @@ class Assessment:
 
     @cached_property
     def scores(self) -> dict[int, Score]:
-        return scores_on_the_model(self.evidence.study, self.analysis.evaluation, self._automatic_trials)
-
-    @cached_property
-    def best_trial(self) -> Trial | None:
-        """Of those that ran in automatic to their end, and keep every limit."""
-        eligible = [
-            trial
-            for trial in self._automatic_trials
-            if (score := self.scores.get(trial.number, trial.score))
-            and score.feasible
-            and not self.evidence.study.space.problem(trial.tuning)
-            and self.keeps_limits(trial.tuning)
-            and math.isfinite(self.cost(trial.tuning))
-        ]
-        return min(eligible, key=lambda trial: self.cost(trial.tuning), default=None)
+        return scores_on_the_model(self.evidence.study, self.analysis.evaluation, self.known_trials)
 
     @cached_property
     def next_tuning(self) -> Tuning | None:
-        """The twin's best, which may be written."""
-        tried = [trial for trial in self._automatic_trials if trial.origin == "search"]
-        # A tuning to travel with was never meant for the whole range.
-        tried = [trial for trial in tried if trial.prediction or destination(trial) is None]
-        setbacks = max(sum(not self.keeps_limits(trial.tuning) for trial in tried) - 1, 0)
-        setbacks += sum(trial.status == "tripped" for trial in tried) + len(turned_down(self.evidence))
         analysis, limits = self.analysis, self.analysis.design.limits
-        if setbacks:
-            share = (1 - CAUTION) ** setbacks
+        if (share := self.strictness) < 1:
             stricter = replace(
                 limits,
                 peak=1 + (limits.peak - 1) * share,
@@ -139,13 +101,6 @@ class Assessment:
         return gentler if design.likely_peak(analysis.gains(gentler)) <= allowed else tuning
 
     @property
-    def shortfall(self) -> float:
-        """The share by which the next tuning beats the best trial; infinite if no trial keeps the limits."""
-        if self.best_trial is None or self.next_tuning is None:
-            return math.inf
-        return -math.expm1(self.cost(self.next_tuning) - self.cost(self.best_trial.tuning))
-
-    @property
     def out_of_reach(self) -> str:
         """Why not even the best tuning keeps the limits, as a sentence, or nothing."""
         design, limit = self.analysis.design, self.section.robustness
@@ -165,7 +120,6 @@ class Assessment:
         return why_aim_is_missed(design, gains)
 
     def prediction(self, tuning: Tuning) -> Prediction:
-        """The load error on the twin, and the share of its models on which the tuning is robust."""
         design, gains = self.analysis.design, self.analysis.gains(tuning)
         error = float(design.load_error(gains)) if np.isfinite(design.likeliest_peak(gains)) else math.inf
         error = min(error, float(np.finfo(np.float32).max))
@@ -188,7 +142,7 @@ class Assessment:
             return replace(report, model=None, fit=None, doubt=why_no_model(analysis.doubt))
         if not tunings:
             return report
-        trials = [analysis.performance(trial.tuning, trial.number) for trial in self._automatic_trials]
+        trials = [analysis.performance(trial.tuning, trial.number) for trial in self.known_trials]
         before = next((each for each in trials if each.tuning == present), None)
         if present and has_unknown_derivative(block := analysis.design.block, present):
             report = replace(report, findings=[*report.findings, unknown_derivative.finding(block, present)])
@@ -210,8 +164,7 @@ class Assessment:
         )
 
     @property
-    def _automatic_trials(self) -> list[Trial]:
-        """Those in automatic whose gains are known."""
+    def known_trials(self) -> list[Trial]:
         block = self.analysis.design.block
         automatic = [trial for trial in self.evidence.trials if not in_manual(trial)]
         return [trial for trial in automatic if not has_unknown_derivative(block, trial.tuning)]
@@ -244,11 +197,7 @@ def assess(evidence: Evidence) -> Assessment:
         analysis = prepared(analyse(section, block, runs, study.search.seed, earlier))
         shown = () if analysis.twin.doubt else (analysis.model.dead_time_s, analysis.twin.two_gains)
         findings = find([trace for _, trace in runs], block.op_range, *shown)
-    if words := setting_limits.limits_in_words(writable.limits):
-        findings = [
-            *findings,
-            LoopFinding(setting_limits.KIND, f"{words} The tunings are designed within that."),
-        ]
+    findings = findings + limit_findings(writable.limits)
     return Assessment(
         evidence, section, analysis, findings, why_block_differs(block, automatic), writable, found
     )

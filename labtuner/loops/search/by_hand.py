@@ -10,7 +10,7 @@ from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.records import Holds, LoopReport, Performance
 from labtuner.loops.result.holds import holds_of
 from labtuner.loops.search.analysis import Analysis, analyse_gains
-from labtuner.loops.search.assessment import TOLERANCE
+from labtuner.loops.search.assessed import TOLERANCE
 from labtuner.records import Advice, Array, Proposal, Trace, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study.loop_section import LoopSection

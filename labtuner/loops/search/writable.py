@@ -6,9 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from labtuner.controllers.setting_limits import SettingLimits, altered, learn_limits, was_ignored
+from labtuner.controllers.setting_limits import (
+    KIND,
+    SettingLimits,
+    altered,
+    learn_limits,
+    limits_in_words,
+    was_ignored,
+)
 from labtuner.loops.blocks.blocks import Block
 from labtuner.loops.design.robust import Design
+from labtuner.loops.records import LoopFinding
 from labtuner.records import Array, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study import Study
@@ -74,6 +82,11 @@ class Writable:
         gains = ideal.gains({name: np.array([each[name] for each in tunings]) for name in block.names})
         times = gains.kp, gains.ti_s, gains.td_s, [each.get(FILTER, 0.0) for each in tunings]
         return np.column_stack(np.broadcast_arrays(*times))[:, : settings.shape[1]]
+
+
+def limit_findings(limits: SettingLimits) -> list[LoopFinding]:
+    words = limits_in_words(limits)
+    return [LoopFinding(KIND, f"{words} The tunings are designed within that.")] if words else []
 
 
 def turned_down(evidence: Evidence) -> list[Tuning]:

@@ -161,8 +161,12 @@ def _likelihood(
     unit = max(sensor.noise, _NOISE_FLOOR * _span(recordings))
     heard = (sensor.noise / unit) ** 2
     floored = replace(sensor, noise=unit, colour=replace(sensor.colour, share=sensor.colour.share * heard))
-    extended = segments(with_products(recordings), floored, most_points=most_points)
-    gridded = with_repeated_load([set_apart(each) for each in extended])
+    # A PID loop is tested in small steps round one set-point, where a drift would pass for a bend.
+    if all(each.held for each in recordings):
+        gridded = [set_apart(each) for each in segments(with_products(recordings), floored, 1, most_points)]
+    else:
+        gridded = segments(recordings, floored, 1, most_points)
+    gridded = with_repeated_load(gridded)
     # Halfway, on a logarithmic scale, between the quickest and the slowest that a recording can show.
     time_scale_s = gridded[0].step_s * float(np.sqrt(len(gridded[0].pv)))
     return OutputLikelihood(gridded, time_scale_s, unseen_noise=1 - heard), unit

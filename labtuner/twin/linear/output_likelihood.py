@@ -102,6 +102,10 @@ class OutputLikelihood(Likelihood):
         low[: -1 if self.runs_away else None, POLE] = low[-1, LEAD] = 0
         high[:, DEAD_TIME] = self.length_s / self.time_scale_s
         high[:-1, DEAD_TIME] *= LONGEST_DELAY
+        # An OP that is not held answers PV's noise at once, so a path with no delay could be its block's.
+        low[:-1, DEAD_TIME] = (
+            min(0.0 if each.held else each.step_s / 2 for each in self.segments) / self.time_scale_s
+        )
         return lowest, highest
 
     def bends(self, points: NDArray[Any]) -> NDArray[Any]:
@@ -136,7 +140,9 @@ class OutputLikelihood(Likelihood):
         return errors
 
     def collapsed(self, points: Array) -> NDArray[np.bool_]:
-        return np.zeros(len(points), bool)
+        """A held input comes after the reading that it answers, and so cannot explain that one's noise."""
+        is_held = all(each.held for each in self.segments) or self.unseen_noise > 0
+        return np.zeros(len(points), bool) if is_held else super().collapsed(points)
 
     def models(self, points: Array) -> NoisyProcess:
         columns = self.by_path(points).copy()
