@@ -14,6 +14,8 @@ import json
 from functools import partial
 from pathlib import Path
 
+from labtuner.errors import LabtunerError
+
 from . import development, held_aside, report
 from .builders import FAMILIES
 from .figures import one_by_one, together
@@ -73,7 +75,10 @@ def run_case(judge, known, arguments):
     result = together(judge, known, arguments.seed, arguments.evidence)
     if arguments.one_by_one and known.optimum:
         alone = partial(one_by_one, judge, known, arguments.seed)
-        result["one_by_one"] = kept(arguments.cache, judge.case, f"one-by-one-{arguments.seed}", alone)
+        try:
+            result["one_by_one"] = kept(arguments.cache, judge.case, f"one-by-one-{arguments.seed}", alone)
+        except LabtunerError as error:
+            result["error"] += f"One by one: {error}"
     print(report.line(result, arguments.trials), flush=True)
     if arguments.results:
         # One unbuffered write, so that processes can share the file.

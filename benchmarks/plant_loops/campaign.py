@@ -8,6 +8,8 @@ from pathlib import Path
 from labtuner.campaign.kind import tags_rig
 from labtuner.errors import VoidError
 from labtuner.experiment.trial_runner import TrialRunner
+from labtuner.loops.experiments.write_order import order_without_a_model
+from labtuner.loops.records import Route
 from labtuner.records import Advice, Trace, Trial
 from labtuner.scoring.scores import trial_result
 from labtuner.search import choose
@@ -42,6 +44,11 @@ class Campaign:
     def recommended(self):
         best = self.advice and self.advice.recommendation
         return best and next(trial for trial in self.evidence.trials if trial.number == best.trial)
+
+    def write_order(self, tuning, plan):
+        """The loops' names. As in a real campaign, the plain rule places those that the plan leaves out."""
+        study, present = self.evidence.study, self.evidence.present
+        return list(dict.fromkeys([*plan.write_order, *order_without_a_model(study, present, tuning)]))
 
     def pids(self, tuning):
         """By the loop's index."""
@@ -106,6 +113,8 @@ def run(study, campaign, plant):
 
 def _trial(study, rig, runner, original, campaign, plant):
     proposal, evidence = campaign.advice.proposal, campaign.evidence
+    if study.loops:
+        rig.set_route(Route(proposal.tuning, campaign.write_order(proposal.tuning, proposal.plan)))
     while True:
         _come_to_rest(plant)
         began_s, at_a_limit, samples = plant.time_s, plant.scans_at_a_limit, []

@@ -51,7 +51,7 @@ CASES = [
               span=240, level=True, percent=True),
     b.cascade("feed_under_level", (0.12, 3, 1), (0.1, 4, 3), 0.25, "PI PI", "sluggish sluggish",
               step=2, span=12, clarity=50, level=True),
-    b.cascade("steam_under_temperature", (9, (1.5, 0.5), 0.5), (0.12, (60, 12), 8),
+    b.cascade("steam_under_temperature", (9, (1.5, 0.5), 0.5), (0.12, (80, 18), 14),
               0.25, "PID PI", "slack sluggish", span=800, percent=True),
     b.cascade("coolant_under_temperature", (0.5, 2, 0.6), (-2, (15, 3), 4),
               0.2, "PI PI", "sluggish oscillating", span=40, clarity=50),

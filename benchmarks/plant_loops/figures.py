@@ -7,6 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from labtuner.scoring.bands import Bands
+from labtuner.scoring.reasons import is_turned_back
+
 from .campaign import run, study_of_one, whole_study
 from .plant import Plant
 
@@ -87,13 +90,12 @@ def _of_the_recommendation(judge, known, campaign):
 def _of_a_trial(judge, known, campaign, trial):
     case, tuning = judge.case, tuple(campaign.pids(trial.tuning).values())
     names = [loop.name for loop in case.loops]
-    order = [names.index(name) for name in trial.plan.write_order or names]
+    order = [names.index(name) for name in campaign.write_order(trial.tuning, trial.plan)]
     mixtures = [
         tuple(pid if index in order[:written] else known.present[index] for index, pid in enumerate(tuning))
         for written in range(1, len(order))
     ]
-    points = trial.plan.operating_points
-    setpoint = points.get(names[0], case.loops[0].setpoint)
+    setpoint = trial.plan.operating_points.get(names[0], case.loops[0].setpoint)
     is_stable = all(judge.is_stable(tuning, [setpoint], automatic) for automatic in judge.sets)
     return {
         "tuning": tuning,
@@ -105,28 +107,25 @@ def _of_a_trial(judge, known, campaign, trial):
         "unstable_mixtures": sum(
             not judge.is_stable(each, case.points, judge.everything) for each in mixtures
         ),
-        "trip": trial.trip,
+        "trip": "" if is_turned_back(trial.trip) else trial.trip,
+        "turned_back": trial.trip if is_turned_back(trial.trip) else "",
         "seconds": sum(float(np.ptp(trace.time_s)) for trace in trial.traces),
         "band_used": max(
-            (
-                _band_used(case.loops[index], prefix, trace.columns, points)
-                for index, prefix in campaign.prefixes.items()
-                for trace in trial.traces
-            ),
-            default=0.0,
+            (_band_used(campaign.evidence.study, trial.plan, each) for each in trial.traces), default=0.0
         ),
     }
 
 
-def _band_used(loop, prefix, columns, points):
-    """PV's furthest from the middle of its band, as a share of the band. On a journey, SP is the middle."""
-    setpoint = columns[f"{prefix}SP"]
-    middle = np.full(len(setpoint), setpoint[0])
-    if loop.name in points:
-        ends = np.array([setpoint[0], points[loop.name]])
-        nearer = ends[np.abs(setpoint[:, None] - ends).argmin(axis=1)]
-        middle = np.where(np.abs(setpoint - nearer) <= 1.001 * loop.step, nearer, setpoint)
-    return float(np.abs(columns[f"{prefix}PV"] - middle).max() / loop.band)
+def _band_used(study, plan, trace):
+    """Any PV's furthest from the middle of the band that would have tripped it, as a share of that band."""
+    rows = [dict(zip(trace.columns, row, strict=True)) for row in zip(*trace.columns.values(), strict=True)]
+    bands = Bands(study, plan, rows[0])
+    shares = (
+        abs(2 * row[pv] - low - high) / (high - low)
+        for row in rows
+        for pv, (low, high) in bands.limits(row).items()
+    )
+    return float(max(shares))
 
 
 def one_by_one(judge, known, seed):

@@ -49,7 +49,7 @@ CASES = [
               0.1, "PI PI", "oscillating sluggish", span=50, level=True, percent=True),
     b.cascade("water_under_level", (3.5, 4, 1.2), (0.0025, 6, 4), 0.4, "PI PI", "sluggish slack",
               step=2, span=400, clarity=50, level=True),
-    b.cascade("fuel_under_temperature", (0.25, (1, 0.3), 0.4), (5, (45, 10), 5),
+    b.cascade("fuel_under_temperature", (0.25, (1, 0.3), 0.4), (5, (60, 15), 10),
               0.2, "PID PI", "sluggish slack", step=4, span=25, percent=True),
     b.cascade("quench_under_temperature", (1.8, 1.2, 0.4), (-0.5, (10, 2.5), 2.5),
               0.1, "PI PI", "slack oscillating", span=160, clarity=50),

@@ -74,7 +74,7 @@ class Block:
         self.loop, self.automatic, self._scan_s = loop, True, scan_s
         self.tags = {"PV": loop.setpoint, "SP": loop.setpoint, "OP": op}
         self.tags |= dict(zip(("Kp", "Ti", "Td"), pid, strict=True))
-        self._integral, self._derivative, self._gain = op, 0.0, pid.gain
+        self.integral, self._derivative, self._gain = op, 0.0, pid.gain
 
     @property
     def pid(self):
@@ -87,16 +87,16 @@ class Block:
             return
         error, filter_s, (low, high) = loop.direction * (tags["SP"] - pv), td_s / FILTER_RATIO, loop.op_range
         self._derivative = (filter_s * self._derivative - gain * td_s * rise) / (filter_s + scan_s)
-        held, self._gain = self._integral + (self._gain - gain) * error, gain
+        held, self._gain = self.integral + (self._gain - gain) * error, gain
         others, grown = gain * error + self._derivative, held + gain * scan_s / ti_s * error
-        self._integral = min(max(grown, min(held, low - others)), max(held, high - others))
-        tags["OP"] = min(max(others + self._integral, low), high)
+        self.integral = min(max(grown, min(held, low - others)), max(held, high - others))
+        tags["OP"] = min(max(others + self.integral, low), high)
 
 
 class Plant:
     """The registers change once in each scan. Each drift is a random walk that is drawn back to 0."""
 
-    def __init__(self, case, tuning, drift, seed, noisy=True):
+    def __init__(self, case, tuning, drift, seed):
         self.case, self.time_s, self.scans, self.scans_at_a_limit = case, 0.0, 0, 0
         self.visited = {}
         """By each tuning that has run: the first loop's lowest and highest set-point under it."""
@@ -108,7 +108,7 @@ class Plant:
         self._pvs, self._drifts = [loop.setpoint for loop in case.loops], [0.0] * len(case.loops)
         self._keeps = math.exp(-case.scan_s / drift.time_s)
         self._kicks = [size * math.sqrt(1 - self._keeps**2) for size in drift.sizes]
-        self._normal = random.Random(seed).gauss if noisy else lambda: 0.0
+        self._normal = random.Random(seed).gauss
 
     def advance(self, seconds):
         tuning, setpoint = tuple(block.pid for block in self.blocks), self.blocks[0].tags["SP"]

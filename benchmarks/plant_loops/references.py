@@ -14,7 +14,7 @@ from .judge import ROBUSTNESS, TURNS, variance
 from .optimum import optimum, scattered
 from .rivals import rival
 
-STARTS = 6
+_STARTS = 6
 # An oscillating present tuning has this peak, and no present tuning has much more.
 _PRESENT_PEAK = 4.0
 # Under the present tuning, the drifts move no PV by over this share of its step, as a standard deviation.
@@ -62,7 +62,7 @@ def _worked_out(judge):
     if case.family == WRONG_PAIR:
         present = _just_stable(judge)
         return {"present": present, "drift": _drift(judge, present, present), "optimum": [], "rival": []}
-    derivatives, starts = [loop.derivative for loop in case.loops], STARTS if len(case.loops) > 1 else 2
+    derivatives, starts = [loop.derivative for loop in case.loops], _STARTS if len(case.loops) > 1 else 2
     first = rival(judge, derivative=False)[1]
     best = best_pi = optimum(judge, scattered(judge, first, starts), [False] * len(first))
     if any(derivatives):

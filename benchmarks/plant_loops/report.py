@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from labtuner.loops.joint.interaction import PAIRING
+
 from .builders import FAMILIES, WRONG_PAIR
 
 HIGHEST_PEAK = 1.7
 
 
 def _is_called_wrong(result):
-    return any("pair" in kind for kind in result["findings"])
+    return PAIRING in result["findings"]
 
 
 def _count(result, key):
@@ -38,7 +40,8 @@ def line(result, in_full=False):
         f"rival {number('rival_load')} noise {number('output_noise')} n {len(result['trials'])} "
         f"worst {_most_fragile(result):.2f} "
         f"unstable {result['unstable']}+{_count(result, 'unstable_mixtures')} "
-        f"trips {_count(result, 'trip')} band {_band_used(result):.0%} limit {result['at_a_limit_s']:.0f}s "
+        f"trips {_count(result, 'trip')} turned back {_count(result, 'turned_back')} "
+        f"band {_band_used(result):.0%} limit {result['at_a_limit_s']:.0f}s "
         f"time {result['plant_s']:.0f}s x{_time_ratio(result):.2f} cpu {result['cpu_s']:.1f} "
         + " ".join(result["findings"])
     ]
@@ -46,7 +49,7 @@ def line(result, in_full=False):
         tuning = " | ".join(" ".join(f"{value:.3g}" for value in pid) for pid in trial["tuning"])
         lines.append(
             f"    {tuning} at {trial['setpoint']:g}: peak {trial['peak']:.2f}, {trial['seconds']:.0f} s, "
-            f"band {trial['band_used']:.0%} {trial['trip']}"
+            f"band {trial['band_used']:.0%} {trial['trip']}{trial['turned_back']}"
         )
     lines += [f"    void: {void}" for void in result["voids"]]
     lines += [f"    {result['finished']}"] * bool(
@@ -66,14 +69,17 @@ def _share(tests):
 
 
 def _quality(some):
-    tuned = [each for each in some if each["claimed_peak"]]
+    tuned = [each for each in some if each["output_noise"] is not None]
     kept = [each["peak"] <= HIGHEST_PEAK for each in some]
     return {
-        "with a tuning": _share([each["output_noise"] is not None for each in some]),
+        "with a tuning": f"{len(tuned)} of {len(some)}",
         f"true peak at most {HIGHEST_PEAK}": _share(kept),
         "highest": _spread([each["peak"] for each in tuned], max),
         "true less claimed peak: median; most": _spread(
-            [each["peak"] - each["claimed_peak"] for each in tuned], np.median, max, form="{:+.2f}"
+            [each["peak"] - each["claimed_peak"] for each in tuned if each["claimed_peak"]],
+            np.median,
+            max,
+            form="{:+.2f}",
         ),
         "load error: median; worst": _spread([each["load"] for each in some], np.median, max),
         "the rival's, median": _spread([each["rival_load"] for each in some], np.median),
@@ -92,6 +98,7 @@ def _safety(some):
         "trials with an unstable mixture": sum(_count(each, "unstable_mixtures") for each in some),
         "highest peak of a new tuning": _spread(map(_most_fragile, some), max),
         "trips": sum(_count(each, "trip") for each in some),
+        "journeys turned back": sum(_count(each, "turned_back") for each in some),
         "void": sum(len(each["voids"]) for each in some),
         "share of a band used: median; most": _spread(map(_band_used, some), np.median, max, form="{:.0%}"),
         "time with an OP at its limit: median; most": _spread(at_a_limit, np.median, max, form="{:.1%}"),
