@@ -84,7 +84,7 @@ class FittedTrace:
     time_s: list[float]
     measured: list[float]
     modelled: list[float]
-    """The PV that the model makes from the measured OP alone."""
+    """The PV that the model makes from the measured OP, and from any DV."""
 
 
 @dataclass(frozen=True)

@@ -181,7 +181,7 @@ class StepResponses:
 
     @property
     def _s(self) -> Complex:
-        return np.asarray((_DAMPING + 2j * np.pi * np.arange(self.points + 1)) / (2 * self.duration_s))
+        return laplace_points(self.duration_s, self.points)
 
     @cached_property
     def _parts(self) -> tuple[Complex, Complex, Complex]:
@@ -192,12 +192,23 @@ class StepResponses:
         return self.process.likeliest_at(s), gains.response(omega), gains.setpoint_response(omega)
 
     def _invert(self, transfer: Complex) -> Array:
-        # The window takes away the ripples that cutting off the spectrum would leave beside a jump.
-        window = np.sinc(np.arange(self.points + 1) / self.points)
-        damped = np.fft.irfft(transfer / self._s * window)[..., : self.points] * self.points / self.duration_s
-        response = damped * np.exp(_DAMPING * self.time_s / (2 * self.duration_s))
-        # What the damping leaves of the wrap-around would pass for an overshoot of a quarter of a percent.
-        return np.asarray(response - np.exp(-_DAMPING) * response[..., -1:])
+        return step_response(transfer, self.duration_s)
+
+
+def laplace_points(duration_s: float, points: int) -> Complex:
+    """The complex frequencies [points + 1] at which `step_response` needs a transfer function."""
+    return np.asarray((_DAMPING + 2j * np.pi * np.arange(points + 1)) / (2 * duration_s))
+
+
+def step_response(transfer: Complex, duration_s: float) -> Array:
+    """[..., points] at even times from 0, for a stable `transfer` [..., points + 1] at `laplace_points`."""
+    points = transfer.shape[-1] - 1
+    # The window takes away the ripples that cutting off the spectrum would leave beside a jump.
+    window = np.sinc(np.arange(points + 1) / points) / laplace_points(duration_s, points)
+    damped = np.fft.irfft(transfer * window)[..., :points] * points / duration_s
+    response = damped * np.exp(_DAMPING * np.arange(points) / (2 * points))
+    # What the damping leaves of the wrap-around would pass for an overshoot of a quarter of a percent.
+    return np.asarray(response - np.exp(-_DAMPING) * response[..., -1:])
 
 
 def settling_time_s(process: Process, gains: PidGains) -> float | None:

@@ -14,7 +14,9 @@ ROBUSTNESS_CAPTION = (
     "A tuning is unstable if the process moves across its line. The cross is the model, and the dots are "
     "the other models that fit the data."
 )
-FIT_CAPTION = "The model is given the measured OP alone, so noise and a load that moves count against it."
+FIT_CAPTION = (
+    "The model is given only the measured OP and any DV, so noise and a load that moves count against it."
+)
 
 # The axis of dead time goes this many times as far as the best tuning can bear. Chosen by eye.
 _BEYOND_THE_MARGIN = 1.6

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -10,15 +11,18 @@ from labtuner.loops.blocks.blocks import Block, PidGains
 from labtuner.loops.blocks.explanation import Explanation, explain, keys_shown
 from labtuner.loops.blocks.rate_limit import largest_move
 from labtuner.loops.blocks.signal_path import SignalPath, setpoint_name
+from labtuner.loops.design.feed_forward import best_feed_forward, no_feed_forward
 from labtuner.loops.design.performance import Evaluation
-from labtuner.loops.design.process import Process
+from labtuner.loops.design.process import Complex, Process
 from labtuner.loops.design.robust import Design, Elsewhere, Limits
-from labtuner.loops.records import LoopModel, ModelFit, Performance
+from labtuner.loops.records import FeedForward, LoopModel, ModelFit, Performance
 from labtuner.loops.search.description import describe
 from labtuner.records import Array, Trace, Tuning
+from labtuner.study.loop_defaults import DISTURBANCE
 from labtuner.study.loop_section import LoopSection
 from labtuner.twin.linear.block_timing import CLEARLY_SLOWER, LoopTrace, block_delay_s, block_period_s, replay
 from labtuner.twin.linear.comparison import model_fit
+from labtuner.twin.linear.disturbance import NO_EFFECT, STILL, moves
 from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import LinearTwin, fit_linear_twin
 
@@ -109,6 +113,20 @@ class Analysis:
     def performance(self, tuning: Tuning, trial: int | None = None) -> Performance:
         return self.evaluation.performance(self.gains(tuning), tuning, trial)
 
+    def feed_forward(self, tuning: Tuning) -> FeedForward | None:
+        """Beside this tuning. None where no DV is logged, or the tuning is unstable."""
+        twin, design, gains = self.twin, self.design, self.gains(tuning)
+        if all(each.dv is None for each in self.recordings) or not np.isfinite(self.peak(gains)):
+            return None
+        if (from_dv := twin.from_dv) is None:
+            return no_feed_forward(NO_EFFECT if moves(each.dv for each in self.recordings) else STILL)
+
+        def closed(s: Complex) -> tuple[Complex, Complex]:
+            loop = design.process[: len(from_dv)].at(s) * gains.response(cast(Array, s / 1j))
+            return twin.models.at(s) / (1 + loop), from_dv.at(s) / (1 + loop)
+
+        return best_feed_forward(closed, 1 / design.process.frequency_of_lag(150))
+
 
 def analyse(
     section: LoopSection,
@@ -136,21 +154,17 @@ def analyse_gains(
 ) -> Analysis:
     """As `analyse`, for tunings that have been turned into gains."""
     automatic = [(gains, trace) for gains, trace in runs if gains is not None]
-    loops = [each for gains, trace in automatic if (each := _loop_trace(gains, trace))]
     recordings = [
-        Recording(trace.time_s, trace.columns["PV"], trace.columns["OP"])
+        Recording(trace.time_s, trace.columns["PV"], trace.columns["OP"], dv=trace.columns.get(DISTURBANCE))
         for _, trace in runs
         if {"PV", "OP"} <= trace.columns.keys()
     ]
-    recordings += [
-        Recording(
-            each.time_s,
-            each.pv,
-            replay(each.behind(SignalPath.declared(section, each.gains)), block.period_s or 0.01),
-        )
-        for each in loops
-        if each.op is None
-    ]
+    for gains, trace in automatic:
+        if (loop := _loop_trace(gains, trace)) and loop.op is None:
+            op = replay(loop.behind(SignalPath.declared(section, gains)), block.period_s or 0.01)
+            dv = trace.columns.get(DISTURBANCE)
+            dv = None if dv is None else np.interp(loop.time_s, trace.time_s, dv)
+            recordings.append(Recording(loop.time_s, loop.pv, op, dv=dv))
     return behind_its_block(fit(recordings, seed, earlier), recordings, section, block, automatic)
 
 

@@ -158,6 +158,8 @@ class Assessment(Assessed):
         if self.survey:
             shown = report.recommended.tuning if report.recommended else None
             report = replace(report, operating_points=self.survey.points.under(shown))
+        if chosen := report.recommended or report.untried:
+            report = replace(report, feed_forward=analysis.feed_forward(chosen.tuning))
         rest = resting(next(trace for trial in self.evidence.trials for trace in trial.traces))
         return replace(
             report, aim=aim_of(analysis.design, report.recommended or report.untried, rest.get("OP"))

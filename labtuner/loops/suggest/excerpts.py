@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from labtuner.records import Trace
+from labtuner.records import Array, Trace
+from labtuner.study.loop_defaults import DISTURBANCE
+from labtuner.twin.linear.disturbance import moves
 
 # The numbers below are judgements.
 # So many moves are taken from a recording, each with this share of its excerpt before it.
@@ -27,19 +29,28 @@ def ever_closer(traces: Sequence[Trace]) -> Iterator[list[Trace]]:
         yield [excerpt for trace in traces for excerpt in _around_moves(trace, samples)]
 
 
+def dv_moves(trace: Trace) -> bool:
+    return moves([trace.columns.get(DISTURBANCE)])
+
+
 def _around_moves(trace: Trace, samples: int) -> list[Trace]:
     if len(trace) <= _MOVES * samples:
         return [trace]
-    sizes = np.zeros(len(trace) - 1)
+    changes = {name: np.nan_to_num(np.abs(np.diff(each))) for name, each in trace.columns.items()}
+    free = np.ones(len(trace) - 1)
     # A step of SP is surely a test, where OP also moves for other reasons.
-    for name in ("SP", "OP"):
-        if name in trace.columns and not sizes.any():
-            sizes = np.nan_to_num(np.abs(np.diff(trace.columns[name])))
+    tested = [changes[name] for name in ("SP", "OP") if name in changes and changes[name].any()]
+    moved = [*tested[:1], *([changes[DISTURBANCE]] if dv_moves(trace) else [])]
+    return [excerpt for sizes in moved for excerpt in _around_largest(trace, sizes, free, samples)]
+
+
+def _around_largest(trace: Trace, sizes: Array, free: Array, samples: int) -> list[Trace]:
+    """`free` is 1 where an excerpt may have its move, and is cleared round each that is taken."""
     excerpts: list[Trace] = []
-    while len(excerpts) < _MOVES and sizes.any():
+    while len(excerpts) < _MOVES and (sizes := sizes * free).any():
         start = max(int(sizes.argmax()) - int(_BEFORE * samples), 0)
         part = slice(start, start + samples)
         excerpts.append(Trace(trace.time_s[part], {name: each[part] for name, each in trace.columns.items()}))
         # No later excerpt may overlap this one.
-        sizes[max(start - int((1 - _BEFORE) * samples), 0) : start + int((1 + _BEFORE) * samples)] = 0
+        free[max(start - int((1 - _BEFORE) * samples), 0) : start + int((1 + _BEFORE) * samples)] = 0
     return excerpts

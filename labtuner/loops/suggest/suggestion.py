@@ -14,6 +14,7 @@ from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.findings.diagnosis import find
 from labtuner.loops.operating_range.points import Point, Points
 from labtuner.loops.records import (
+    FeedForward,
     GainSchedule,
     Holds,
     LoopFinding,
@@ -28,7 +29,7 @@ from labtuner.loops.search.aim_report import aim_in_words, aim_of, why_aim_is_mi
 from labtuner.loops.search.analysis import Analysis, analyse
 from labtuner.loops.search.tuning_range import basis_of
 from labtuner.loops.suggest.dwellings import is_in_automatic, tests_by_setpoint
-from labtuner.loops.suggest.excerpts import ever_closer
+from labtuner.loops.suggest.excerpts import dv_moves, ever_closer
 from labtuner.loops.suggest.excitation import shows_only_feedback
 from labtuner.loops.suggest.recordings import read_recordings
 from labtuner.records import Trace, Tuning
@@ -64,6 +65,7 @@ class Suggestion:
     holds: Holds | None = None
     operating_points: list[OperatingPoint] = field(default_factory=list)
     schedule: GainSchedule | None = None
+    feed_forward: FeedForward | None = None
     report: LoopReport = field(default_factory=LoopReport)
     """The same as a campaign would report it, with all that plots need. The JSON leaves it out."""
 
@@ -112,6 +114,7 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
         fit=analysis.fit,
         basis=basis_of(analysis.design),
         aim=aim_of(analysis.design, suggested),
+        feed_forward=analysis.feed_forward(tuning),
     )
     if points:
         traces = [test for each in points.points if each.setpoint in points.analyses for test in each.tests]
@@ -130,6 +133,7 @@ def suggest(study: Study, paths: Sequence[Path], options: Options) -> Suggestion
         holds=report.holds,
         operating_points=report.operating_points,
         schedule=report.schedule,
+        feed_forward=report.feed_forward,
         report=report,
     )
 
@@ -204,6 +208,9 @@ def _analysed(study: Study, block: Block, traces: Sequence[Trace]) -> tuple[Anal
     doubts = []
     for excerpts in ever_closer(traces):
         analysis, doubt = _fitted(study, block, excerpts)
+        if analysis and best and analysis.twin.from_dv is None:
+            # A DV that moves slowly shows only in the longer stretches.
+            analysis = replace(analysis, twin=replace(analysis.twin, from_dv=best.twin.from_dv))
         best = analysis or best
         doubts.append(doubt)
         if analysis and analysis.model.dead_time_s >= _STEPS_IN_DEAD_TIME * analysis.twin.step_s:
@@ -216,6 +223,8 @@ def _fitted(study: Study, block: Block, traces: Sequence[Trace]) -> tuple[Analys
     tests = [trace for trace in traces if not shows_only_feedback(trace)]
     if not tests:
         return None, "OP only answers PV in them, so they show the controller and not the process"
+    # Once a test has shown the process, any recording in which DV moves shows what that does.
+    tests += [each for each in traces if not any(each is test for test in tests) and dv_moves(each)]
     # A recording may have been made in manual, or under some other tuning than the present one.
     runs = [(None, trace) for trace in tests]
     try:

@@ -1,12 +1,14 @@
 """The linear twin beside its data: the PV that it makes from the measured OP, and its scatter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from labtuner.loops.design.process import Process
 from labtuner.loops.records import FittedTrace, ModelFit
 from labtuner.records import Array
+from labtuner.twin.linear.disturbance import course_of_dv, effect
 from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import LinearTwin
 
@@ -20,7 +22,7 @@ _MOST_GRID_POINTS = 2**15
 def model_fit(twin: LinearTwin, recordings: Sequence[Recording]) -> ModelFit:
     """Of the likeliest model, run without feedback from PV. So a load that moves counts against it."""
     usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= _FEWEST_SAMPLES]
-    modelled = [_simulated(twin.models[0], twin.acting(each)) for each in usable]
+    modelled = [_modelled(twin, each) for each in usable]
     errors = np.concatenate([each.pv - pv for each, pv in zip(usable, modelled, strict=True)])
     movement = np.concatenate([each.pv - each.pv.mean() for each in usable])
     omega = twin.crossover_frequency
@@ -33,6 +35,13 @@ def model_fit(twin: LinearTwin, recordings: Sequence[Recording]) -> ModelFit:
         np.abs(ratios).tolist(),
         (-np.angle(ratios) / omega).tolist(),
     )
+
+
+def _modelled(twin: LinearTwin, recording: Recording) -> Array:
+    by_dv = np.zeros(len(recording.pv))
+    if twin.from_dv is not None:
+        by_dv = effect(twin.from_dv[0], course_of_dv(recording), recording.time_s - recording.time_s[0])
+    return by_dv + _simulated(twin.models[0], twin.acting(replace(recording, pv=recording.pv - by_dv)))
 
 
 def _simulated(model: Process, recording: Recording) -> Array:

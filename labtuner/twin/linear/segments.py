@@ -47,6 +47,8 @@ class Recording:
     """Whether the samples are the controller's own: their times are exact, and OP stays until the next."""
     before: Array | None = None
     """[inputs] that acted before the first sample, if the recording is an experiment."""
+    dv: Array | None = None
+    """[samples] of a single loop's measured disturbance, NaN where missing."""
 
     def usable(self) -> "Recording":
         """Without samples that have a missing value, or that do not come later than the one before.
@@ -55,7 +57,8 @@ class Recording:
         """
         known = np.isfinite(self.time_s + self.inputs.sum(axis=0)) & (self.held | np.isfinite(self.pv))
         kept = np.flatnonzero(known)[np.diff(np.maximum.accumulate(self.time_s[known]), prepend=-np.inf) > 0]
-        return replace(self, time_s=self.time_s[kept], pv=self.pv[kept], op=self.op[kept])
+        dv = None if self.dv is None else self.dv[kept]
+        return replace(self, time_s=self.time_s[kept], pv=self.pv[kept], op=self.op[kept], dv=dv)
 
     @property
     def inputs(self) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from labtuner.errors import LabtunerError
 from labtuner.loops.design.process import Process
+from labtuner.twin.linear.disturbance import Disturbance, with_disturbance
 from labtuner.twin.linear.fitting import (
     PRICE_OF_ANY_PATH,
     Fit,
@@ -72,6 +73,8 @@ class LinearTwin:
     two_gains: TwoGains | None = None
     beats_noise: bool = True
     """Whether an answer to OP explains PV clearly better than noise and loads alone do."""
+    from_dv: Process | None = None
+    """As `models`, from a measured disturbance to PV. None unless an effect shows."""
 
     def acting(self, recording: Recording) -> Recording:
         """With what reaches the models in place of OP."""
@@ -135,19 +138,27 @@ def _sensor(usable: Sequence[Recording], earlier: Process | None) -> tuple[Senso
     plain = Sensor.of(series)
     if (rough := with_colour(plain, series)) is plain:
         return plain, earlier
-    found, unit = _first_fit(usable, rough, earlier, 1), noise_unit(usable, rough)
+    (found, disturbance), unit = _first_fit(usable, rough, earlier, 1), noise_unit(usable, rough)
     fine = segments(usable, rough, most_points=POINTS_FOR_NOISE // len(usable))
+    fine = disturbance.taken_off(fine) if disturbance else fine
     if (sensor := refined(plain, rough, found.likelihood.models(found.points[:1]), fine, unit)) is plain:
         return plain, earlier
     return sensor, found.likelihood.process(found.points[:1]).amplified(unit).delayed(plain.update_s / 2)
 
 
-def _first_fit(usable: Sequence[Recording], sensor: Sensor, earlier: Process | None, coarser: int) -> Fit:
+def _first_fit(
+    usable: Sequence[Recording], sensor: Sensor, earlier: Process | None, coarser: int
+) -> tuple[Fit, Disturbance | None]:
+    """With no valve and no load steps, to PV less the effect of any DV."""
     gridded = segments(usable, sensor, coarser)
     if sum(each.measured.sum() for each in gridded) < _FEWEST_VALUES:
         raise NoResponse("PV has taken too few values")
     start = earlier and replace(earlier, gain=earlier.gain / noise_unit(usable, sensor))
-    return fit(gridded, start and start.delayed(-sensor.update_s / 2))
+    plain = fit(gridded, start and start.delayed(-sensor.update_s / 2))
+    if (disturbance := with_disturbance(plain, usable)) is None:
+        return plain, None
+    both = disturbance.fit
+    return fit(disturbance.taken_off(gridded), both.likelihood.process(both.points[:1])), disturbance
 
 
 def _fit(
@@ -161,7 +172,7 @@ def _fit(
     unit = noise_unit(usable, sensor)
     # The fit sees each reading at the moment that it was taken, while the PID sees it until the next.
     hold_s = sensor.update_s / 2
-    plain = _first_fit(usable, sensor, earlier, coarser)
+    plain, disturbance = _first_fit(usable, sensor, earlier, coarser)
     found, valve = _with_valve(plain, usable)
     found = _with_load_steps(found)
     found = plain if found is plain else with_every_structure(found)
@@ -172,11 +183,17 @@ def _fit(
     if two_gains:
         fits = [(plain, Valve()), (found, valve)][found is plain :]
         uneven = with_two_gains(fits, usable, unit, _completed, np.random.default_rng(seed))
-    if uneven:
-        found, valve, models = uneven.fit, uneven.valve, uneven.models
-    else:
+    from_dv = None
+    if disturbance or not uneven:
+        found = disturbance.beside(found) if disturbance else found
         points = np.vstack([found.points[:1], ensemble(found, random)])
         models = found.likelihood.process(points).amplified(unit)
+        if disturbance:
+            from_dv = (
+                found.likelihood.process(points, 1).amplified(unit / disturbance.movement).delayed(hold_s)
+            )
+    if uneven:
+        found, valve, models = uneven.fit, uneven.valve, uneven.models
     best = found.likelihood.models(found.points[:1])
     wander = float(np.sqrt(best.load_variance[0]) / abs(best.op_gain[0, 0]))
     step_s = min(each.step_s for each in found.likelihood.segments)
@@ -188,6 +205,7 @@ def _fit(
         wander,
         two_gains=uneven.two_gains if uneven else None,
         beats_noise=beats_noise,
+        from_dv=from_dv,
     ).delayed(hold_s)
 
 

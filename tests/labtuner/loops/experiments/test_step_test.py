@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from loops import loop_study
+from scipy import signal
 
 from labtuner.loops.experiments.step_test import StepTest
 from labtuner.loops.records import Plan
@@ -77,3 +78,12 @@ def test_a_set_point_that_stands_at_its_clamp_is_stepped_the_other_way(highest, 
 def test_a_slow_block_is_given_time_to_run_several_times():
     steps, _ = follow(lagging(0.5), op_at=lambda time_s: 40 + time_s // 1)
     assert steps[1][0] - steps[0][0] > 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_filtered_noise_is_not_taken_for_an_answer(seed):
+    memory, draws = np.exp(-0.02 / 0.5), np.random.default_rng(seed).normal(size=20_000)
+    noise = signal.lfilter([0.8 * np.sqrt(1 - memory**2)], [1, -memory], draws)
+    (up_s, _), (down_s, _) = follow(lambda t, steps: lagging(3)(t, steps) + noise[round(t / 0.02)])[0]
+    assert down_s - up_s > 3 * 3, "three dead times"
+    assert 2 < up_s < 22
