@@ -57,7 +57,7 @@ class _Responses:
 
 def no_feed_forward(reason: str) -> FeedForward:
     """`reason` is a clause."""
-    return FeedForward(f"None is suggested: {reason}.")
+    return FeedForward(f"No feed-forward is suggested: {reason}.")
 
 
 def best_feed_forward(closed: ClosedLoop, response_s: float) -> FeedForward:
@@ -85,7 +85,7 @@ def best_feed_forward(closed: ClosedLoop, response_s: float) -> FeedForward:
     # On the likeliest model alone the effect would cancel better than it will on the plant.
     errors = float(without[0]), float(without[0] * (1 - min(np.median(saved), saved[0])))
     sentences = [
-        f"Add {_in_words(settings)} to OP.",
+        f"As a feed-forward, add {_in_words(settings)} to OP.",
         f"That would cut the error after a step of DV by about {min(1 - errors[1] / errors[0], 0.99):.0%}, "
         f"from {errors[0]:.3g} to {errors[1]:.2g} for each unit of DV.",
     ]

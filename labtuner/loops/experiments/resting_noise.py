@@ -10,7 +10,7 @@ from labtuner.twin.linear.sensor import Sensor
 
 # Over this many correlation times, the standard deviation of filtered noise is known to about 16%.
 _CORRELATION_TIMES = 20
-# In fewer readings than this, a random walk passes for white noise more than once in 100 times.
+# In half as many readings, even a random walk passes for white noise once in 50 times.
 _FEWEST_READINGS = 40
 # Up to this correlation between two readings in a row, second differences see 80% of the noise's deviation.
 _NEARLY_WHITE = 0.25
@@ -19,7 +19,7 @@ _NEARLY_WHITE = 0.25
 _ROUGH = 0.2
 # A correlation of n values has a standard error of 1 / √n. Chance passes so many of those once in 15 times.
 _ERRORS = 1.5
-# Noise whose correlation falls below this is an oscillation. Filtered noise alone seldom passes -0.4.
+# A correlation below this shows an oscillation. Filtered noise alone passes it in at most 2% of watches.
 _SWINGING = -0.55
 
 
