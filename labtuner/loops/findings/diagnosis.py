@@ -44,7 +44,8 @@ def find(
     uneven, evened = uneven_gain(two_gains), recordings
     if uneven and two_gains:
         evened = [
-            each if each.op is None else replace(each, op=two_gains.flow(each.op)) for each in recordings
+            each if each.op is None else replace(each, op=two_gains.shape.flow(each.time_s, each.op))
+            for each in recordings
         ]
     findings = [
         frozen,

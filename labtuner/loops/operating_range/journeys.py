@@ -28,9 +28,10 @@ def next_journey(found: Survey, writable: Writable, refused: Sequence[Tuning]) -
     route = found.route
     leg = route.leg_to(route.next_point(wanted))
     causes = found.causes(leg.setpoint)
-    # A loop that truly rang has left a model of where it did. Swings from a moving load leave none, and more
-    # caution would only let them grow. So it takes a second turning back to count.
-    alarms = max(causes.count("oscillation") - 1, 0) + causes.count("trip") + len(refused)
+    # A loop that truly rang has left a model of where it did, from which the leg now starts. Swings from a
+    # moving load leave none, and more caution lets them grow. So only a second turning back counts.
+    swings = max(causes.count("oscillation") - 1, 0) if found.trials[leg.start] else 0
+    alarms = swings + causes.count("trip") + len(refused)
     feared = leg.feared * AFTER_AN_OSCILLATION**alarms
     if _was_sluggish(found, leg.setpoint):
         feared = max(feared / AFTER_AN_OSCILLATION, 1.0)

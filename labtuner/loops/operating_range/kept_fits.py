@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from labtuner.log.json_records import from_plain, to_json
@@ -53,7 +53,9 @@ class KeptFits:
             return Point(setpoint, tests, problem=str(reason))
         if kept is None:
             findings = find(tests, block.op_range, analysis.model.dead_time_s, analysis.twin.two_gains)
-            kept = _Kept(digest, twins[-1], analysis.doubt, findings)
+            # Whether any tuning is robust does not depend on the aim, and "load" is the quickest.
+            for_loads = replace(analysis.design, block=analysis.design.block.changed({"aim": "load"}))
+            kept = _Kept(digest, twins[-1], replace(analysis, design=for_loads).doubt, findings)
         self.memo[POINTS][key] = json.loads(to_json(kept))
         return Point(setpoint, tests, analysis, kept.doubt, kept.findings)
 

@@ -8,7 +8,6 @@ from statistics import geometric_mean
 
 import numpy as np
 
-from labtuner.loops.design.process import Process
 from labtuner.loops.design.robust import Elsewhere
 from labtuner.loops.operating_range.passage import Hump, hump_between
 from labtuner.loops.operating_range.route import hardness
@@ -44,10 +43,10 @@ class Point:
         if self.analysis is None or self.problem:
             return float(np.average(op, weights=weights))
         model, two_gains = self.analysis.twin.models, self.analysis.twin.two_gains
-        flow = two_gains.flow(op) if two_gains else op
+        flow = two_gains.shape.flow(self.tests[-1].time_s[known], op) if two_gains else op
         off = (columns["PV"][known] - self.setpoint) * model.pole[0] / model.gain[0]
         resting = np.average(flow - off, weights=weights)
-        return float(two_gains.output(np.asarray(resting)) if two_gains else resting)
+        return float(two_gains.shape.output(resting) if two_gains else resting)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,8 @@ class Points:
         elsewhere = [*main.design.elsewhere]
         for each in self.analyses.values():
             if each is not main:
-                elsewhere += [_beside(main, each, side.process) for side in each.design.places]
+                sides = [Elsewhere(each.design.process), *each.design.elsewhere]
+                elsewhere += [_beside(main, each, side) for side in sides]
         elsewhere += [Elsewhere(each.process, in_aim=False) for each in self.humps]
         return replace(main, design=replace(main.design, elsewhere=tuple(elsewhere)))
 
@@ -153,10 +153,12 @@ def schedule_of(rows: list[ScheduledTuning], is_for_loads: bool) -> GainSchedule
     return GainSchedule(rows, saving, _schedule_in_words(rows, saving, is_for_loads))
 
 
-def _beside(main: Analysis, other: Analysis, process: Process) -> Elsewhere:
-    """The other's process, for a design with the main one's period and sensor."""
+def _beside(main: Analysis, other: Analysis, side: Elsewhere) -> Elsewhere:
+    """One of the other's processes, for a design with the main one's period and sensor."""
     noise_ratio = other.twin.sensor.noise / main.twin.sensor.noise if main.twin.sensor.noise else 1.0
-    return Elsewhere(process.delayed((other.design.period_s - main.design.period_s) / 2), noise_ratio)
+    return Elsewhere(
+        side.process.delayed((other.design.period_s - main.design.period_s) / 2), noise_ratio, side.in_aim
+    )
 
 
 def _schedule_in_words(rows: Sequence[ScheduledTuning], saving: float | None, is_for_loads: bool) -> str:

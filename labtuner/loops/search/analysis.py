@@ -23,6 +23,7 @@ from labtuner.study.loop_section import LoopSection
 from labtuner.twin.linear.block_timing import CLEARLY_SLOWER, LoopTrace, block_delay_s, block_period_s, replay
 from labtuner.twin.linear.comparison import model_fit
 from labtuner.twin.linear.disturbance import NO_EFFECT, STILL, moves
+from labtuner.twin.linear.gain_shapes import Curve
 from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import LinearTwin, fit_linear_twin
 
@@ -203,8 +204,12 @@ def behind_its_block(
     # A transmitter that seems to keep pace with the block gives it a new reading in each period.
     held_s = twin.sensor.update_s if twin.sensor.update_s > CLEARLY_SLOWER * period_s else 0.0
     process = _for_design(twin.models, twin, period_s)
-    sides = [twin.two_gains.other] if twin.two_gains and twin.two_gains.is_notable else []
-    elsewhere = tuple(Elsewhere(_for_design(each, twin, period_s)) for each in sides)
+    elsewhere: tuple[Elsewhere, ...] = ()
+    if (two := twin.two_gains) and two.is_notable:
+        # The loop spends its time on both sides of a knee, but only touches the end of a curve.
+        elsewhere = (
+            Elsewhere(_for_design(two.other, twin, period_s), in_aim=not isinstance(two.shape, Curve)),
+        )
     limits = Limits(section.robustness, noise_gain, held_s, twin.sensor.colour)
     design = Design(
         process, block, period_s, limits, float(np.sign(twin.models.gain[0])), elsewhere=elsewhere

@@ -79,7 +79,9 @@ class LinearTwin:
     def acting(self, recording: Recording) -> Recording:
         """With what reaches the models in place of OP."""
         moved = self.valve.applied_to(recording)
-        return replace(moved, op=self.two_gains.flow(moved.op)) if self.two_gains else moved
+        return (
+            replace(moved, op=self.two_gains.shape.flow(moved.time_s, moved.op)) if self.two_gains else moved
+        )
 
     def delayed(self, seconds: float) -> "LinearTwin":
         other = self.two_gains and replace(self.two_gains, other=self.two_gains.other.delayed(seconds))

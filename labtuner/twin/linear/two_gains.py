@@ -6,12 +6,14 @@ better than one gain does. A single gain would be their average, and a tuning fo
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from labtuner.loops.design.process import Process
 from labtuner.records import Array
 from labtuner.twin.linear.fitting import Fit, ensemble, refit, refit_best
+from labtuner.twin.linear.gain_shapes import Curve, Knee, Shape, UpAndDown
 from labtuner.twin.linear.kalman import NoisyProcess
 from labtuner.twin.linear.likelihood import DEAD_TIME, GAIN, LAG, PATH, POLE, Likelihood
 from labtuner.twin.linear.segments import Recording, with_op_of
@@ -25,81 +27,33 @@ _PRICE = 2 * Likelihood.price
 # The ratio must also lie this many of the ensemble's standard deviations from 1. That ensemble resamples
 # whole stretches of time, so a ratio that rests on a single event, such as a load step, does not.
 _CLEAR = 4.0
-# Knees are tried at these shares of the range that OP covered, and then twice at half the spacing.
+# Knees are tried at these shares of the range that OP covered, and then ever more finely round the best.
 _KNEES = np.linspace(0.1, 0.9, 7)
 # The share of the time that OP may spend beyond that range, at each end.
 _OUTSIDE = 0.03
-# Each end of a test is held for about a quarter of its time, and PV overshoots it for up to half of that.
-_OVERSHOOTING = 0.12
 # The most that a column may differ between the sides: for the gain, a factor of 55. A valve's usual
 # rangeability is 50.
 _WIDEST = 4.0
-
-
-@dataclass(frozen=True)
-class Bend:
-    """The gain passes from one value to the other as OP goes from `low` to `high`."""
-
-    low: float
-    high: float
-    steepness: float = 1e-3
-    """Not 0. Where it is the logarithm of the gains' ratio, the gain changes by equal percentages."""
-
-    @property
-    def is_knee(self) -> bool:
-        return self.low == self.high
-
-    def weight(self, op: Array) -> Array:
-        """Of a curve: how far the gain has passed from the lower to the upper, from 0 to 1."""
-        return np.asarray(np.expm1(self.steepness * self._share(op)) / np.expm1(self.steepness))
-
-    def inputs(self, op: Array) -> Array:
-        """[samples, 2]: what the lower and the upper gain act on. They add up to OP."""
-        upper = np.maximum(op - self.high, 0)
-        if not self.is_knee:
-            area = self.weight(op) / self.steepness - self._share(op) / np.expm1(self.steepness)
-            upper += (self.high - self.low) * area
-        return np.column_stack([op - upper, upper])
-
-    def output(self, flow: Array, gains: Sequence[float]) -> Array:
-        """The OP whose `inputs`, times the two gains, add up to this."""
-        outputs = np.linspace(self.low, self.high)
-        flows = self.inputs(outputs) @ gains
-        beyond = np.minimum(flow - flows[0], 0) / gains[0] + np.maximum(flow - flows[-1], 0) / gains[1]
-        return np.asarray(np.interp(flow, flows, outputs) + beyond)
-
-    def _share(self, op: Array) -> Array:
-        return np.asarray(np.clip((op - self.low) / (self.high - self.low), 0, 1))
+# The columns in which the sides of a knee may differ. They keep one structure.
+_DYNAMICS = (GAIN, POLE, LAG, DEAD_TIME)
+# In time scales of the process, of which a dead time has one or two. So this about doubles it.
+_LATER = 1.5
 
 
 @dataclass(frozen=True)
 class TwoGains:
-    """The twin's own models are those of a knee's stronger side, or of a curve where the loop rests."""
-
-    bend: Bend
-    shares: tuple[float, float]
-    """The gains below and above the bend, over that of the twin's likeliest model."""
+    shape: Shape
     other: Process
-    """As the twin's models, for the knee's weaker side, or for the curve's stronger end."""
+    """As the twin's models, for the other process that a tuning must suit."""
     ratio: float
     """The stronger response over the weaker, near a PID's crossover."""
-    outputs: tuple[float, float]
-    """Where OP stands for the stronger and the weaker: at a knee, or at the ends of its steady values."""
     own_dynamics: bool
-    """Whether the sides differ in their lags or dead time too."""
+    """Whether the sides of a knee differ in their lags or dead time too."""
 
     @property
     def is_notable(self) -> bool:
         """A curve may show only in OP's brief kicks, and hardly change the gain where the loop rests."""
-        return self.ratio >= NOTABLE or self.own_dynamics
-
-    def flow(self, op: Array) -> Array:
-        """What OP amounts to, for the twin's own models."""
-        return np.asarray(self.bend.inputs(op) @ self.shares)
-
-    def output(self, flow: Array) -> Array:
-        """The inverse of `flow`."""
-        return self.bend.output(flow, self.shares)
+        return self.ratio >= NOTABLE or not isinstance(self.shape, Curve)
 
 
 @dataclass(frozen=True)
@@ -121,7 +75,7 @@ class _TwoSides(Likelihood):
 @dataclass(frozen=True)
 class _Split:
     fit: Fit
-    bend: Bend
+    shape: Shape
     valve: Valve
 
     @property
@@ -132,6 +86,15 @@ class _Split:
     def log_ratio(self) -> float:
         """Of the upper gain to the lower."""
         return float(self.fit.points[0, PATH + GAIN])
+
+    @property
+    def differing(self) -> list[int]:
+        """The columns in which the sides differ."""
+        return [column for column in range(PATH) if self.fit.free[0, PATH + column]]
+
+    def beats(self, other: "_Split") -> bool:
+        """At the usual price for each further column. A knee's place is free, as it is the safer shape."""
+        return self.gain_over(other.fit) > Likelihood.price * (len(self.differing) - len(other.differing))
 
     def gain_over(self, other: Fit) -> float:
         """In twice the log-likelihood."""
@@ -162,18 +125,14 @@ def with_two_gains(
     `completed` adds load steps and structures to a fit.
     """
     best = fits[-1][0]
-    splits = [_best_split(found, valve, recordings) for found, valve in fits]
-    splits = [
-        each for each, (found, _) in zip(splits, fits, strict=True) if each.gain_over(found) > _PRICE / 2
-    ]
-    splits = [_completed(each, recordings, completed) for each in splits if _may_matter(each)]
+    splits = [each for found, valve in fits for each in _candidates(found, valve, recordings, completed)]
     if not splits:
         return None
-    split = min(splits, key=lambda each: each.cost)
+    split = _best(splits)
     # Against one gain under the very same valve and load steps, as well as against the best with one.
-    even = _split(split.fit, split.bend, split.valve, recordings, differing=())
+    even = _split(split.fit, split.shape, split.valve, recordings, differing=())
     evidence = min(split.gain_over(best), split.gain_over(even.fit))
-    if not evidence > _PRICE:
+    if not evidence > _PRICE + Likelihood.price * (len(split.differing) - 1):
         return None
     points = np.vstack([split.fit.points[:1], ensemble(split.fit, random)])
     lower, upper = (split.fit.likelihood.process(points, path).amplified(unit) for path in (0, 1))
@@ -182,75 +141,84 @@ def with_two_gains(
     scatter = np.sqrt(np.mean(np.abs(apart[1:] - apart[0]) ** 2))
     if not abs(apart[0]) > max(np.log(NOTABLE), _CLEAR * scatter):
         return None
-    return _sides(split, lower, upper, float(np.exp(apart[0].real)), recordings)
+    shape, own, other, ratio = split.shape.sides(lower, upper, float(np.exp(apart[0].real)), recordings)
+    return Uneven(split.fit, split.valve, own, TwoGains(shape, other, ratio, len(split.differing) > 1))
 
 
-def _may_matter(split: _Split) -> bool:
-    """Before the fit is complete, half of a notable difference will do."""
-    return bool(abs(split.log_ratio) > np.log(NOTABLE) / 2)
+def _best(splits: Sequence[_Split]) -> _Split:
+    return reduce(lambda best, each: each if each.beats(best) else best, splits)
 
 
-def _best_split(found: Fit, valve: Valve, recordings: Sequence[Recording]) -> _Split:
-    """With the same dynamics on both sides: a curve, or the likeliest knee."""
-    low, high = _covered(recordings)
-    knees = (low + (high - low) * _KNEES).tolist()
-    splits = [_split(found, Bend(each, each), valve, recordings, rounds=2) for each in knees]
-    knee = min(splits, key=lambda each: each.cost)
-    ends = np.quantile(np.concatenate([each.op for each in recordings]), [0, 1]).tolist()
-    curve = _split(found, Bend(*ends), valve, recordings, rounds=2)
-    if knee.gain_over(found) > _PRICE / 2 and _may_matter(knee):
-        knee, curve = _with_finer_knee(knee, recordings), _with_equal_percentages(curve, recordings)
-    # A knee has a parameter more: where it lies.
-    return knee if knee.gain_over(curve.fit) > Likelihood.price else curve
+def _candidates(
+    found: Fit, valve: Valve, recordings: Sequence[Recording], completed: Callable[[Fit], Fit]
+) -> list[_Split]:
+    """The best with one set of dynamics, and the best knee with two, if they are promising."""
+    op, (low, high) = np.concatenate([each.op for each in recordings]), _covered(recordings)
+    knees = [Knee(each) for each in (low + (high - low) * _KNEES).tolist()]
+    knee = _best([_split(found, each, valve, recordings, rounds=2) for each in knees])
+    shapes: list[Shape] = [Curve(float(op.min()), float(op.max()))]
+    # A lag that outlasts the recordings stays where it began, which makes it a knee.
+    if (pole := _pole(found)) * max(np.ptp(each.time_s) for each in recordings) > 1:
+        shapes.append(UpAndDown(1 / pole, 1 / pole))
+    rough = [knee, *(_split(found, each, valve, recordings, rounds=2) for each in shapes)]
+    # Before the fit is complete, half of the evidence and half of a notable difference will do.
+    promising = [
+        _reshaped(each, recordings)
+        for each in rough
+        if each.gain_over(found) > _PRICE / 2 and abs(each.log_ratio) > np.log(NOTABLE) / 2
+    ]
+    splits = [_completed(_best(promising), recordings, completed)] if promising else []
+
+    # Two dead times can hide both gains, so they are also tried where the loop rests.
+    starts = [(found, knee.shape), (found, Knee(float(np.median(op))))]
+    starts += [(each.fit, each.shape) for each in splits if isinstance(each.shape, Knee)]
+    tried = [(_split(start, shape, valve, recordings, _DYNAMICS), start) for start, shape in starts]
+    own, start = min(tried, key=lambda each: each[0].cost)
+    if own.gain_over(found) > _PRICE + Likelihood.price * len(_DYNAMICS) and all(map(own.beats, splits)):
+        shape = _reshaped(own, recordings).shape
+        splits.append(_split(start, shape, valve, recordings, _DYNAMICS, 12, structures=None))
+    return splits
 
 
-def _with_finer_knee(split: _Split, recordings: Sequence[Recording]) -> _Split:
+def _pole(found: Fit) -> float:
+    return float(found.likelihood.process(found.points[:1]).pole[0])
+
+
+def _reshaped(split: _Split, recordings: Sequence[Recording]) -> _Split:
+    """The shape and the gains depend on each other, so they are found in turn."""
     spacing = (_KNEES[1] - _KNEES[0]) * np.ptp(_covered(recordings))
-    differing = np.flatnonzero(split.fit.free[0, PATH : 2 * PATH]).tolist()
     for share in (0.5, 0.25, 0.125):
-        knees = (split.bend.low + share * spacing * np.array([-1, 1])).tolist()
-        near = [_split(split.fit, Bend(at, at), split.valve, recordings, differing, 3) for at in knees]
-        split = min([split, *near], key=lambda each: each.cost)
-    return split
-
-
-def _with_equal_percentages(split: _Split, recordings: Sequence[Recording]) -> _Split:
-    """The curve's shape depends on the ratio of the gains, so the two are found in turn."""
-    for _ in range(3):
-        bend = replace(split.bend, steepness=split.log_ratio or split.bend.steepness)
-        split = _split(split.fit, bend, split.valve, recordings, rounds=3)
+        shapes: list[Shape] = []
+        match split.shape:
+            case Knee(at):
+                shapes = [Knee(at - share * spacing), Knee(at + share * spacing)]
+            case Curve() if split.log_ratio:
+                shapes = [replace(split.shape, steepness=split.log_ratio)]
+            case UpAndDown() if (pole := _pole(split.fit)) > 0:
+                shapes = [UpAndDown(1 / pole, np.exp(-split.log_ratio) / pole)]
+        near = [_split(split.fit, each, split.valve, recordings, split.differing, 3) for each in shapes]
+        split = _best([split, *near]) if isinstance(split.shape, Knee) or not near else near[0]
     return split
 
 
 def _completed(split: _Split, recordings: Sequence[Recording], completed: Callable[[Fit], Fit]) -> _Split:
-    """The structure and the load steps are chosen anew, with the bend in place. Then each side may get its
-    own lags and dead time."""
-    split = _split(split.fit, split.bend, split.valve, recordings)
+    """The structure and the load steps are chosen anew, with the two gains in place."""
     two, shares = split.fit, np.exp([0.0, split.log_ratio])
     flows = [
-        with_op_of(each, replace(data, op=split.bend.inputs(split.valve.applied_to(data).op) @ shares))
+        with_op_of(each, replace(data, op=_inputs(split.shape, split.valve, data) @ shares))
         for each, data in zip(two.likelihood.segments, recordings, strict=True)
     ]
     points, free = (np.delete(each[:1], np.s_[PATH : 2 * PATH], axis=1) for each in (two.points, two.free))
     one = completed(
         refit_best(Fit(Likelihood(**vars(two.likelihood)), points, free, two.costs[:1]), flows, 3)
     )
-    split = _split(one, split.bend, split.valve, recordings, log_ratio=split.log_ratio, structures=None)
-    if not split.bend.is_knee:
-        return split
-    differing = [GAIN, DEAD_TIME, *[LAG] * int(split.fit.free[0, LAG])]
-    differing += [POLE] * int(split.fit.points[0, POLE] > 0)
-    own = _split(split.fit, split.bend, split.valve, recordings, differing, 12, structures=None)
-    if own.gain_over(split.fit) > Likelihood.price * (len(differing) - 1):
-        split = own
-    finer = _with_finer_knee(split, recordings).bend
-    differing = np.flatnonzero(split.fit.free[0, PATH : 2 * PATH]).tolist()
-    return _split(split.fit, finer, split.valve, recordings, differing, structures=None)
+    split = _split(one, split.shape, split.valve, recordings, log_ratio=split.log_ratio, structures=None)
+    return _split(split.fit, _reshaped(split, recordings).shape, split.valve, recordings, structures=None)
 
 
 def _split(
     start: Fit,
-    bend: Bend,
+    shape: Shape,
     valve: Valve,
     recordings: Sequence[Recording],
     differing: Sequence[int] = (GAIN,),
@@ -263,54 +231,29 @@ def _split(
     If `start` has one gain, the upper side begins with `log_ratio`.
     """
     segments = [
-        with_op_of(each, replace(data, op=bend.inputs(valve.applied_to(data).op)))
+        with_op_of(each, replace(data, op=_inputs(shape, valve, data)))
         for each, data in zip(start.likelihood.segments, recordings, strict=True)
     ]
     points, free = start.points[:structures].copy(), start.free[:structures].copy()
     if start.likelihood.inputs == 1:
         points = np.insert(points, [PATH] * PATH, log_ratio * (np.arange(PATH) == GAIN), axis=1)
         free = np.insert(free, [PATH] * PATH, False, axis=1)
+    if DEAD_TIME in differing and start.likelihood.inputs == 1:
+        # A dead time is found only from near its value, so each side also starts with the longer one.
+        later = np.zeros((3, points.shape[1]))
+        later[:, [DEAD_TIME, PATH + DEAD_TIME]] = _LATER * np.array([[0, 0], [0, 1], [1, -1]])
+        points, free = (points[:, None] + later).reshape(-1, points.shape[1]), free.repeat(3, axis=0)
     differs = np.isin(np.arange(PATH), differing) & free[:, :PATH]
+    # The filter can follow a pole that runs away only if both paths share it.
+    differs[:, POLE] &= points[:, POLE] > 0
     points[:, PATH : 2 * PATH] *= differs
     free[:, PATH : 2 * PATH] = differs
     likelihood = _TwoSides(**vars(replace(start.likelihood, segments=segments)))
-    return _Split(refit(likelihood, points, free, rounds), bend, valve)
+    return _Split(refit(likelihood, points, free, rounds), shape, valve)
 
 
-def _sides(
-    split: _Split, lower: Process, upper: Process, ratio: float, recordings: Sequence[Recording]
-) -> Uneven:
-    """`ratio` is that of the upper response to the lower."""
-    bend, outputs, weights = split.bend, np.full(2, split.bend.low), np.array([0.0, 1.0])
-    order = slice(None, None, -1 if ratio > 1 else 1)
-    (own, other), share = [lower, upper][order], max(1.0, ratio)
-    if not bend.is_knee:
-        resting, outputs = np.split(_steady_outputs(bend, lower, ratio, recordings), [1])
-        weights, (weight,) = bend.weight(outputs), bend.weight(resting)
-        own, other = (
-            replace(lower, gain=(1 - w) * lower.gain + w * upper.gain) for w in (weight, weights[order][0])
-        )
-        share = float(1 + (ratio - 1) * weight)
-    sizes = 1 + (ratio - 1) * weights
-    two_gains = TwoGains(
-        bend,
-        (1 / share, ratio / share),
-        other,
-        float(sizes.max() / sizes.min()),
-        (float(outputs[order][0]), float(outputs[order][1])),
-        bool(split.fit.free[0, PATH + DEAD_TIME]),
-    )
-    return Uneven(split.fit, split.valve, own, two_gains)
-
-
-def _steady_outputs(curve: Bend, lower: Process, ratio: float, recordings: Sequence[Recording]) -> Array:
-    """[3]: the OP that would hold PV at its median, then the lowest and highest for the levels it held."""
-    op, pv = (np.concatenate([getattr(each, name) for each in recordings]) for name in ("op", "pv"))
-    for_each_unit = max(float(lower.pole[0]), 0.0) / float(lower.gain[0])
-    levels = np.quantile(pv, [0.5, _OVERSHOOTING, 1 - _OVERSHOOTING])
-    flows = np.mean(curve.inputs(op) @ [1, ratio]) + for_each_unit * (levels - pv.mean())
-    resting, *ends = curve.output(flows, [1, ratio]).clip(curve.low, curve.high)
-    return np.array([resting, *sorted(ends)])
+def _inputs(shape: Shape, valve: Valve, recording: Recording) -> Array:
+    return shape.inputs(recording.time_s, valve.applied_to(recording).op)
 
 
 def _covered(recordings: Sequence[Recording]) -> tuple[float, float]:
