@@ -36,7 +36,7 @@ class JointResult(QWidget):
         self._right = scrolling(self._responses)
         verdict = card(self.headline, self.details, self.table, row(self.use, None))
         words = words_pane(self.findings, verdict, self.figures, self.remarks)
-        self.setLayout(column(split("loops", {words: 5, self._right: 6})))
+        self.setLayout(column(split("loops", {words: 1, self._right: 1})))
 
     def show_reports(
         self,

@@ -67,11 +67,6 @@ class LivePanel(QWidget):
             self._session.trend.add(time.time(), values)
 
     def _forget(self, names: list[str]) -> None:
-        if set(names) & {
-            "PV",
-            "SP",
-            "OP",
-            *tag_names(self._session.draft, slice(3)),
-            *(self._session.draft.get("signals") or ()),
-        }:
+        draft = self._session.draft
+        if set(names) & {*tag_names(draft, slice(3)), *(draft.get("signals") or ())}:
             self._session.trend.clear()
