@@ -12,8 +12,9 @@ from labtuner.records import Proposal, Tuning
 
 # A loop that began to oscillate had used up its gain margin, which is about this at a peak of 1.6.
 AFTER_AN_OSCILLATION = 3.0
-# Twice the steps are held for this share of the usual time, so the test takes about as long as any other.
-_SHORTER = 2 / 3
+# The steps are short beside the way there and back, so they are made twice, with these shares of the usual
+# hold. The quick ones show the dead time, and the slow ones the longest lag.
+_HOLDS = (0.5, 1.2)
 # After a test that told too little, the holds are this many times as long.
 _LONGER = 2.0
 
@@ -61,8 +62,9 @@ def _plan(found: Survey, leg: Leg, tuning: Tuning) -> Plan:
     last = found.point(leg.start).tests[-1]
     plan = plan_for(found.study, replace(start, design=expected), start.gains(tuning), last)
     longer = _LONGER ** found.causes(leg.setpoint).count("")
-    # The steps are short beside the way there and back, so they are made twice, and none has to settle.
     offsets = [*plan.offsets, *plan.offsets[1:]]
-    holds_s = [plan.holds_s[0], *[longer * _SHORTER * plan.holds_s[1]] * (len(offsets) - 2), plan.holds_s[0]]
+    holds_s = [longer * share * plan.holds_s[1] for share in _HOLDS for _ in plan.offsets[1:]]
+    # The way back follows at once, so the last step need not settle.
+    holds_s = [plan.holds_s[0], *holds_s[:-1], plan.holds_s[0]]
     sample_time_s = plan.sample_time_s * sum(holds_s) / sum(plan.holds_s)
     return Plan(offsets, holds_s, sample_time_s, operating_points={"": leg.setpoint})

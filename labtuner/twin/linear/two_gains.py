@@ -93,8 +93,9 @@ class _Split:
         return [column for column in range(PATH) if self.fit.free[0, PATH + column]]
 
     def beats(self, other: "_Split") -> bool:
-        """At the usual price for each further column. A knee's place is free, as it is the safer shape."""
-        return self.gain_over(other.fit) > Likelihood.price * (len(self.differing) - len(other.differing))
+        """At the usual price for each further parameter. A knee has one for where it lies."""
+        own, others = (len(each.differing) + isinstance(each.shape, Knee) for each in (self, other))
+        return self.gain_over(other.fit) > Likelihood.price * (own - others)
 
     def gain_over(self, other: Fit) -> float:
         """In twice the log-likelihood."""
