@@ -135,7 +135,6 @@ class CommandHandler:
             if plan:
                 self._require_loops([*plan.offsets_by_loop, *plan.operating_points, *plan.write_order])
                 self._require_stated_points(plan)
-                self._require_points(plan)
             model = LearntModel(**asked.model.model_dump()) if asked.model else None
             self._rig.start(Run(asked.run, asked.seed, plan, model))
             self._backlog.begin(asked.run)
@@ -173,12 +172,6 @@ class CommandHandler:
     def _require_loops(self, names: Iterable[str]) -> None:
         for name in (name for name in names if name not in self._study.loop_sections):
             raise NotAllowedError(f"the server's study has no loop {name!r}")
-
-    def _require_points(self, plan: Plan) -> None:
-        """The server's study says how far its plant may be taken."""
-        for name, point in plan.operating_points.items():
-            if point not in self._study.loop_sections[name].operating_points:
-                raise NotAllowedError(f"{point:g} is not among the operating_points of the server's study")
 
     def _require_stated_points(self, plan: Plan) -> None:
         """A set-point goes no further than the operating points of the server's own study."""

@@ -1,14 +1,14 @@
 """The trial that goes to the next operating point: its cautious tuning, and its plan."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from labtuner.loops.operating_range.route import Leg, cautious_settings
-from labtuner.loops.operating_range.survey import Survey
+from labtuner.loops.operating_range.survey import MOST_JOURNEYS, Survey
 from labtuner.loops.records import Plan
 from labtuner.loops.search.planning import livelier, plan_for
-from labtuner.loops.search.writable import Writable
+from labtuner.loops.search.writable import Writable, is_not_held, turned_down
 from labtuner.records import Proposal, Tuning
+from labtuner.strategy import Evidence
 
 # A loop that began to oscillate had used up its gain margin, which is about this at a peak of 1.6.
 AFTER_AN_OSCILLATION = 3.0
@@ -19,15 +19,17 @@ _HOLDS = (0.5, 1.2)
 _LONGER = 2.0
 
 
-def next_journey(found: Survey, writable: Writable, refused: Sequence[Tuning]) -> Proposal | str:
+def next_journey(found: Survey, evidence: Evidence, writable: Writable) -> Proposal | str:
     """Or why there can be none, as a sentence, which is empty if no point is left to go to.
 
-    Each tuning that the operator has `refused` makes the next more cautious, as an oscillation does.
+    Each tuning that the operator has turned down makes the next more cautious, as an oscillation does.
     """
     if not (wanted := found.wanted):
         return ""
-    route = found.route
-    leg = route.leg_to(route.next_point(wanted))
+    route, refused = found.route, turned_down(evidence)
+    leg = route.leg_to(point := route.next_point(wanted))
+    if len(found.causes(leg.setpoint)) >= MOST_JOURNEYS:
+        leg = route.leg_to(point, may_stop=False)
     causes = found.causes(leg.setpoint)
     # A loop that truly rang has left a model of where it did, from which the leg now starts. Swings from a
     # moving load leave none, and more caution lets them grow. So only a second turning back counts.
@@ -38,14 +40,15 @@ def next_journey(found: Survey, writable: Writable, refused: Sequence[Tuning]) -
         feared = max(feared / AFTER_AN_OSCILLATION, 1.0)
     analysis = found.points.between(found.home, leg.setpoint).together
     start = found.points.analyses[leg.start].design.process
-    if (settings := cautious_settings(analysis.design, start, feared)) is None:
-        return (
-            f"The search has stopped, since no tuning within the study's bounds is cautious enough for the "
-            f"way to {leg.setpoint:g}. Widen [parameters], or give a nearer operating point."
-        )
-    values = analysis.design.block.tuning(analysis.design.gains(settings), writable.present)
-    tuning = writable.nearest({name: float(f"{value:.4g}") for name, value in values.items()})
-    return Proposal(tuning, plan=_plan(found, leg, tuning))
+    if (settings := cautious_settings(analysis.design, start, feared)) is not None:
+        values = analysis.design.block.tuning(analysis.design.gains(settings), writable.present)
+        tuning = writable.nearest({name: float(f"{value:.4g}") for name, value in values.items()})
+        if tuning not in refused and not is_not_held(evidence, tuning):
+            return Proposal(tuning, plan=_plan(found, leg, tuning))
+    return (
+        "The search has stopped, since no tuning that may be written is cautious enough for the way to "
+        f"{leg.setpoint:g}. Widen any bounds in [parameters], or give a nearer operating point."
+    )
 
 
 def _was_sluggish(found: Survey, setpoint: float) -> bool:

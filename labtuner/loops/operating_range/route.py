@@ -11,8 +11,7 @@ from labtuner.loops.design.robust import Design, Elsewhere
 from labtuner.records import Array
 
 SURPRISE = 2.0
-"""A tuning to travel with keeps its peak if the gain is this many times the last that is known,
-beside what the trend adds.
+"""A tuning to travel with keeps its peak at this many times the last known gain, plus the trend.
 
 A peak of 1.6 leaves a gain margin of at least 2.7, so it is stable up to over five times.
 """
@@ -60,19 +59,15 @@ class Route:
         """
         return min(wanted, key=lambda at: (self.direction * (at - self.home) < 0, abs(at - self.home)))
 
-    def leg_to(self, point: float) -> Leg:
-        """It ends short of the point if the gain is rising steeply."""
+    def leg_to(self, point: float, may_stop: bool = True) -> Leg:
+        """If it `may_stop`, it ends short of the point where the gain is rising steeply."""
         side = math.copysign(1, point - self.home)
         behind = sorted((at for at in self.known if side * at <= side * point), key=lambda at: -side * at)
         start, distance = behind[0], abs(point - behind[0])
         before = next((at for at in behind if abs(at - start) >= self.step), None)
         if before is None:
-            return Leg(
-                point,
-                start,
-                1.0,
-                max(self._valve_rise(start, distance), _rise_of_a_fall(start, point), SURPRISE),
-            )
+            feared = max(self._valve_rise(start, distance), _rise_of_a_fall(start, point), SURPRISE)
+            return Leg(point, start, 1.0, feared)
         ratio, seen = rise(self.known[before], self.known[start]), abs(start - before)
         if ratio <= 1:
             expected = ratio ** (distance / seen)
@@ -80,7 +75,7 @@ class Route:
         # A rising gain is followed in a straight line, as that of an equal-percentage valve is against PV.
         slope = (1 - 1 / ratio) / seen
         nearer = max((_LONGEST_REACH - 1) / slope, _LEAST_SHARE * distance)
-        if distance - nearer > self.step:
+        if may_stop and distance - nearer > self.step:
             point, distance = rounded(start + side * nearer, self.step), nearer
         return Leg(point, start, 1 + slope * distance, SURPRISE + slope * distance)
 

@@ -15,6 +15,7 @@ from labtuner.loops.operating_range.route import Route, rounded
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.planning import in_manual
 from labtuner.records import Trace, Trial, Tuning
+from labtuner.scoring.reasons import is_turned_back
 from labtuner.strategy import Evidence
 from labtuner.study import Study
 from labtuner.twin.linear.twin import NoResponse
@@ -67,12 +68,14 @@ class Survey:
     @property
     def wanted(self) -> list[float]:
         """The set-points that have no model, and may still get one."""
-        missing = [at for at in self.trials if at not in self.points.analyses and not _obstacle(self, at)]
-        step, listed = (
-            self.study.step_and_band[0],
-            {self.home, *self.study.loop_sections[""].operating_points},
-        )
-        humps = [each.setpoint for each in self.points.humps]
+        step, section = self.study.step_and_band[0], self.study.loop_sections[""]
+        listed = {self.home, *section.operating_points}
+        # An earlier home may lie beyond the points that the study allows a journey to.
+        missing = [
+            at for at in self.trials if min(listed) <= at <= max(listed) and at not in self.points.analyses
+        ]
+        missing = [at for at in missing if _obstacle(self, at) is None]
+        humps = [each.setpoint for each in self.points.humps if min(listed) < each.setpoint < max(listed)]
         untested = [hump for hump in humps if min(abs(at - hump) for at in self.trials) > step]
         return missing + untested[: max(_MOST_STOPS + len(listed) - len(self.trials), 0)]
 
@@ -103,12 +106,18 @@ def survey(evidence: Evidence, prepared: Callable[[Analysis], Analysis]) -> Surv
         trials.setdefault(at, [])
         return at
 
-    for setpoint in (*block.section.operating_points, home):
-        home = point_near(setpoint)
+    for setpoint in block.section.operating_points:
+        point_near(setpoint)
+    home = point_near(home)
+    low, high = min(trials), max(trials)
     runs: dict[float, list[tuple[Tuning | None, Trace]]] = {}
     automatic = []
     for trial in traced:
-        at = point_near(_found(trial) if (there := destination(trial)) is None else there)
+        there = destination(trial)
+        # A point that has been taken out of the study is not designed for, and not gone to again.
+        if there is not None and not low <= there <= high:
+            continue
+        at = point_near(_found(trial) if there is None else there)
         trials[at].append(trial)
         is_known = not in_manual(trial) and not has_unknown_derivative(block, trial.tuning)
         tests = [test for each in trial.traces if (test := at_the_point(study, trial.plan, each)) is not None]
@@ -124,7 +133,7 @@ def survey(evidence: Evidence, prepared: Callable[[Analysis], Analysis]) -> Surv
     points = {at: fits.point(at, runs[at]) if runs.get(at) else Point(at) for at in trials}
     if (at_home := points[home].analysis) is None:
         raise NoResponse(points[home].problem or f"no test has been made at the present set-point, {home:g}")
-    for trial in traced:
+    for trial in [each for tried in trials.values() for each in tried]:
         for at, swings in _where_it_swung(study, trial):
             if all(
                 abs(at - each.setpoint) > step or not each.analysis or each.problem
@@ -180,7 +189,8 @@ def _explained(found: Survey, point: Point) -> Point:
     if at in found.points.analyses:
         return point
     if trials and trials[-1].trip:
-        problem = f"in trial {trials[-1].number}, {trials[-1].trip}"
+        last = trials[-1]
+        problem = f"trial {last.number} {'' if is_turned_back(last.trip) else 'tripped: '}{last.trip}"
     elif trials:
         problem = f"the tests there give no model to rely on, as {point.problem or 'no step was made'}"
     elif (obstacle := _obstacle(found, at)) is not None:

@@ -29,7 +29,6 @@ from labtuner.loops.search.planning import (
     repeat_plan,
     resting_plan,
 )
-from labtuner.loops.search.writable import turned_down
 from labtuner.records import Advice, Prediction, Proposal, Trace, Trial, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study import Study
@@ -67,7 +66,7 @@ class Loop:
 
         best, recommendation = assessment.best_trial, assessment.recommendation
         found, proposal = assessment.survey, None
-        journey = next_journey(found, assessment.writable, turned_down(evidence)) if found else ""
+        journey = next_journey(found, evidence, assessment.writable) if found else ""
         if isinstance(journey, Proposal):
             finished, report, proposal = "", assessment.report(), journey if propose else None
         else:

@@ -24,7 +24,7 @@ def peak_at(study, tuning, setpoint):
 @pytest.fixture(scope="module")
 def campaign():
     """The valve cannot hold PV below 12."""
-    study = loop_study(VALVE, rig__initial__OP=60, loop__operating_points=[-5, 5, 30, 110])
+    study = loop_study(VALVE, rig__initial__OP=60, loop__operating_points=[-10, 0, 30, 110])
     trials = simulate_campaign(study).trials
     evidence = Evidence(study.without_rig(), trials, len(trials) + 1, trials[0].tuning)
     return study, evidence, choose.advise(evidence, propose=True)
@@ -51,7 +51,7 @@ def test_nothing_is_claimed_at_a_point_that_op_cannot_hold_or_beyond_it(campaign
     beyond, unreached = campaign[2].loop.operating_points[:2]
     assert (beyond.model, unreached.model, unreached.peak) == (None, None, None)
     assert "limit" in unreached.text
-    assert "beyond 5" in beyond.text
+    assert "beyond 0" in beyond.text
     assert campaign[2].loop.holds.tested["SP"][0] > 20
 
 
