@@ -141,17 +141,19 @@ def _no_path(load: Process) -> Process:
 
 
 def _sensor(recordings: Sequence[Recording], stated: float | None, most_points: int) -> Sensor:
-    """Under white noise each sample counts as a reading, so the sensor then has only a noise."""
+    """Each of a controller's own samples counts as a reading, so the sensor then has only a noise."""
     if stated is not None:
         return Sensor(stated, 0.0, 0.0)
     series = [(each.time_s[np.isfinite(each.pv)], each.pv[np.isfinite(each.pv)]) for each in recordings]
     sensor = plain = Sensor.of(series)
-    if not any(each.held for each in recordings) and (rough := with_colour(plain, series)) is not plain:
+    if any(each.held for each in recordings):
+        return Sensor(plain.noise, 0.0, 0.0)
+    if (rough := with_colour(plain, series)) is not plain:
         likelihood, unit = _likelihood(recordings, rough, most_points)
         model = likelihood.models(rough_fit(likelihood).points[:1])
         fine = _likelihood(recordings, rough, POINTS_FOR_NOISE // len(recordings))[0].segments
         sensor = refined(plain, rough, model, fine, unit)
-    return Sensor(plain.noise, 0.0, 0.0) if sensor is plain else sensor
+    return sensor
 
 
 def _likelihood(
