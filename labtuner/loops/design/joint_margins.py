@@ -36,6 +36,12 @@ def sets_in_automatic(slaves: Sequence[int | None]) -> NDArray[np.int64]:
     return np.array(sets)
 
 
+def compile_margins() -> None:
+    """Compile `peaks_by_band`, or load it from the cache, now and not during the first design."""
+    one, none = np.ones((1, 1, 1, 1), complex), np.zeros((1, 1), np.int64)
+    peaks_by_band(one, none, one[0], one, sets_in_automatic([None]), none[0], 1.0)
+
+
 @_compiled  # type: ignore[untyped-decorator, unused-ignore]
 def peaks_by_band(
     plant: Complex,

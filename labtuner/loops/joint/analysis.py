@@ -9,12 +9,13 @@ import numpy as np
 
 from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
-from labtuner.loops.design.joint_limits import JointLoops
+from labtuner.loops.design.feed_forward import best_feed_forward, no_feed_forward
+from labtuner.loops.design.joint_limits import Gains, JointLoops
 from labtuner.loops.design.joint_plant import JointPlant
-from labtuner.loops.design.process import Process
+from labtuner.loops.design.process import Complex, Process
 from labtuner.loops.findings.diagnosis import find
-from labtuner.loops.joint.twin import FittedLoop, fit_loop
-from labtuner.loops.records import LoopFinding
+from labtuner.loops.joint.twin import Causes, FittedLoop, fit_loop
+from labtuner.loops.records import FeedForward, LoopFinding
 from labtuner.loops.search.analysis import Analysis, behind_its_block
 from labtuner.loops.search.assessment import why_block_differs
 from labtuner.loops.search.writable import Writable
@@ -22,7 +23,9 @@ from labtuner.records import Array, Trace, Tuning
 from labtuner.study.each_loop import StudyLoop
 from labtuner.study.loop_defaults import DISTURBANCE
 from labtuner.twin.linear.block_timing import LoopTrace, replay
+from labtuner.twin.linear.disturbance import NO_EFFECT, STILL, course_of_dv, moves
 from labtuner.twin.linear.fitting import MEMBERS
+from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import NoResponse
 
 # These bound a proposal's time: the first trace is fitted, and so many of the latest.
@@ -31,8 +34,16 @@ _LATEST = 3
 _MODELS = MEMBERS + 2
 # OP is compared with the block's law over this share of a trace, which averages out the noise.
 _ACTION_WINDOW = 0.02
+# Two signals that are correlated by more than this differ by no more than their noise.
+_SAME_SIGNAL = 0.99
 
 Run = tuple[Tuning | None, Trace]
+
+
+class LoopInDoubt(NoResponse):
+    def __init__(self, loop: StudyLoop, reason: str) -> None:
+        super().__init__(f"in the loop {loop.name}, {reason}")
+        self.loop = loop
 
 
 @dataclass(frozen=True)
@@ -44,16 +55,12 @@ class JointAnalysis:
     sides: Sequence[JointLoops]
     """The plant, and then the same with the weaker gain of any valve that has shown two."""
     runs: Sequence[Run]
+    disturbances: Mapping[str, str]
+    """For the tag of each DV that has moved: the first tag that holds the same signal."""
 
     @property
     def joint(self) -> JointLoops:
         return self.sides[0]
-
-    @property
-    def doubt(self) -> str:
-        """Why the traces do not support the models, as a clause, or nothing."""
-        doubts = ((loop.name, fit.twin.doubt) for loop, fit in zip(self.loops, self.fits, strict=True))
-        return next((f"in the loop {name}, {doubt}" for name, doubt in doubts if doubt), "")
 
     @cached_property
     def block_problem(self) -> str:
@@ -73,6 +80,32 @@ class JointAnalysis:
             traces, analysis.design.block.op_range, *shown, hidden=not (own.slave or self.fits[loop].others)
         )
 
+    def feed_forward(self, loop: int, gains: Gains) -> FeedForward | None:
+        """From a loop's DV to its OP, beside this stable tuning. None for a loop that has no DV."""
+        tag, plant = self.loops[loop].tag(DISTURBANCE), self.joint.plant
+        if tag not in self.loops[loop].whole.signals:
+            return None
+        if tag not in self.disturbances:
+            return no_feed_forward(STILL)
+        paths = [fit.others.get(self.disturbances[tag]) for fit in self.fits]
+        below = [at for at in range(len(paths)) if at == loop or loop in plant.above(at)]
+        if not any((path := paths[at]) is not None and path.gain[0] for at in below):
+            return no_feed_forward(NO_EFFECT)
+
+        def closed(s: Complex) -> tuple[Complex, Complex]:
+            process, sensitivity, feedback, _ = plant.closed(gains, s)
+            direct = np.zeros((*process.shape[:-1], 1), complex)
+            for at, path in enumerate(paths):
+                direct[:, :, at, 0] = 0 if path is None else path[_padded(path)].at(s)
+            from_ops, upset = process @ sensitivity, plant.through_slaves(direct, s)
+            return from_ops[:, :, loop, loop], (upset - from_ops @ (feedback[..., None] * upset))[
+                :, :, loop, 0
+            ]
+
+        return best_feed_forward(
+            closed, 1 / self.joint.among_the_others(loop, gains).process.frequency_of_lag(150)
+        )
+
     @property
     def memo(self) -> dict[str, Any]:
         return {loop.name: fit.memo for loop, fit in zip(self.loops, self.fits, strict=True)}
@@ -88,15 +121,15 @@ class JointAnalysis:
 def analyse_loops(
     loops: Sequence[StudyLoop], writables: Sequence[Writable], runs: Sequence[Run], memo: Mapping[str, Any]
 ) -> JointAnalysis:
-    """Raises NoResponse, which names the loop, if the traces show nothing of one of them."""
+    """Raises NoResponse, and mostly LoopInDoubt, unless the traces support a model of every loop."""
     runs = [*runs[:1], *runs[1:][-_LATEST:]]
     traces = [trace for _, trace in runs]
-    fits, analyses, actions = [], [], []
+    fits, analyses, actions, disturbances = [], [], [], _disturbances(loops, traces)
     for loop, writable in zip(loops, writables, strict=True):
         try:
-            fit = fit_loop(loop, _inputs(loop, loops, traces), _top(loop, loops), traces, memo.get(loop.name))
+            fit = fit_loop(loop, _causes(loop, loops, disturbances), traces, memo.get(loop.name, {}))
         except NoResponse as reason:
-            raise NoResponse(f"in the loop {loop.name}, {reason}") from None
+            raise LoopInDoubt(loop, str(reason)) from None
         block = block_of(loop.study)
         known = [(loop.own(tuning), trace) for tuning, trace in runs if tuning is not None]
         automatic = [
@@ -113,7 +146,7 @@ def analyse_loops(
     if any(each.design.elsewhere for each in analyses):
         owns.append([each.design.places[-1].process for each in analyses])
     sides = [_together(loops, fits, analyses, own, np.array(actions), traces) for own in owns]
-    return _as_it_has_run(JointAnalysis(loops, fits, analyses, sides, runs))
+    return _as_it_has_run(JointAnalysis(loops, fits, analyses, sides, runs, disturbances))
 
 
 def _together(
@@ -172,19 +205,29 @@ def _top(loop: StudyLoop, loops: Sequence[StudyLoop]) -> StudyLoop:
     return next((_top(each, loops) for each in loops if each.name == loop.section.master), loop)
 
 
-def _inputs(loop: StudyLoop, loops: Sequence[StudyLoop], traces: Sequence[Trace]) -> list[str]:
-    """What moves its PV: its own OP or its slave's PV, the valves of other cascades and loops, and any DV."""
-    own = next((each.tag("PV") for each in loops if each.name == loop.slave), loop.tag("OP"))
-    valves = [
-        each.tag("OP") for each in loops if not each.slave and _top(each, loops) is not _top(loop, loops)
-    ]
-    measured = [each.tag(DISTURBANCE) for each in loops if _moves(each.tag(DISTURBANCE), traces)]
-    return [own, *valves, *measured]
+def _causes(loop: StudyLoop, loops: Sequence[StudyLoop], disturbances: Mapping[str, str]) -> Causes:
+    top, own = _top(loop, loops), next((each.tag("PV") for each in loops if each.name == loop.slave), None)
+    valves = [each.tag("OP") for each in loops if not each.slave and _top(each, loops) is not top]
+    return Causes(own or loop.tag("OP"), valves, list(dict.fromkeys(disturbances.values())), top.tag("SP"))
 
 
-def _moves(name: str, traces: Sequence[Trace]) -> bool:
-    columns = [each.columns.get(name, np.array([np.nan])) for each in traces]
-    return all(np.isfinite(each).any() for each in columns) and any(np.nanstd(each) > 0 for each in columns)
+def _disturbances(loops: Sequence[StudyLoop], traces: Sequence[Trace]) -> dict[str, str]:
+    """Several loops may have one feed as their DV, whose effect could not be shared out among its tags."""
+    courses: dict[str, Array] = {}
+    for tag in (each.tag(DISTURBANCE) for each in loops):
+        if moves(each.columns.get(tag) for each in traces):
+            whole = (
+                Recording(each.time_s, each.time_s, each.time_s, dv=each.columns.get(tag)) for each in traces
+            )
+            courses[tag] = np.concatenate([course_of_dv(each).op for each in whole])
+    return {
+        tag: next(
+            other
+            for other in courses
+            if abs(np.corrcoef(course, courses[other])[0, 1]) > _SAME_SIGNAL or other == tag
+        )
+        for tag, course in courses.items()
+    }
 
 
 def _action(runs: Sequence[tuple[PidGains, Trace]]) -> float:

@@ -33,7 +33,7 @@ _SHARES_OF_THE_WAY = (1.0, 0.75, 0.5, 0.25, 0.1)
 @dataclass(frozen=True)
 class JointAssessment(Assessed):
     places: Sequence[Place]
-    """The first is where the plant was found. It has an analysis, which may be in doubt."""
+    """The first is where the plant was found. It has an analysis."""
     writables: Sequence[Writable]
 
     @property
@@ -142,7 +142,6 @@ class JointAssessment(Assessed):
 
     @property
     def out_of_reach(self) -> str:
-        """Why not even the best tuning keeps the limits, as a sentence, or nothing."""
         if self.uncertainty > SURE or self.design.if_certain is None:
             return ""
         gains = self.design.gains(self.design.if_certain)
@@ -193,7 +192,7 @@ def assess_loops(evidence: Evidence) -> JointAssessment:
         try:
             memo = evidence.memo.get(_PLACES, {}).get(place.key, {})
             analysis = analyse_loops(loops, writables, place.runs, memo)
-            places[at] = replace(place, analysis=analysis, problem=analysis.doubt)
+            places[at] = replace(place, analysis=analysis, problem="")
         except NoResponse as reason:
             if at == 0:
                 raise

@@ -1,14 +1,14 @@
 """The next experiment on several loops. No two step at once, so each one's effect on the others shows."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.design.joint_limits import Gains
-from labtuner.loops.design.margins import StepResponses, settling_time_s
-from labtuner.loops.design.process import Complex
+from labtuner.loops.design.margins import laplace_points, settling_time_s, step_response
+from labtuner.loops.design.robust import nine_in_ten
 from labtuner.loops.joint.analysis import JointAnalysis
 from labtuner.loops.records import Plan
 from labtuner.loops.search import planning
@@ -18,14 +18,10 @@ from labtuner.study.each_loop import StudyLoop, loops_of
 
 # Samples to the response time of the fastest loop, where the most samples allow it.
 _SAMPLES_PER_RESPONSE = 8
-_POINTS = 1024
+# Responses are worked out at so many points, on every so many of the models.
+_POINTS, _EVERY = 1024, 3
 # A loop whose PV spans this many times its steps has little damping left for a livelier neighbour.
 _SWINGS = 1.5
-
-
-@dataclass(frozen=True)
-class _Transfer:
-    likeliest_at: Callable[[Complex], Complex]
 
 
 def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
@@ -60,27 +56,37 @@ def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
     return replace(plan, sample_time_s=max(wanted_s, duration_s / planning.MOST_SAMPLES))
 
 
+def resting_plan_for_loops(analysis: JointAnalysis, present: Gains, gains: Gains) -> Plan | None:
+    """An experiment under the `present` tuning that ends at rest, if a loop's `gains` are too slow to take over."""
+    plans = []
+    for at, loop in enumerate(analysis.loops):
+        alone = replace(analysis.analyses[at], design=analysis.joint.among_the_others(at, gains))
+        last = loop.trace(analysis.runs[-1][1])
+        if not loop.section.master and (
+            plan := planning.resting_plan(loop.study, alone, present[at], gains[at], last)
+        ):
+            plans.append(_interleaved({loop.name: plan}))
+    return _in_turn(plans) if plans else None
+
+
 def _share(analysis: JointAnalysis, gains: Gains, plans: Mapping[int, Plan]) -> float:
     """The factor on these offsets, with the same holds, at which the twin expects to keep every limit."""
     joint, loops = analysis.joint, analysis.loops
 
-    def answers(s: Complex) -> Complex:
-        """[set-points, 2, loops, points]: to each PV, and to each OP."""
-        plant, sensitivity, _, forward = joint.plant.likeliest.closed(gains, s)
-        outputs = sensitivity[0] * forward[0, :, None, :]
-        return np.transpose([plant[0] @ outputs, outputs], (3, 0, 2, 1))
-
-    length_s = sum(next(iter(plans.values())).holds_s)
-    steps = StepResponses(_Transfer(answers), PidGains(0.0), length_s, _POINTS)
-    responses = steps.load()
-    moves = np.sum(
-        [
-            [[planning.superposed(plan, steps.time_s, each) for each in part] for part in responses[at]]
-            for at, plan in plans.items()
-        ],
-        axis=0,
+    # The steps are sized for nine in ten models, since a first twin knows its weaker paths only roughly.
+    plant, length_s = (
+        joint.plant.with_models(slice(None, None, _EVERY)),
+        sum(next(iter(plans.values())).holds_s),
     )
-    pv, op = np.abs(moves).max(axis=-1) + 1e-300
+    process, sensitivity, _, forward = plant.closed(gains, laplace_points(length_s, _POINTS))
+    outputs, time_s = sensitivity * forward[:, :, None, :], np.linspace(0, length_s, _POINTS, endpoint=False)
+    # [set-points, PVs and then OPs, loops, models, points]
+    responses = step_response(np.transpose([process @ outputs, outputs], (4, 0, 3, 1, 2)), length_s)
+    moves = sum(
+        np.apply_along_axis(partial(planning.superposed, plan, time_s), -1, responses[at])
+        for at, plan in plans.items()
+    )
+    pv, op = nine_in_ten(np.nan_to_num(np.abs(moves).max(axis=-1), nan=np.inf)) + 1e-300
     whole = min(loops[at].study.step_and_band[0] / max(plan.offsets) for at, plan in plans.items())
     last = analysis.runs[-1][1]
     rooms = [
@@ -125,13 +131,15 @@ def _in_turn(plans: Sequence[Plan]) -> Plan:
 def plan_without_a_model(study: Study, looks: Sequence[Trial], tuning: Tuning) -> Plan:
     """For this tuning, after these trials have left the model in doubt. Each loop has its own pace."""
     tops = [each for each in loops_of(study).values() if not each.section.master]
+    # A trial that stepped only one loop says nothing of the others' pace.
+    looks = [each for each in looks if all(np.ptp(each.traces[-1].columns[loop.tag("SP")]) for loop in tops)]
     if looks:
         plans = [
             _interleaved({loop.name: plan})
             for loop in tops
             if (
                 plan := planning.repeat_plan(
-                    loop.study, [_own_turn(loop, each) for each in looks], loop.own(tuning)
+                    loop.study, [own_turn(loop, each) for each in looks], loop.own(tuning)
                 )
             ).holds_s
         ]
@@ -149,11 +157,13 @@ def livelier_loops(study: Study, trial: Trial) -> Tuning | None:
     loops = loops_of(study)
     raised: Tuning = {}
     for top in (each for each in loops.values() if not each.section.master):
-        columns = _own_turn(top, trial).traces[0].columns
+        columns = own_turn(top, trial).traces[0].columns
+        if not np.ptp(columns["SP"]):
+            continue
         if np.ptp(columns["PV"]) > _SWINGS * np.ptp(columns["SP"]):
             return None
         loop, higher = top, {}
-        while tuning := planning.livelier(loop.study, _own_turn(top, trial, loop)):
+        while tuning := planning.livelier(loop.study, own_turn(top, trial, loop)):
             higher = loop.tagged(tuning)
             if loop.slave is None:
                 break
@@ -172,7 +182,7 @@ def settling_times(analysis: JointAnalysis, gains: Gains, trials: Sequence[Trial
     return moved_s / sum(each or np.inf for each in settling_s)
 
 
-def _own_turn(top: StudyLoop, trial: Trial, loop: StudyLoop | None = None) -> Trial:
+def own_turn(top: StudyLoop, trial: Trial, loop: StudyLoop | None = None) -> Trial:
     """The trial as one loop's, by default `top`'s, from `top`'s first step until another's turn begins."""
     trace, loop = trial.traces[-1], loop or top
     steps = {

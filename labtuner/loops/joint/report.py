@@ -86,7 +86,9 @@ def full_report(
         if shown and (figures := report.recommended or report.untried):
             gains, rest = assessment.gains(shown), resting(loop.trace(home.runs[-1][1])).get("OP")
             aim = aim_of(home.joint.among_the_others(at, gains), figures, rest)
-            report = replace(report, aim=aim)
+            report = replace(
+                report, aim=aim, feed_forward=home.feed_forward(at, gains) if figures.stable else None
+            )
         if len(assessment.places) > 1:
             shared = best.tuning if best else None
             points = [_point(assessment, place, at, shared) for place in assessment.places]

@@ -2,14 +2,23 @@
 
 from dataclasses import replace
 
+from labtuner.loops.design.joint_margins import compile_margins
+from labtuner.loops.joint.analysis import LoopInDoubt
 from labtuner.loops.joint.assessment import JointAssessment, assess_loops
+from labtuner.loops.joint.one_first import tuned_by_itself
 from labtuner.loops.joint.places import feared
-from labtuner.loops.joint.planning import livelier_loops, plan_for_loops, plan_without_a_model, settling_times
+from labtuner.loops.joint.planning import (
+    livelier_loops,
+    plan_for_loops,
+    plan_without_a_model,
+    resting_plan_for_loops,
+    settling_times,
+)
 from labtuner.loops.joint.report import full_report, models_of
 from labtuner.loops.records import Interaction, LoopReport
-from labtuner.loops.search.assessed import SURE, WORTHWHILE
+from labtuner.loops.search.assessed import ONE_LOOK, SURE, WORTHWHILE
 from labtuner.loops.search.description import why_no_model
-from labtuner.loops.search.looking import look
+from labtuner.loops.search.looking import look, may_come_to_rest
 from labtuner.loops.search.writable import turned_down
 from labtuner.records import Advice, Proposal, Tuning
 from labtuner.strategy import Evidence
@@ -21,18 +30,24 @@ _NO_STABLE_TUNING = "no tuning is stable on all the models that fit them, with a
 def advise_on_loops(evidence: Evidence, propose: bool, blank: Advice) -> Advice:
     """`blank` has the strategy's name."""
     if not any(trial.traces for trial in evidence.trials):
+        compile_margins()
         return _look(evidence, propose, blank, "")
     try:
         assessment = assess_loops(evidence)
     except NoResponse as reason:
-        return _look(evidence, propose, blank, str(reason))
+        advice = _look(evidence, propose, blank, str(reason))
+        if (
+            advice.proposal
+            and isinstance(reason, LoopInDoubt)
+            and (alone := tuned_by_itself(evidence, reason.loop))
+        ):
+            return replace(advice, proposal=alone)
+        return advice
     return _advice(assessment, propose, replace(blank, memo=assessment.memo))
 
 
 def _advice(assessment: JointAssessment, propose: bool, known: Advice) -> Advice:
     evidence, home = assessment.evidence, assessment.home
-    if doubt := assessment.places[0].problem:
-        return _look(evidence, propose, known, doubt)
     loops, interaction = models_of(assessment)
     known = replace(known, loops=loops, interaction=interaction)
     if home.block_problem:
@@ -44,6 +59,8 @@ def _advice(assessment: JointAssessment, propose: bool, known: Advice) -> Advice
         return replace(
             known, finished=f"The search has stopped, since of its experiments {_NO_STABLE_TUNING}.{why}"
         )
+    if assessment.needs_a_second_look:
+        return _look(evidence, propose, known, ONE_LOOK)
 
     journey = _journey(assessment, tuning)
     finished = journey if isinstance(journey, str) else ""
@@ -83,7 +100,12 @@ def _why_stop(assessment: JointAssessment) -> str:
 
 
 def _proposal(assessment: JointAssessment, tuning: Tuning) -> Proposal:
-    plan = plan_for_loops(assessment.home, assessment.gains(tuning))
+    evidence, gains = assessment.evidence, assessment.gains(tuning)
+    if (present := may_come_to_rest(evidence)) and assessment.is_known(present):
+        plan = resting_plan_for_loops(assessment.home, assessment.gains(present), gains)
+        if plan is not None:
+            return Proposal(present, assessment.prediction(present), plan)
+    plan = plan_for_loops(assessment.home, gains)
     return Proposal(
         tuning, assessment.prediction(tuning), replace(plan, write_order=assessment.write_order(tuning))
     )

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from labtuner.controllers.setting_limits import altered
+from labtuner.loops.search.planning import in_manual
 from labtuner.loops.search.writable import is_not_held, turned_down
 from labtuner.records import Prediction, ReadBack, Recommendation, Score, Trial, Tuning
 from labtuner.strategy import Evidence
 
 WORTHWHILE = 0.05
 """The share of the aim's figure, such as the load error, that another experiment must be likely to gain."""
+
+ONE_LOOK = "they suggest that no tuning keeps the limits, which one experiment cannot show"
+"""The doubt of `Assessed.needs_a_second_look`."""
 
 # The numbers below are judgements.
 # A tuning that has been run must keep its peak on the likeliest model. On nine in ten of the others it may be
@@ -61,6 +65,18 @@ class Assessed(ABC):
     @abstractmethod
     def next_tuning(self) -> Tuning | None:
         """The twin's best, which may be written."""
+
+    @property
+    @abstractmethod
+    def out_of_reach(self) -> str:
+        """Why not even the best tuning keeps the limits, as a sentence, or nothing."""
+
+    @property
+    def needs_a_second_look(self) -> bool:
+        """A load that steps with the set-point can make one experiment look like a process beyond control."""
+        trials = [trial for trial in self.evidence.trials if trial.traces]
+        is_first = len(trials) == 1 and trials[0].status == "completed" and not in_manual(trials[0])
+        return is_first and self.best_trial is None and bool(self.next_tuning and self.out_of_reach)
 
     @property
     def scores(self) -> dict[int, Score]:

@@ -102,7 +102,6 @@ class Assessment(Assessed):
 
     @property
     def out_of_reach(self) -> str:
-        """Why not even the best tuning keeps the limits, as a sentence, or nothing."""
         design, limit = self.analysis.design, self.section.robustness
         assert self.analysis.settings_if_certain is not None
         gains = design.gains(self.analysis.settings_if_certain)

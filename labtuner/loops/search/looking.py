@@ -48,3 +48,10 @@ def look(
     notes = [f"Trial {evidence.number} gathers more data, as those so far are too few: {doubt}."]
     proposal = Proposal(tuning, plan=plan_for(study, looks, tuning)) if propose else None
     return replace(known, proposal=proposal, assessed=bool(looks), notes=notes if doubt and propose else [])
+
+
+def may_come_to_rest(evidence: Evidence) -> Tuning | None:
+    """The present tuning, unless the last trial already brought the plant to rest under it, or it was refused."""
+    present, latest = evidence.present, evidence.trials[-1]
+    has_rested = latest.origin == "present" and latest.prediction is not None
+    return None if present is None or has_rested or present in evidence.rejected else dict(present)

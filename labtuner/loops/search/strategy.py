@@ -17,10 +17,10 @@ from labtuner.loops.operating_range.journeys import next_journey
 from labtuner.loops.operating_range.survey import Survey
 from labtuner.loops.records import LoopReport, Plan
 from labtuner.loops.search.analysis import Analysis
-from labtuner.loops.search.assessed import WORTHWHILE
+from labtuner.loops.search.assessed import ONE_LOOK, WORTHWHILE
 from labtuner.loops.search.assessment import Assessment, assess
 from labtuner.loops.search.description import why_no_model
-from labtuner.loops.search.looking import look
+from labtuner.loops.search.looking import look, may_come_to_rest
 from labtuner.loops.search.planning import (
     first_plan,
     livelier,
@@ -63,6 +63,9 @@ class Loop:
             return Advice(NAME, loop=assessment.report(tunings=False), finished=assessment.block_problem)
         if doubt := assessment.doubt:
             return _look(evidence, propose, assessment.report(tunings=False), doubt)
+
+        if assessment.needs_a_second_look:
+            return _look(evidence, propose, assessment.report(tunings=False), ONE_LOOK)
 
         best, recommendation = assessment.best_trial, assessment.recommendation
         found, proposal = assessment.survey, None
@@ -163,14 +166,8 @@ def _coming_to_rest(
     assessment: Assessment, analysis: Analysis, tuning: Tuning, last: Trace
 ) -> Proposal | None:
     """A trial of the present tuning, where the next is too slow to take over a loop that is still moving."""
-    evidence = assessment.evidence
-    present, latest = evidence.present, evidence.trials[-1]
-    if (
-        present is None
-        or present in evidence.rejected
-        or has_unknown_derivative(analysis.design.block, present)
-    ):
+    present = may_come_to_rest(evidence := assessment.evidence)
+    if present is None or has_unknown_derivative(analysis.design.block, present):
         return None
-    has_rested = latest.origin == "present" and latest.prediction is not None
     plan = resting_plan(evidence.study, analysis, analysis.gains(present), analysis.gains(tuning), last)
-    return Proposal(dict(present), assessment.prediction(present), plan) if plan and not has_rested else None
+    return Proposal(present, assessment.prediction(present), plan) if plan else None

@@ -19,10 +19,14 @@ _FEWEST_SAMPLES = 20
 _MOST_GRID_POINTS = 2**15
 
 
-def model_fit(twin: LinearTwin, recordings: Sequence[Recording]) -> ModelFit:
-    """Of the likeliest model, run without feedback from PV. So a load that moves counts against it."""
+def model_fit(twin: LinearTwin, recordings: Sequence[Recording], by_others: Sequence[Array] = ()) -> ModelFit:
+    """Of the likeliest model, run without feedback from PV. So a load that moves counts against it.
+
+    `by_others` is what other loops do to PV, for each of the recordings, which must then be usable.
+    """
     usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= _FEWEST_SAMPLES]
-    modelled = [_modelled(twin, each) for each in usable]
+    besides = by_others or [np.zeros(len(each.pv)) for each in usable]
+    modelled = [_modelled(twin, *each) for each in zip(usable, besides, strict=True)]
     errors = np.concatenate([each.pv - pv for each, pv in zip(usable, modelled, strict=True)])
     movement = np.concatenate([each.pv - each.pv.mean() for each in usable])
     omega = twin.crossover_frequency
@@ -37,11 +41,12 @@ def model_fit(twin: LinearTwin, recordings: Sequence[Recording]) -> ModelFit:
     )
 
 
-def _modelled(twin: LinearTwin, recording: Recording) -> Array:
-    by_dv = np.zeros(len(recording.pv))
+def _modelled(twin: LinearTwin, recording: Recording, beside: Array) -> Array:
     if twin.from_dv is not None:
-        by_dv = effect(twin.from_dv[0], course_of_dv(recording), recording.time_s - recording.time_s[0])
-    return by_dv + _simulated(twin.models[0], twin.acting(replace(recording, pv=recording.pv - by_dv)))
+        beside = beside + effect(
+            twin.from_dv[0], course_of_dv(recording), recording.time_s - recording.time_s[0]
+        )
+    return beside + _simulated(twin.models[0], twin.acting(replace(recording, pv=recording.pv - beside)))
 
 
 def _simulated(model: Process, recording: Recording) -> Array:

@@ -34,7 +34,7 @@ A judgement: noise can mimic a little more.
 """
 
 # Eight parameters and four initial states cannot be told from fewer samples than this.
-_FEWEST_SAMPLES = 20
+FEWEST_SAMPLES = 20
 # A coarse sensor's repeats are left out, and this many values must remain.
 _FEWEST_VALUES = 12
 # Nine in ten values of a normal variable lie within this many standard deviations.
@@ -117,9 +117,9 @@ def fit_linear_twin(
     `earlier` is the likeliest model of a fit to fewer data, which is tried as a start. With `two_gains`
     the twin gets a second gain if the data show one.
     """
-    usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= _FEWEST_SAMPLES]
+    usable = [each for each in map(Recording.usable, recordings) if len(each.time_s) >= FEWEST_SAMPLES]
     if not usable:
-        raise NoResponse(f"no recording has {_FEWEST_SAMPLES} samples of both PV and OP")
+        raise NoResponse(f"no recording has {FEWEST_SAMPLES} samples of both PV and OP")
     for name in ("op", "pv"):
         if not any(np.ptp(getattr(each, name)) for each in usable):
             raise NoResponse(f"{name.upper()} never moves")
