@@ -18,7 +18,7 @@ from labtuner.twin.linear.twin import NoResponse
 
 
 def tuned_by_itself(evidence: Evidence, loop: StudyLoop) -> Proposal | None:
-    """A trial in which this loop alone has a new tuning, and is stepped. None where that is not known to be safe.
+    """A trial in which this loop alone has a new tuning, and is stepped. None unless that is known to be safe.
 
     It is tried once, and never on a slave, whose master would not stay as it stands.
     """

@@ -57,7 +57,7 @@ def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
 
 
 def resting_plan_for_loops(analysis: JointAnalysis, present: Gains, gains: Gains) -> Plan | None:
-    """An experiment under the `present` tuning that ends at rest, if a loop's `gains` are too slow to take over."""
+    """An experiment under the `present` tuning that ends at rest, if a loop's `gains` are too slow."""
     plans = []
     for at, loop in enumerate(analysis.loops):
         alone = replace(analysis.analyses[at], design=analysis.joint.among_the_others(at, gains))

@@ -107,7 +107,7 @@ def fit_loop(loop: StudyLoop, causes: Causes, traces: Sequence[Trace], memo: Map
 
 
 def _recording(loop: StudyLoop, causes: Causes, trace: Trace) -> Recording:
-    """With every cause as an input. A measured one loses its sensor's noise, which never reaches the plant."""
+    """With every cause as an input. A measured one loses its noise, which never reaches the plant."""
     bare = Recording(trace.time_s, trace.columns[loop.tag("PV")], trace.time_s)
     measured = {*causes.disturbances, *([causes.own] if loop.slave else [])}
     inputs = [

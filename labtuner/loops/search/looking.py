@@ -51,7 +51,7 @@ def look(
 
 
 def may_come_to_rest(evidence: Evidence) -> Tuning | None:
-    """The present tuning, unless the last trial already brought the plant to rest under it, or it was refused."""
+    """The present tuning, unless the last trial brought the plant to rest under it, or it was refused."""
     present, latest = evidence.present, evidence.trials[-1]
     has_rested = latest.origin == "present" and latest.prediction is not None
     return None if present is None or has_rested or present in evidence.rejected else dict(present)
