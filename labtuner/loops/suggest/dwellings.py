@@ -18,7 +18,9 @@ _TAKEN_BACK = 2.5
 # A step of more than this many usual steps is a move to another operating point, and one of less than its
 # inverse is a stair on the way there.
 _UNUSUAL = 4.0
-# Steps whose ranges lie within this share of a usual step of each other are made round one point.
+# More steps than this, none of which is taken back, are a way from one point to another.
+_MOST_STAIRS = 24
+# Steps whose ranges lie within this share of a step of each other are made round one point.
 _NEAR = 0.5
 
 
@@ -27,16 +29,14 @@ class _Step:
     trace: int
     place: int
     """Among the steps of its trace."""
+    size: float
+    """Of the signal that was moved."""
     before: float
     after: float
     """The set-points, or where PV came to in manual."""
     first: int
     end: int
     """The samples from the calm before it to the next step."""
-
-    @property
-    def size(self) -> float:
-        return self.after - self.before
 
     @property
     def span(self) -> tuple[float, float]:
@@ -48,26 +48,22 @@ def tests_by_setpoint(traces: Sequence[Trace], stairs_apart: bool = False) -> di
 
     Steps that lead on from one another, as in a staircase, are one point unless `stairs_apart`.
     """
-    steps = [_steps(index, trace) for index, trace in enumerate(traces)]
-    tests = [step for each in steps for step in (each if stairs_apart else _taken_back(each) or each)]
+    tests = [
+        step for index, trace in enumerate(traces) for step in _tests(_steps(index, trace), stairs_apart)
+    ]
     if not tests:
         return {}
-    # The usual size leaves out the small stairs, which may be many.
-    sizes = np.sort([abs(each.size) for each in tests])
-    usual = float(np.median(sizes[sizes >= sizes[(len(sizes) - 1) * 3 // 4] / _UNUSUAL]))
     groups: list[list[_Step]] = []
-    for step in sorted(
-        (s for s in tests if usual / _UNUSUAL < abs(s.size) < usual * _UNUSUAL), key=lambda s: s.span
-    ):
-        reach = _span(groups[-1])[1] + (-_NEAR if stairs_apart else _NEAR) * usual if groups else -np.inf
-        if step.span[0] <= reach:
+    for step in sorted(tests, key=lambda each: each.span):
+        near = (-_NEAR if stairs_apart else _NEAR) * abs(step.after - step.before)
+        if groups and step.span[0] <= _span(groups[-1])[1] + near:
             groups[-1].append(step)
         else:
             groups.append([step])
     # The ends of the range are kept, and between them the points with the most steps.
     inner = sorted(groups[1:-1], key=len, reverse=True)[: MOST_OPERATING_POINTS - 1]
     kept = [each for each in groups if each in (groups[0], groups[-1], *inner)]
-    return {rounded(_centre(each), usual): _stretches(traces, each) for each in kept}
+    return {rounded(_centre(each), float(np.ptp(_span(each)))): _stretches(traces, each) for each in kept}
 
 
 def _steps(index: int, trace: Trace) -> list[_Step]:
@@ -80,20 +76,23 @@ def _steps(index: int, trace: Trace) -> list[_Step]:
     if 2 * sum(map(len, holds)) < len(known):
         # A test that was not made in plain steps counts as one step over PV's range.
         low, high = np.nanquantile(columns["PV"], [0.05, 0.95]).tolist()
-        return [_Step(index, 0, low, high, 0, len(trace))] * (low < high and not shows_only_feedback(trace))
+        return [_Step(index, 0, high - low, low, high, 0, len(trace))] * (
+            low < high and not shows_only_feedback(trace)
+        )
     level = columns["SP" if moved == "SP" else "PV"]
     levels = [float(np.median(level[each[-len(each) // _FEWEST_SAMPLES :]])) for each in holds]
     return [
         _Step(
             index,
             place,
+            float(columns[moved][after[0]] - columns[moved][before[0]]),
             levels[place],
             levels[place + 1],
             before[len(before) // 2 if place else 0],
             after[-1] + 1,
         )
         for place, (before, after) in enumerate(pairwise(holds))
-        if levels[place] != levels[place + 1]
+        if levels[place] != levels[place + 1] and columns[moved][after[0]] != columns[moved][before[0]]
     ]
 
 
@@ -103,11 +102,17 @@ def is_in_automatic(trace: Trace) -> bool:
     return len(np.unique(setpoint[np.isfinite(setpoint)])) > 1
 
 
-def _taken_back(steps: Sequence[_Step]) -> list[_Step]:
+def _tests(steps: Sequence[_Step], stairs_apart: bool) -> list[_Step]:
+    """Of one trace: the steps that were taken back if any were, and only those of about the usual size."""
     pairs = [
         pair for pair in pairwise(steps) if 1 / _TAKEN_BACK <= -pair[0].size / pair[1].size <= _TAKEN_BACK
     ]
-    return list(dict.fromkeys(step for pair in pairs for step in pair))
+    if pairs and not stairs_apart:
+        steps = list(dict.fromkeys(step for pair in pairs for step in pair))
+    elif not steps or len(steps) > _MOST_STAIRS:
+        return []
+    usual = float(np.median([abs(each.size) for each in steps]))
+    return [each for each in steps if usual / _UNUSUAL < abs(each.size) < usual * _UNUSUAL]
 
 
 def _span(steps: Sequence[_Step]) -> tuple[float, float]:
@@ -116,8 +121,13 @@ def _span(steps: Sequence[_Step]) -> tuple[float, float]:
 
 def _centre(steps: Sequence[_Step]) -> float:
     """Where the test began, if it came back there."""
-    start = min(steps, key=lambda each: (each.trace, each.place)).before
-    return start if any(each.after == start for each in steps) else sum(_span(steps)) / 2
+    first = min(steps, key=lambda each: (each.trace, each.place))
+    near = _NEAR * abs(first.after - first.before)
+    return (
+        first.before
+        if any(abs(each.after - first.before) < near for each in steps)
+        else sum(_span(steps)) / 2
+    )
 
 
 def _stretches(traces: Sequence[Trace], steps: Sequence[_Step]) -> list[Trace]:

@@ -30,6 +30,15 @@ def test_steps_of_different_sizes_round_one_setpoint_are_one_point():
     assert list(levels_by_point([stepped(50, 55, 50), stepped(50, 52, 48, 50)])) == [50]
 
 
+def test_equal_bumps_in_manual_are_two_points_however_far_their_gains_differ():
+    output = np.repeat([0.0, 3, 0], 20)
+    bumps = [
+        Trace(np.arange(60.0), {"OP": op + output, "PV": pv + gain * output})
+        for op, pv, gain in ((20, 10, 0.5), (80, 70, 5))
+    ]
+    assert list(dwellings.tests_by_setpoint(bumps)) == [10, 70]
+
+
 def test_a_staircase_can_be_taken_apart():
     stairs = [stepped(20, 40, 60, 80, 60)]
     assert len(levels_by_point(stairs)) == 1
