@@ -28,6 +28,11 @@ class StudyLoop:
     def slave(self) -> str | None:
         return next((name for name, each in self.whole.loops.items() if each.master == self.name), None)
 
+    @property
+    def top(self) -> "StudyLoop":
+        """Its outermost master, or the loop itself."""
+        return StudyLoop(self.whole, self.section.master).top if self.section.master else self
+
     def tag(self, role: str) -> str:
         """The whole study's name for this loop's "PV", "Kp" or the like."""
         return self._tags[role]

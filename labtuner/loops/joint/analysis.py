@@ -43,7 +43,8 @@ Run = tuple[Tuning | None, Trace]
 class LoopInDoubt(NoResponse):
     def __init__(self, loop: StudyLoop, reason: str) -> None:
         super().__init__(f"in the loop {loop.name}, {reason}")
-        self.loop = loop
+        self.top = loop.top
+        """The loop whose steps would have to tell more."""
 
 
 @dataclass(frozen=True)
@@ -200,14 +201,9 @@ def _padded(process: Process) -> list[int]:
     return [*range(len(process)), 0][:_MODELS]
 
 
-def _top(loop: StudyLoop, loops: Sequence[StudyLoop]) -> StudyLoop:
-    """The outermost master of this loop, or the loop itself."""
-    return next((_top(each, loops) for each in loops if each.name == loop.section.master), loop)
-
-
 def _causes(loop: StudyLoop, loops: Sequence[StudyLoop], disturbances: Mapping[str, str]) -> Causes:
-    top, own = _top(loop, loops), next((each.tag("PV") for each in loops if each.name == loop.slave), None)
-    valves = [each.tag("OP") for each in loops if not each.slave and _top(each, loops) is not top]
+    top, own = loop.top, next((each.tag("PV") for each in loops if each.name == loop.slave), None)
+    valves = [each.tag("OP") for each in loops if not each.slave and each.top.name != top.name]
     return Causes(own or loop.tag("OP"), valves, list(dict.fromkeys(disturbances.values())), top.tag("SP"))
 
 

@@ -163,7 +163,7 @@ def livelier_loops(study: Study, trial: Trial) -> Tuning | None:
         if np.ptp(columns["PV"]) > _SWINGS * np.ptp(columns["SP"]):
             return None
         loop, higher = top, {}
-        while tuning := planning.livelier(loop.study, own_turn(top, trial, loop)):
+        while tuning := planning.livelier(loop.study, own_turn(loop, trial)):
             higher = loop.tagged(tuning)
             if loop.slave is None:
                 break
@@ -182,17 +182,18 @@ def settling_times(analysis: JointAnalysis, gains: Gains, trials: Sequence[Trial
     return moved_s / sum(each or np.inf for each in settling_s)
 
 
-def own_turn(top: StudyLoop, trial: Trial, loop: StudyLoop | None = None) -> Trial:
-    """The trial as one loop's, by default `top`'s, from `top`'s first step until another's turn begins."""
-    trace, loop = trial.traces[-1], loop or top
+def own_turn(loop: StudyLoop, trial: Trial) -> Trial:
+    """The trial as one loop's, over the turn of its outermost master, or of the loop itself."""
+    trace, top = trial.traces[-1], loop.top
     steps = {
         name: np.flatnonzero(np.diff(trace.columns[each.tag("SP")]))
         for name, each in loops_of(top.whole).items()
         if not each.section.master
     }
     first = next(iter(steps.pop(top.name)), 0)
-    part = slice(
-        first, min((at for each in steps.values() for at in each if at > first), default=len(trace)) + 1
-    )
+    others = np.sort(np.concatenate([[-1, len(trace)], *steps.values()]))
+    before, after = others[np.searchsorted(others, first, "right") + np.array([-1, 0])]
+    # The later half of the wait before the turn shows where the loop stood.
+    part = slice((before + 1 + first) // 2, after + 1)
     own = Trace(trace.time_s[part], {name: column[part] for name, column in loop.own(trace.columns).items()})
     return replace(trial, tuning=loop.own(trial.tuning), traces=[own], plan=None)

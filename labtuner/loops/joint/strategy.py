@@ -39,7 +39,7 @@ def advise_on_loops(evidence: Evidence, propose: bool, blank: Advice) -> Advice:
         if (
             advice.proposal
             and isinstance(reason, LoopInDoubt)
-            and (alone := tuned_by_itself(evidence, reason.loop))
+            and (alone := tuned_by_itself(evidence, reason.top))
         ):
             return replace(advice, proposal=alone)
         return advice

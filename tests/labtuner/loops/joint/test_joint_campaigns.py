@@ -72,7 +72,7 @@ def test_a_column_gets_its_relative_gains_and_a_feed_forward():
     )
     assert not together.findings
     assert all(each.fit.percent > 85 and each.feed_forward.text for each in advice.loops.values())
-    # With the top held, the steam that cancels the feed is (6.6 × 3.8 / 12.8 - 4.9) / (-19.4 + 6.6 × 18.9 / 12.8).
+    # With the top held, this steam cancels the feed: (6.6 × 3.8 / 12.8 - 4.9) / (6.6 × 18.9 / 12.8 - 19.4).
     assert advice.loops["bottom"].feed_forward.gain == pytest.approx(0.304, rel=0.15)
 
 
