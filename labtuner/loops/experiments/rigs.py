@@ -14,9 +14,13 @@ from labtuner.loops.experiments.plc_pid import plc_pids
 from labtuner.loops.experiments.retune_test import run_retune_test
 from labtuner.loops.records import Route
 from labtuner.records import Sample
-from labtuner.rig import Run, Settings, Tags, Wait
+from labtuner.rig import Run, Settings, SteppedTags, Tags, Wait
 from labtuner.scoring.wandering import wandering
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
+
+# How often a simulated plant is looked at while it recovers from a trip.
+_RECOVERY_LOOKS = 200
 
 
 class PidRig(TagsRig):
@@ -41,6 +45,7 @@ class LoopRig(PidRig):
 
     follows_plans = True
     _planned: PlannedExperiment | None = None
+    _tripped_after_s = 0.0
 
     def __init__(self, study: Study, tags: Tags) -> None:
         self._loop_tags = LoopTags(study, tags)
@@ -52,7 +57,7 @@ class LoopRig(PidRig):
     def restore(self, settings: Settings) -> Settings:
         """A set-point that a master keeps moving cannot be put back, and is left to that master."""
         try:
-            return super().restore(settings)
+            taken = super().restore(settings)
         except LinkError:
             raise
         except RigError as error:
@@ -63,6 +68,24 @@ class LoopRig(PidRig):
                 if driven:
                     return super().restore(settings)
             raise error
+        self._let_a_simulation_recover()
+        return taken
+
+    def _let_a_simulation_recover(self) -> None:
+        """A real plant comes back from a trip while the campaign waits, and a simulated one stands still.
+
+        So it runs on under its own settings until each PV is near its set-point, for at most as long again.
+        """
+        ran_s, self._tripped_after_s = self._tripped_after_s, 0.0
+        if not ran_s or not isinstance(device := self._tags.device, SteppedTags):
+            return
+        loops = loops_of(self._study).values()
+        for _ in range(_RECOVERY_LOOKS):
+            readings = [(each.own(self._tags.read_signals()), each.study.step_and_band[0]) for each in loops]
+            if all(abs(own["PV"] - own.get("SP", own["PV"])) < step / 2 for own, step in readings):
+                return
+            with self._tags.lock:
+                device.advance(ran_s / _RECOVERY_LOOKS)
 
     def _settings_to_put_back(self) -> Settings:
         """In their order, since a device's own process writes them as they come if labtuner dies."""
@@ -79,10 +102,19 @@ class LoopRig(PidRig):
         first = study.first_plan()
         plan = plan if plan and plan.moves == first.moves else first
         self._planned = PlannedExperiment(study, sampler, plan, found, watch)
+        latest_s = 0.0
+
+        def emitted(sample: Sample, wait: Wait) -> None:
+            nonlocal latest_s
+            latest_s = sample.time_s
+            self._emit_with_wait(emit, sample, wait)
+
         try:
-            return self._planned.run(partial(self._emit_with_wait, emit))
+            trip = self._planned.run(emitted)
         finally:
             self._planned = None
+        self._tripped_after_s = latest_s if trip else 0.0
+        return trip
 
     def turn_back(self) -> bool:
         """Have a journey to an operating point go home gently. Returns whether that is over a step away."""

@@ -29,7 +29,7 @@ from labtuner.twin.linear.segments import Recording
 from labtuner.twin.linear.twin import NoResponse
 
 # These bound a proposal's time: the first trace is fitted, and so many of the latest.
-_LATEST = 3
+_LATEST = 4
 # The likeliest model, the ensemble, and the pessimistic member that a rough fit gains.
 _MODELS = MEMBERS + 2
 # OP is compared with the block's law over this share of a trace, which averages out the noise.

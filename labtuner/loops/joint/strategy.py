@@ -24,7 +24,9 @@ from labtuner.records import Advice, Proposal, Tuning
 from labtuner.strategy import Evidence
 from labtuner.twin.linear.twin import NoResponse
 
-_NO_STABLE_TUNING = "no tuning is stable on all the models that fit them, with any of the loops in manual"
+_NO_STABLE_TUNING = (
+    "no tuning is stable on all the models that fit the traces, with any of the loops in manual"
+)
 
 
 def advise_on_loops(evidence: Evidence, propose: bool, blank: Advice) -> Advice:
@@ -56,9 +58,7 @@ def _advice(assessment: JointAssessment, propose: bool, known: Advice) -> Advice
         if assessment.uncertainty > SURE and not interaction.findings:
             return _look(evidence, propose, known, _NO_STABLE_TUNING)
         why = "".join(f" {each.text}" for each in interaction.findings)
-        return replace(
-            known, finished=f"The search has stopped, since of its experiments {_NO_STABLE_TUNING}.{why}"
-        )
+        return replace(known, finished=f"The search has stopped, since {_NO_STABLE_TUNING}.{why}")
     if assessment.needs_a_second_look:
         return _look(evidence, propose, known, ONE_LOOK)
 

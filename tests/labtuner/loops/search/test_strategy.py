@@ -116,3 +116,12 @@ def test_the_linear_twin_runs_the_study_s_own_experiment(heater):
     assert simulation.likeliest(unseen.tuning)["PV"] == pytest.approx(unseen.traces[0].columns["PV"], abs=1.0)
     runs = simulation.run([unseen.tuning], 8, np.random.default_rng(0))
     assert np.std(runs.measured["PV"] - runs.true["PV"]) == pytest.approx(0.05, rel=0.25)
+
+
+@pytest.mark.long
+def test_a_simulated_loop_comes_back_from_a_trip_before_the_next_trial():
+    """The first experiment goes only upwards, and so misses the higher gain below the split."""
+    trials = simulate_campaign(loop_study(LAG | {"gain_below": 4, "split_at": 36})).trials
+    tripped = next(trial for trial in trials if trial.trip)
+    assert abs(trials[tripped.number].traces[0].columns["PV"][0] - 50) < 5
+    assert trials[-1].status == "completed"
