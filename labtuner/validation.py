@@ -97,6 +97,15 @@ def validate(
 
     mean, interval = (float(np.mean(objectives)) if objectives else None), None
     text = "no run was completed" if mean is None else f"{mean:.5g} {study.objective.unit}".strip()
+    if study.is_scored_on_its_model:
+        # No run is the step from rest that the formulae are meant for, and all share one model's score.
+        why = "not shown: it is judged on the loop's model, and no run measures it"
+        unproven = [
+            RiskBound(name, each.risk, tripped, 1.0, "not_shown", None, why)
+            for name, each in study.constraints.items()
+        ]
+        text += " on the loop's model" * (mean is not None and "objective" not in study.supplied)
+        return Validation(number, len(traces) + tripped, tripped, CONFIDENCE, mean, None, text, unproven)
     if mean is not None and (count := len(objectives)) > 1:
         half = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.std(objectives, ddof=1) / math.sqrt(count))
         interval = (mean - half, mean + half)

@@ -34,7 +34,7 @@ from labtuner.loops.result.leaps import latest_leap, why_no_new_tuning
 from labtuner.records import State, Trial, Tuning
 from labtuner.rig import Rig, RigInfo, Settings
 from labtuner.search.proof.claim import doubt_beyond_experiment, tested_range
-from labtuner.search.verdict.assurance import ON_THE_MODEL, plan_validation
+from labtuner.search.verdict.assurance import plan_validation
 from labtuner.study import limits
 from labtuner.summary import recommended_trial, why_none_is_recommended
 
@@ -125,8 +125,6 @@ class Campaign(Supervisor):
         self._require_context()
         if not 1 <= runs <= limits.BUDGET:
             raise InputError(f"the number of runs must be 1 to {limits.BUDGET}, not {runs}")
-        if self.log.study.is_scored_on_its_model and self.log.study.constraints:
-            raise InputError(ON_THE_MODEL)
         trial = self._chosen(number)
         plan, before = plan_validation(self.log, trial.number), recommended_trial(self.log)
         with self._work(None, "The validation runs are done.") as original:

@@ -13,9 +13,9 @@ from labtuner.system.plurals import counted
 from labtuner.validation import CONFIDENCE, runs_of, upper_bound, validate, validation_of
 
 NOT_VALIDATED = "Nothing is proved yet: the tuning has not been validated."
-ON_THE_MODEL = (
-    "This loop's limits are judged on its model, since the experiments that labtuner designs are no steps "
-    "from rest. To prove a risk by runs, state an [experiment]."
+_ON_THE_MODEL = (
+    "This loop's limits are judged on its model, so more runs make that surer but prove no risk. To have "
+    "them judged on measured traces, state an [experiment]."
 )
 
 # A run's length is the median of this many of the latest trials. A judgement.
@@ -65,7 +65,7 @@ def plan_validation(log: Log, number: int) -> ValidationPlan:
     if not done.constraints:
         text = "The study states no limit with a risk to prove, so more runs only show how repeatable it is."
     elif study.is_scored_on_its_model:
-        text = ON_THE_MODEL
+        text = _ON_THE_MODEL
     elif not open_bounds:
         text = "Every limit's risk has been shown, so no more runs are needed."
     elif hopeless := [bound for bound in open_bounds if bound.more_runs is None]:

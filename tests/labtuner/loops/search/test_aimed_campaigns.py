@@ -41,7 +41,9 @@ def test_a_limit_on_overshoot_is_judged_from_rest_and_without_the_noise(tmp_path
     overshoot = true_steps(loop_study(LAG), best["tuning"]).overshoot_percent
     assert 0.5 < overshoot <= 2.1
     assert best["margins"]["top"] == pytest.approx(2 - overshoot, abs=0.4)
-    assert "judged on its model" in labtuner("validate", log, "--runs", 2).stderr
+    validated = labtuner("validate", log, "--runs", 1, "--yes")
+    assert validated.returncode == 0
+    assert "judged on the loop's model, and no run measures it" in validated.stdout
 
 
 @pytest.mark.long
