@@ -77,7 +77,7 @@ class JointDesign:
         """The best settings [loops, 4], were the likeliest model the true one. None if none is stable."""
         found = [self._improved(start, robust=False) for start in self._starts()]
         merit, best = min(found, key=lambda each: each[0], default=(np.inf, None))
-        return None if best is None or merit >= _UNSTABLE else self._settings(best)
+        return None if best is None or merit >= _UNSTABLE else self.settings_at(best)
 
     @cached_property
     def best(self) -> Array | None:
@@ -85,14 +85,14 @@ class JointDesign:
         if self.if_certain is None:
             return None
         tried = _detuned(_coordinates(self.if_certain), np.ones(len(self.designs), bool))
-        excess = self.excess(self.gains(self._settings(tried)))[1]
+        excess = self.excess(self.gains(self.settings_at(tried)))[1]
         if not np.isfinite(excess).any():
             return None
         # The first that is nearly robust, since the optimiser's model of a peak holds only near the limit.
         start = tried[np.argmax(excess <= max(1.3, 1.05 * excess.min()))]
         return self._written(self._without_needless_terms(self._improved(start, robust=True)[1]))
 
-    def _settings(self, coordinates: Array, in_steps: bool = False) -> Array:
+    def settings_at(self, coordinates: Array, in_steps: bool = False) -> Array:
         """Settings that may be written. Without `in_steps` they may lie between the steps of a PLC."""
         times = coordinates[..., 2:] * _TIME_UNITS * np.exp(coordinates[..., 1:2])
         settings = np.concatenate([np.exp(coordinates[..., :2]), times], axis=-1)
@@ -123,7 +123,7 @@ class JointDesign:
         starts: list[Array] = []
         for detuned in (np.ones(len(alone), bool), *~np.eye(len(alone), dtype=bool)):
             tried = _detuned(_coordinates(alone), detuned)
-            gains = self.gains(self._settings(tried))
+            gains = self.gains(self.settings_at(tried))
             shares = [(each.peaks(gains, slice(1))[:, 0] / each.limits).max(axis=-1) for each in self.points]
             excess = np.max(shares, axis=0)
             start = tried[np.argmax(excess <= max(1.15, 1.05 * excess.min()))]
@@ -135,7 +135,7 @@ class JointDesign:
         """The penalised cost and the coordinates [loops, 4] that the optimiser comes to."""
         merit = np.inf
         for _ in range(_RUNS):
-            start = _coordinates(self._settings(start))
+            start = _coordinates(self.settings_at(start))
             before, merit, start = _Run(self, start, robust).result()
             if not before - merit > WORTH_A_TERM / 2:
                 break
@@ -149,9 +149,9 @@ class JointDesign:
     def _written(self, coordinates: Array) -> Array:
         """The first that keeps the limits once it is rounded to what the PLC holds, as all gains fall."""
         if not any(each.in_steps for each in self.designs):
-            return self._settings(coordinates)
+            return self.settings_at(coordinates)
         tried = coordinates - np.linspace(0, 0.7, 36)[:, None, None] * [1, -0.5, 0, 0]
-        settings = self._settings(tried, in_steps=True)
+        settings = self.settings_at(tried, in_steps=True)
         gains = self.gains(settings)
         noisy = np.max([(each.output_noise(gains) / each.most_noise).max(axis=-1) for each in self.points], 0)
         excess = np.max([*self.excess(gains), noisy], axis=0)
@@ -163,7 +163,7 @@ class _Run:
 
     def __init__(self, design: JointDesign, start: Array, robust: bool) -> None:
         self._design, self._start, self._models = design, start, slice(None if robust else 1)
-        gains = design.gains(design._settings(start))
+        gains = design.gains(design.settings_at(start))
         self._durations_s = [each.durations_s(gains) for each in design.points]
         self._weights, self._spares = [], []
         for point, durations_s in zip(design.points, self._durations_s, strict=True):
@@ -221,7 +221,7 @@ class _Run:
         design = self._design
         coordinates = np.repeat(self._start[None], len(rows), axis=0)
         coordinates.reshape(len(rows), -1)[:, self._free] = rows
-        gains = design.gains(design._settings(coordinates))
+        gains = design.gains(design.settings_at(coordinates))
         costs, margins, unstable = [], [], np.zeros(len(rows), bool)
         for at, point in enumerate(design.points):
             limits = 1 + design.strictness * (design.peak_margin * point.limits - 1)

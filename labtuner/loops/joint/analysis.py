@@ -63,6 +63,11 @@ class JointAnalysis:
     def joint(self) -> JointLoops:
         return self.sides[0]
 
+    @property
+    def tops(self) -> list[int]:
+        """The loops that have no master, whose set-points are stepped."""
+        return [at for at, loop in enumerate(self.loops) if not loop.section.master]
+
     @cached_property
     def block_problem(self) -> str:
         """Why one of the PLC's blocks is not the one that the study declares, in sentences, or nothing."""

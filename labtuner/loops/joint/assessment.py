@@ -16,13 +16,25 @@ from labtuner.loops.joint.analysis import JointAnalysis, analyse_loops
 from labtuner.loops.joint.places import Place, places_of
 from labtuner.loops.joint.write_order import safest_order
 from labtuner.loops.search.aim_report import why_aim_is_missed
-from labtuner.loops.search.analysis import NOISE_MARGIN, PEAK_MARGIN, ROUGH
-from labtuner.loops.search.assessed import GAIN_REACH, INTEGRAL_REACH, OUT_OF_REACH, SURE, TOLERANCE, Assessed
+from labtuner.loops.search.analysis import NOISE_MARGIN, PEAK_MARGIN, ROUGH, calls_for_more_data
+from labtuner.loops.search.assessed import (
+    GAIN_REACH,
+    INTEGRAL_REACH,
+    ONE_LOOK,
+    OUT_OF_REACH,
+    SURE,
+    TOLERANCE,
+    Assessed,
+)
 from labtuner.loops.search.writable import Writable
-from labtuner.records import Array, Prediction, Trial, Tuning
+from labtuner.records import Array, Prediction, Trace, Trial, Tuning
 from labtuner.strategy import Evidence
 from labtuner.study.each_loop import StudyLoop, loops_of
 from labtuner.twin.linear.twin import NoResponse
+
+NO_STABLE_TUNING = (
+    "no tuning is stable on all the models that fit the traces, with any of the loops in manual"
+)
 
 # The key under which the memo holds what each fit starts from.
 _PLACES = "places"
@@ -131,6 +143,16 @@ class JointAssessment(Assessed):
         return [self.loops[at].name for at in order[0]]
 
     @property
+    def doubt(self) -> str:
+        """Why the traces cannot yet tell a tuning, as a clause, or nothing."""
+        if self.next_tuning is None:
+            return NO_STABLE_TUNING if self.uncertainty > SURE else ""
+        excess = float(self.limits.excess(self.gains(self.next_tuning))[1][0])
+        if calls_for_more_data(excess, self.uncertainty):
+            return "no tuning is robust on all the models that fit them"
+        return ONE_LOOK if self.needs_a_second_look else ""
+
+    @property
     def given_away(self) -> float:
         """What the design gives away to the twin's uncertainty, in the logarithm of its cost."""
         if self.design.best is None or self.design.if_certain is None:
@@ -179,8 +201,21 @@ class JointAssessment(Assessed):
         return Prediction(error, error * self.uncertainty, float(np.mean(shares <= 1)))
 
 
+def with_whole_traces(evidence: Evidence) -> Evidence:
+    """Without the traces that lack a loop's signal, as an imported one may, or that ended at once."""
+    study = evidence.study
+    needed = {each.tag(role) for each in loops_of(study).values() for role in ("PV", "SP", "OP")}
+
+    def whole(traces: Sequence[Trace]) -> list[Trace]:
+        return [each for each in traces if each.columns.keys() >= needed and len(each) > 1]
+
+    trials = [replace(each, traces=whole(each.traces)) for each in evidence.trials]
+    return replace(evidence, trials=trials, recordings=whole(evidence.recordings))
+
+
 def assess_loops(evidence: Evidence) -> JointAssessment:
     """Raises NoResponse if the traces from where the plant was found hold nothing to fit."""
+    evidence = with_whole_traces(evidence)
     if not any(trial.traces for trial in evidence.trials):
         raise NoResponse("no experiment has been made")
     loops, whole = list(loops_of(evidence.study).values()), Writable.of(evidence)

@@ -21,7 +21,7 @@ _HARDLY = 0.1
 
 def interaction_of(analysis: JointAnalysis, gains: Gains, is_recommended: bool) -> Interaction:
     """Without the tunings' figures. `gains` are a tuning that has run, under which the slaves are closed."""
-    paired = [at for at, loop in enumerate(analysis.loops) if not loop.section.master]
+    paired = analysis.tops
     names = [analysis.loops[at].name for at in paired]
     steady = _steady_relative_gains(analysis, gains, paired)
     sentences = [_strength(names, steady[0])] if len(paired) > 1 else []

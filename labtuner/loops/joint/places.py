@@ -74,10 +74,7 @@ def places_of(evidence: Evidence) -> list[Place]:
         place.trials.append(trial)
         tests = (at_the_point(study, trial.plan, each) for each in trial.traces)
         place.runs.extend((trial.tuning, each) for each in tests if each is not None)
-    needed = {*study.signals} - {*study.logged_signals}
-    home.runs.extend(
-        (None, each) for each in evidence.recordings if not listed and each.columns.keys() >= needed
-    )
+    home.runs.extend((None, each) for each in evidence.recordings if not listed)
     return places
 
 

@@ -26,29 +26,12 @@ _SWINGS = 1.5
 
 def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
     """For a tuning that is stable on the twin."""
-    tops = [at for at, loop in enumerate(analysis.loops) if not loop.section.master]
-    own = {at: planning.steps_for(analysis.joint.among_the_others(at, gains), gains[at]) for at in tops}
-    # Two patterns that are half a hold apart have little in common, and so can share the time.
-    tops.sort(key=lambda at: sum(own[at].holds_s))
-    turns = []
-    for pair in (tops[first : first + 2] for first in range(0, len(tops), 2)):
-        slower = own[pair[-1]]
-        sized = {
-            analysis.loops[at].name: planning.scaled(slower, _share(analysis, gains, {at: slower}))
-            for at in pair
-        }
-        shared = _interleaved(sized)
-        by_index = {
-            at: replace(shared, offsets=shared.offsets_by_loop[analysis.loops[at].name]) for at in pair
-        }
-        share = _share(analysis, gains, by_index)
-        turns.append(
-            replace(
-                shared,
-                offsets_by_loop={n: [share * v for v in each] for n, each in shared.offsets_by_loop.items()},
-            )
-        )
-    plan = _in_turn(turns)
+    own = {
+        at: planning.steps_for(analysis.joint.among_the_others(at, gains), gains[at]) for at in analysis.tops
+    }
+    by_pace = sorted(own, key=lambda at: sum(own[at].holds_s))
+    pairs = [by_pace[first : first + 2] for first in range(0, len(own), 2)]
+    plan = _in_turn([_in_one_time(analysis, gains, pair, own[pair[-1]]) for pair in pairs])
     duration_s = sum(plan.holds_s)
     fastest_s = min(1 / each.design.process.frequency_of_lag(150) for each in analysis.analyses)
     updates_s = [each.twin.sensor.update_s / 4 for each in analysis.analyses if each.twin.sensor.update_s]
@@ -56,28 +39,38 @@ def plan_for_loops(analysis: JointAnalysis, gains: Gains) -> Plan:
     return replace(plan, sample_time_s=max(wanted_s, duration_s / planning.MOST_SAMPLES))
 
 
+def _in_one_time(analysis: JointAnalysis, gains: Gains, pair: Sequence[int], steps: Plan) -> Plan:
+    """Two patterns that are half a hold apart have little in common, and so can share the time.
+
+    Each loop's steps are sized as if it moved alone, and then both for what they do together.
+    """
+    names = {at: analysis.loops[at].name for at in pair}
+    shared = _interleaved(
+        {names[at]: planning.scaled(steps, _share(analysis, gains, {at: steps})) for at in pair}
+    )
+    each = {at: replace(shared, offsets=shared.offsets_by_loop[names[at]]) for at in pair}
+    share = _share(analysis, gains, each)
+    return replace(
+        shared, offsets_by_loop={names[at]: planning.scaled(each[at], share).offsets for at in pair}
+    )
+
+
 def resting_plan_for_loops(analysis: JointAnalysis, present: Gains, gains: Gains) -> Plan | None:
     """An experiment under the `present` tuning that ends at rest, if a loop's `gains` are too slow."""
     plans = []
-    for at, loop in enumerate(analysis.loops):
-        alone = replace(analysis.analyses[at], design=analysis.joint.among_the_others(at, gains))
-        last = loop.trace(analysis.runs[-1][1])
-        if not loop.section.master and (
-            plan := planning.resting_plan(loop.study, alone, present[at], gains[at], last)
-        ):
+    for at in analysis.tops:
+        loop, design = analysis.loops[at], analysis.joint.among_the_others(at, gains)
+        alone, last = replace(analysis.analyses[at], design=design), loop.trace(analysis.runs[-1][1])
+        if plan := planning.resting_plan(loop.study, alone, present[at], gains[at], last):
             plans.append(_interleaved({loop.name: plan}))
     return _in_turn(plans) if plans else None
 
 
 def _share(analysis: JointAnalysis, gains: Gains, plans: Mapping[int, Plan]) -> float:
     """The factor on these offsets, with the same holds, at which the twin expects to keep every limit."""
-    joint, loops = analysis.joint, analysis.loops
-
+    joint, loops, length_s = analysis.joint, analysis.loops, sum(next(iter(plans.values())).holds_s)
     # The steps are sized for nine in ten models, since a first twin knows its weaker paths only roughly.
-    plant, length_s = (
-        joint.plant.with_models(slice(None, None, _EVERY)),
-        sum(next(iter(plans.values())).holds_s),
-    )
+    plant = joint.plant.with_models(slice(None, None, _EVERY))
     process, sensitivity, _, forward = plant.closed(gains, laplace_points(length_s, _POINTS))
     outputs, time_s = sensitivity * forward[:, :, None, :], np.linspace(0, length_s, _POINTS, endpoint=False)
     # [set-points, PVs and then OPs, loops, models, points]
@@ -133,18 +126,14 @@ def plan_without_a_model(study: Study, looks: Sequence[Trial], tuning: Tuning) -
     tops = [each for each in loops_of(study).values() if not each.section.master]
     # A trial that stepped only one loop says nothing of the others' pace.
     looks = [each for each in looks if all(np.ptp(each.traces[-1].columns[loop.tag("SP")]) for loop in tops)]
-    if looks:
-        plans = [
-            _interleaved({loop.name: plan})
-            for loop in tops
-            if (
-                plan := planning.repeat_plan(
-                    loop.study, [own_turn(loop, each) for each in looks], loop.own(tuning)
-                )
-            ).holds_s
-        ]
-        if len(plans) == len(tops):
-            return _in_turn(plans)
+    plans = {
+        loop.name: planning.repeat_plan(
+            loop.study, [own_turn(loop, each) for each in looks], loop.own(tuning)
+        )
+        for loop in (tops if looks else ())
+    }
+    if plans and all(each.holds_s for each in plans.values()):
+        return _in_turn([_interleaved({name: plan}) for name, plan in plans.items()])
     offsets = {loop.name: planning.first_plan(loop.study, loop.own(tuning)).offsets for loop in tops}
     return Plan([], offsets_by_loop=offsets)
 
@@ -174,9 +163,8 @@ def livelier_loops(study: Study, trial: Trial) -> Tuning | None:
 
 def settling_times(analysis: JointAnalysis, gains: Gains, trials: Sequence[Trial]) -> float:
     """How long these trials took, in the settling times of all the loops that are stepped, added up."""
-    tops = [at for at, loop in enumerate(analysis.loops) if not loop.section.master]
     settling_s = [
-        settling_time_s(analysis.joint.among_the_others(at, gains).process, gains[at]) for at in tops
+        settling_time_s(analysis.joint.among_the_others(at, gains).process, gains[at]) for at in analysis.tops
     ]
     moved_s = sum(float(np.ptp(trace.time_s)) for trial in trials for trace in trial.traces if len(trace))
     return moved_s / sum(each or np.inf for each in settling_s)

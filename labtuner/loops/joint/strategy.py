@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from labtuner.loops.design.joint_margins import compile_margins
 from labtuner.loops.joint.analysis import LoopInDoubt
-from labtuner.loops.joint.assessment import JointAssessment, assess_loops
+from labtuner.loops.joint.assessment import NO_STABLE_TUNING, JointAssessment, assess_loops, with_whole_traces
 from labtuner.loops.joint.one_first import tuned_by_itself
 from labtuner.loops.joint.places import feared
 from labtuner.loops.joint.planning import (
@@ -16,7 +16,7 @@ from labtuner.loops.joint.planning import (
 )
 from labtuner.loops.joint.report import full_report, models_of
 from labtuner.loops.records import Interaction, LoopReport
-from labtuner.loops.search.assessed import ONE_LOOK, SURE, WORTHWHILE
+from labtuner.loops.search.assessed import WORTHWHILE
 from labtuner.loops.search.description import why_no_model
 from labtuner.loops.search.looking import look, may_come_to_rest
 from labtuner.loops.search.writable import turned_down
@@ -24,13 +24,10 @@ from labtuner.records import Advice, Proposal, Tuning
 from labtuner.strategy import Evidence
 from labtuner.twin.linear.twin import NoResponse
 
-_NO_STABLE_TUNING = (
-    "no tuning is stable on all the models that fit the traces, with any of the loops in manual"
-)
-
 
 def advise_on_loops(evidence: Evidence, propose: bool, blank: Advice) -> Advice:
     """`blank` has the strategy's name."""
+    evidence = with_whole_traces(evidence)
     if not any(trial.traces for trial in evidence.trials):
         compile_margins()
         return _look(evidence, propose, blank, "")
@@ -54,13 +51,12 @@ def _advice(assessment: JointAssessment, propose: bool, known: Advice) -> Advice
     known = replace(known, loops=loops, interaction=interaction)
     if home.block_problem:
         return replace(known, finished=home.block_problem)
+    # No further data mend a pairing.
+    if assessment.doubt and (assessment.next_tuning or not interaction.findings):
+        return _look(evidence, propose, known, assessment.doubt)
     if (tuning := assessment.next_tuning) is None:
-        if assessment.uncertainty > SURE and not interaction.findings:
-            return _look(evidence, propose, known, _NO_STABLE_TUNING)
         why = "".join(f" {each.text}" for each in interaction.findings)
-        return replace(known, finished=f"The search has stopped, since {_NO_STABLE_TUNING}.{why}")
-    if assessment.needs_a_second_look:
-        return _look(evidence, propose, known, ONE_LOOK)
+        return replace(known, finished=f"The search has stopped, since {NO_STABLE_TUNING}.{why}")
 
     journey = _journey(assessment, tuning)
     finished = journey if isinstance(journey, str) else ""

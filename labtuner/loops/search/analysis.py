@@ -77,7 +77,7 @@ class Analysis:
         if self.best_settings is None:
             return "no tuning is stable on all the models that fit them"
         peak = self.design.likely_peak(self.design.gains(self.best_settings))
-        if peak > _UNSURE_PEAK * self.design.limits.peak and self.twin.uncertainty > _SURE:
+        if calls_for_more_data(float(peak) / self.design.limits.peak, self.twin.uncertainty):
             return "no tuning is robust on all the models that fit them"
         return ""
 
@@ -127,6 +127,11 @@ class Analysis:
             return twin.models.at(s) / (1 + loop), from_dv.at(s) / (1 + loop)
 
         return best_feed_forward(closed, 1 / design.process.frequency_of_lag(150))
+
+
+def calls_for_more_data(excess: float, uncertainty: float) -> bool:
+    """Whether the twin is to blame for a best tuning whose likely peak is `excess` times its limit."""
+    return excess > _UNSURE_PEAK and uncertainty > _SURE
 
 
 def analyse(
