@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from labtuner.loops.blocks.signal_path import lagged
 from labtuner.loops.experiments.journey_trace import at_the_point
-from labtuner.loops.records import Holds, LoopReport
+from labtuner.loops.records import Holds, LoopModel, LoopReport
 from labtuner.records import Advice, Array, Trace, Trial
 from labtuner.strategy import Evidence
 from labtuner.study.each_loop import StudyLoop, loops_of
@@ -45,7 +46,8 @@ def with_holds(evidence: Evidence, advice: Advice) -> Advice:
         others = {tag: value for other in settings.keys() - {name} for tag, value in settings[other].items()}
         neighbours = {tag: others[tag] for tag in evidence.study.space.names if tag in others}
         tags = {role: loop.tag(role) for role in ("SP", "PV", "OP")}
-        holds = holds_of(_tests(loop, evidence.trials), report, tags, neighbours) if report.model else None
+        tests = _tests(loop, evidence.trials) if report.model else []
+        holds = holds_of(tests, report, tags, neighbours, is_master=loop.slave is not None)
         done[name] = replace(report, holds=holds)
     return replace(advice, loop=done.pop("", None), loops=done)
 
@@ -55,13 +57,16 @@ def holds_of(
     report: LoopReport,
     tags: Mapping[str, str] | None = None,
     neighbours: Mapping[str, float] | None = None,
+    is_master: bool = False,
 ) -> Holds | None:
     """For the result in `report`. `traces` have PV, OP if that is known, and SP if they were in automatic.
 
     `tags` has the study's names for those three, where they differ.
     """
     level = "SP" if any("SP" in trace.columns for trace in traces) else "PV"
-    stretches = _joined([found for each in traces if level in (found := _dwelling(each, level))], level)
+    lag_s = 0.0 if is_master else _lag_s(report.model)
+    found = [_dwelling(_as_it_acted(each, lag_s), level) for each in traces]
+    stretches = _joined([each for each in found if level in each], level)
     stretches = [each for each in stretches if _has_a_model(each[level], report)]
     if not stretches:
         return None
@@ -100,6 +105,29 @@ def _tests(loop: StudyLoop, trials: Sequence[Trial]) -> list[Trace]:
                 columns[_HOLD] = np.r_[0.0, np.cumsum(changes)]
             tests.append(Trace(whole.time_s, columns))
     return tests
+
+
+def _lag_s(model: LoopModel | None) -> float:
+    """The sum of the process's lags. 0 unless it comes to rest by itself."""
+    return model.denominator[-2] / model.denominator[-1] if model and model.kind == "self-regulating" else 0.0
+
+
+def _as_it_acted(trace: Trace, lag_s: float) -> Trace:
+    """With OP as the process's lags have let it through, and SP no further out than PV came.
+
+    A tuning is designed for the gain where the plant would rest at its set-points. OP goes well beyond that
+    for as long as it has to hurry PV along, and the gain there may be another.
+    """
+    columns = dict(trace.columns)
+    if "SP" in columns and np.isfinite(columns["PV"]).any():
+        reached = np.r_[columns["PV"], columns["SP"][0]]
+        columns.setdefault(_HOLD, columns["SP"])
+        columns["SP"] = columns["SP"].clip(np.nanmin(reached), np.nanmax(reached))
+    known = np.isfinite(columns.get("OP", np.nan)) & (np.diff(trace.time_s, prepend=-np.inf) > 0)
+    if lag_s and known.sum() > 1:
+        time_s = trace.time_s[known]
+        columns["OP"] = np.interp(trace.time_s, time_s, lagged(time_s, columns["OP"][known], lag_s))
+    return Trace(trace.time_s, columns)
 
 
 def _dwelling(trace: Trace, level: str) -> _Ranges:
@@ -164,7 +192,8 @@ def _range_in_words(stretches: Sequence[_Ranges], points: Sequence[float]) -> st
         )
         for each in stretches
     )
-    where = f", round the operating points {', '.join(f'{each:g}' for each in points)}" if points else ""
+    listed = ", ".join(f"{each:g}" for each in points)
+    where = f", round the operating point{'s' * (len(points) > 1)} {listed}" if points else ""
     between = " What lies between these was at most passed through." * (len(stretches) > 1)
     return f"The result holds where it was tested{where}: for {ranges}.{between}"
 

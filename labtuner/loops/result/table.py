@@ -11,7 +11,7 @@ _ROWS = (
     ("Phase margin, degrees", "phase_margin_deg", ".0f", "The further phase lag that the loop bears"),
     ("Load error, PV s per OP", "load_error", ".4g", "The integral of |SP - PV| after a load step of 1"),
     ("Noise in OP, %", "output_noise", ".2f", "A standard deviation, as a share of OP's range"),
-    ("Overshoot, %", "overshoot_percent", ".0f", "After a set-point step"),
+    ("Overshoot, %", "overshoot_percent", ".1f", "After a set-point step"),
     ("Settling time, s", "settling_time_s", ".4g", "After a set-point step, to within 5%"),
 )
 # These are shown only under an aim that has them.

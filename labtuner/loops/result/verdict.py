@@ -27,10 +27,17 @@ def loop_headline(report: LoopReport | Interaction) -> str:
     """The recommendation in a sentence, or why there is none."""
     if (best := report.recommended) is not None:
         peak = "joint peak" if isinstance(report, Interaction) else "peak"
-        return f"Trial {best.trial} is recommended, with a {peak} of {best.peak:.2f}."
+        headline = f"Trial {best.trial} is recommended, with a {peak} of {best.peak:.2f}."
+        if isinstance(report, LoopReport) and (unknown := _without_a_model(report)):
+            return f"{headline} That says nothing of SP {unknown}, where it may be unstable."
+        return headline
     if report.untried is not None:
         return "No tuning that has been run keeps the limits. The model's best has not yet been run."
     return "No tuning is recommended yet."
+
+
+def _without_a_model(report: LoopReport) -> str:
+    return " or ".join(f"{each.setpoint:g}" for each in report.operating_points if not each.model)
 
 
 def loop_reason(study: Study, report: LoopReport) -> str:
@@ -53,6 +60,7 @@ def loop_comparison(report: LoopReport, sign: float = 1.0) -> Comparison:
         more = (
             ". The model's best has not yet been run" if report.untried else ", so there is nothing to change"
         )
+        more = "" if _without_a_model(report) and not report.untried else more
         return Comparison("same", 0.0, None, f"It is the present tuning{more}.")
     if not present.stable:
         return Comparison("better", None, None, "The present tuning is unstable.")

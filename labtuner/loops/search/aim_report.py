@@ -56,7 +56,7 @@ def _slow_return(steps: StepResponses) -> list[str]:
     if not return_s > steps.duration_s:
         return []
     return [
-        "This leaves little integral action: after a load step, PV returns to SP with a time constant of "
+        "This tuning has little integral action: after a load step, PV returns to SP with a time constant of "
         f"about {float(f'{return_s:.2g}'):g} s."
     ]
 

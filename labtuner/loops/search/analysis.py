@@ -42,6 +42,8 @@ _NEGLIGIBLE_PERIOD = 0.003
 ROUGH = 0.05
 _SHARPER = 0.3
 _LATER = 3.0
+# A pole at this share of the crossover frequency turns the phase there by about a degree.
+_NO_POLE = 0.02
 # The change between two noisy values has √2 times their deviation, and is within twice that in 95% of scans.
 _DEVIATIONS_IN_A_MOVE = 2 * np.sqrt(2)
 
@@ -225,6 +227,9 @@ def behind_its_block(
 def _for_design(models: Process, twin: LinearTwin, period_s: float) -> Process:
     # A dead time shorter than the data can show is not relied on.
     seen = replace(models, dead_time_s=np.maximum(models.dead_time_s, twin.step_s / 2))
+    # What is left of a pole in an integrator is too slow to matter to the fit, and would to a slow tuning.
+    if abs(seen.pole[0]) < _NO_POLE * twin.crossover_frequency and describe(twin).kind == "integrating":
+        seen = replace(seen, pole=np.r_[0.0, seen.pole[1:]])
     if twin.uncertainty > ROUGH or twin.valve.slip:
         seen = Process.joined([seen, _pessimistic(seen[0], twin.uncertainty)])
     return seen.without_direction().delayed(-period_s / 2)

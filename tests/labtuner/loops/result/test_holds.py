@@ -34,6 +34,16 @@ def test_a_kick_of_op_is_no_test_of_where_it_reached():
     assert "[loops]" in holds.text
 
 
+def test_op_is_tested_only_as_far_as_a_slow_process_has_felt_it_and_sp_as_far_as_pv_came():
+    time_s = np.arange(0, 6, 0.01)
+    up = (time_s >= 2) & (time_s < 4)
+    trace = Trace(time_s, {"SP": 20 + 5.0 * up, "PV": 20 + 3.0 * up, "OP": 50 + 20.0 * up})
+    slow = LoopModel("", "self-regulating", 1, 0, [0.1], [1, 0.1], 0.01, 0, 0, 0)
+    tested = holds_of([trace], LoopReport(slow)).tested
+    assert tested["SP"] == [20, 23]
+    assert 52.5 < tested["OP"][1] < 50 + 20 * (1 - math.exp(-2 / 10))
+
+
 def test_the_stretch_between_two_points_is_not_called_tested():
     holds = holds_of([stepped(80, 70), stepped(20, 50), stepped(22, 51)], LoopReport())
     assert holds.tested == {"SP": [20, 85], "OP": [50, 72.5]}
