@@ -43,7 +43,7 @@ class Request:
         else:
             function, data = WRITE_REGISTERS, to_bytes(words)
         header = struct.pack(">BHH", function, address, len(words))
-        action = f"write {len(words)} to {table} address {address}"
+        action = f"write {len(words)} register{'s' * (len(words) > 1)} to {table} address {address}"
         return cls(header + bytes([len(data)]) + data, header, len(header), action)
 
     @classmethod

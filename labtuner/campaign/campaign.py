@@ -338,10 +338,12 @@ class Campaign(Supervisor):
             self.assess()
             if self.halted:
                 raise LabtunerError("stopped by the operator; nothing was written")
-            trial = recommended_trial(self.log)
-            if trial is None and (advice := self.log.advice()) and advice.failed_proof:
+            trial, advice = recommended_trial(self.log), self.log.advice()
+            if trial is None and advice and advice.failed_proof:
                 why = why_none_is_recommended(advice)
                 raise LabtunerError(f"no tuning is recommended: {why}. Run more trials, or name one")
+            if trial is None and advice and advice.finished:
+                raise LabtunerError(f"no tuning is recommended. {advice.finished}")
             if trial is None:
                 raise LabtunerError(
                     "no tuning is likely to keep the limits, so none is recommended; run more trials"

@@ -9,7 +9,7 @@ from labtuner.campaign.status import Halt, Status
 from labtuner.errors import LinkError, VoidError
 from labtuner.log import LogWriter
 from labtuner.records import State, Trial
-from labtuner.scoring.reasons import is_turned_back, suggests_manual, suggests_master
+from labtuner.scoring.reasons import ASK_FOR_CASCADE, is_turned_back, suggests_manual, suggests_master
 from labtuner.scoring.starting_point import OddStartError
 
 # A link that comes back each time, and fails again before a trial ends, will not mend by itself.
@@ -84,6 +84,9 @@ class FaultHandler:
         missing_master = self._original.missing_master
         if why := str(void) if suggests_master(void) else missing_master.why_driven(void.operator_values):
             missing_master.pause(why)
+        if str(void).endswith(ASK_FOR_CASCADE):
+            # Each further attempt would wind the master up more.
+            self._pause("voids", f"Paused, because {void} Check the master's OP before you close it.")
         if void.operator_values:
             # Running it again would move the set-point, and the operator may have had a good reason.
             self._pause("voids", f"Paused, because {void}. That value stays; resume when the plant is free.")

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from labtuner.errors import RigError
-from labtuner.loops.blocks.study_block import obstacles
+from labtuner.loops.blocks.study_block import obstacles, why_not_its_output
 from labtuner.rig import Reading, Rig, Settings
 from labtuner.study import Study
+from labtuner.study.each_loop import loops_of
 
 # A plant's own values may lie well outside a study's bounds (an integral time of 99999 means "off"),
 # while a float with its bytes swapped is mostly dozens of decades away.
@@ -25,6 +26,8 @@ def doubts(study: Study, rig: Rig, present: Settings) -> list[str]:
                 f"nothing was written, because {each.name} reads {each.value:g}, which "
                 f"{each.problem or 'cannot be meant'}. labtuner check shows every tag"
             )
+    for name, problem in _beyond_op_range(study, readings).items() if study.loops else ():
+        raise RigError(f"nothing was written, because {name} {problem}")
     return [f"{each.name} {each.problem}" for each in with_obstacles(study, readings) if each.problem]
 
 
@@ -41,8 +44,15 @@ def with_obstacles(study: Study, readings: list[Reading]) -> list[Reading]:
     values = {each.name: each.value for each in readings if each.value is not None and not each.problem}
     if any(tag in values and values[tag] not in automatic for tag, automatic in study.modes.values()):
         return readings
-    found = obstacles(study, values)
+    found = obstacles(study, values) | _beyond_op_range(study, readings)
     return [replace(each, problem=found.get(each.name, each.problem)) for each in readings]
+
+
+def _beyond_op_range(study: Study, readings: list[Reading]) -> dict[str, str]:
+    """Words that follow a tag's name."""
+    values = {each.name: each.value for each in readings if each.value is not None and not each.problem}
+    found = {loop.tag("OP"): why_not_its_output(loop, values) for loop in loops_of(study).values()}
+    return {name: problem for name, problem in found.items() if problem}
 
 
 def _absurd(study: Study, reading: Reading) -> bool:

@@ -335,7 +335,7 @@ class JointPerformance:
     load_error: float | None = None
     """The geometric mean of the loops' load errors."""
     write_order: list[str] = field(default_factory=list)
-    """The order of the loops that is safest from the present tuning to this one. Reversed, it leads back."""
+    """The changed loops in their safest order from the present tuning. Reversed, it leads back."""
 
 
 @dataclass(frozen=True)

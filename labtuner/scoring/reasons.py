@@ -8,6 +8,8 @@ ASK_FOR_AUTOMATIC = "is the loop in automatic?"
 """How the reason for a void experiment ends if the loop seems to be in manual."""
 ASK_FOR_MASTER = "is this loop the slave of a cascade?"
 """How it ends if the loop seems to be the slave of a cascade. It then begins with the set-point's tag."""
+ASK_FOR_CASCADE = "is the cascade closed?"
+"""How it ends if a slave's set-point does not follow its master."""
 IS_IGNORED = "is ignored"
 """How a set-point's `Reading.problem` begins while the block follows another."""
 

@@ -1,13 +1,18 @@
 """The block of a loop's study, and what can be said of a tuning in it before any experiment."""
 
+import math
 from collections.abc import Mapping
 
 from labtuner.loops.blocks.block_check import check_block
 from labtuner.loops.blocks.blocks import Block
 from labtuner.records import Trace, Tuning
 from labtuner.study import Study
-from labtuner.study.each_loop import loops_of
+from labtuner.study.each_loop import StudyLoop, loops_of
 from labtuner.study.loop_section import FILTER, LoopSection
+from labtuner.study.named_loops import tag_name
+
+# An output may be driven this share of its range beyond its ends, as to shut a valve tightly.
+_OVER_RANGE = 0.1
 
 
 def block_of(study: Study) -> Block:
@@ -33,6 +38,21 @@ def unknown_derivative_keys(section: LoopSection) -> str:
     if section.filter_s is None and section.filter_ratio is None:
         keys.append("filter_s or filter_ratio")
     return " and ".join(keys)
+
+
+def why_not_its_output(loop: StudyLoop, readings: Mapping[str, float]) -> str:
+    """Words that follow the name of a loop's OP, if that reads far outside its range. Else nothing.
+
+    Such an OP would pass for one at its limit, and so hide a wrong gain from the check of the block.
+    """
+    value, (low, high) = readings.get(loop.tag("OP"), math.nan), loop.section.op_range
+    if not abs(value - (low + high) / 2) > (0.5 + _OVER_RANGE) * (high - low):
+        return ""
+    key = f"loops.{loop.name}.op_range" if loop.name else "loop.op_range"
+    remedy = f"state {key}, or check the tag"
+    if loop.tag("OP") != tag_name(loop.name, "OP"):
+        remedy = f"give {tag_name(loop.name, 'OP')} a tag of its own, or state {key} if the two are one value"
+    return f"reads {value:g}, outside the block's output range of {low:g} to {high:g}; {remedy}"
 
 
 def obstacles(study: Study, present: Tuning) -> dict[str, str]:

@@ -84,6 +84,9 @@ class JointDesign:
         """The best settings [loops, 4] that keep the limits, or else the nearest. None if none is stable."""
         if self.if_certain is None:
             return None
+        # Less gain only slows such a drift down, until a loop is as good as switched off.
+        if any(each.drifts_away(self.gains(self.if_certain)).any() for each in self.points):
+            return None
         tried = _detuned(_coordinates(self.if_certain), np.ones(len(self.designs), bool))
         excess = self.excess(self.gains(self.settings_at(tried)))[1]
         if not np.isfinite(excess).any():

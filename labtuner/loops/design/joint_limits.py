@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from labtuner.loops.blocks.blocks import PidGains
 from labtuner.loops.design.aims import Judged, judge_aim
-from labtuner.loops.design.joint_margins import OUTER, peaks_by_band, sets_in_automatic
+from labtuner.loops.design.joint_margins import MANUAL, OUTER, peaks_by_band, sets_in_automatic
 from labtuner.loops.design.joint_plant import JointPlant, OneOfSeveral, Surrounded
 from labtuner.loops.design.margins import SLOWEST, StepResponses
 from labtuner.loops.design.noise import noise_gain
@@ -126,14 +126,15 @@ class JointLoops:
         return np.asarray([each.limits.noise_gain for each in self.designs] * np.maximum(self.noise, 1e-300))
 
     def drifts_away(self, gains: Gains) -> NDArray[np.bool_]:
-        """[models]: on which this one tuning, with all loops in automatic, has a slow runaway of its own.
+        """[models, sets]: where this one tuning has a slow runaway of its own.
 
         That is Niederlinski's test, and turns on the steady gains alone.
         """
         feedback, _, links = self.plant.controllers(gains, self._s[:1])
-        loop = feedback[..., None] * self._response[:, :1] + links
-        sign = (-1) ** self.plant.runaways(self._s[0].real).sum(axis=1)
-        return np.asarray(sign * np.linalg.det(np.eye(len(self.plant)) + loop[:, 0]).real < 0)
+        closed = self.sets != MANUAL
+        loop = (feedback[..., None] * self._response[:, :1] + links) * closed[..., None]
+        sign = (-1) ** (self.plant.runaways(self._s[0].real) @ closed.T)
+        return np.asarray(sign * np.linalg.det(np.eye(len(self.plant)) + loop).real < 0)
 
     def with_models(self, models: NDArray[np.int64]) -> "JointLoops":
         designs = [replace(each, process=each.process[models]) for each in self.designs]

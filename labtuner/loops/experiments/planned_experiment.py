@@ -7,6 +7,7 @@ from labtuner.experiment.experiment import Experiment, Move, Next
 from labtuner.experiment.sampler import Sampler
 from labtuner.loops.experiments.joint_steps import step_together
 from labtuner.loops.experiments.journey import Journey
+from labtuner.loops.experiments.open_cascade import CascadeWatch
 from labtuner.loops.experiments.output_leaps import LeapWatch, WriteWatch
 from labtuner.loops.experiments.plc_pid import plc_pids
 from labtuner.loops.experiments.stepping import NextSample, Procedure, TestedLoop, tested_loops
@@ -59,6 +60,11 @@ class PlannedExperiment(Experiment):
             for name, pid in plc_pids(study).items()
             if pid.op and pid.describes(sampler.tuning) and not sampler.simulated
         ]
+        self._cascades = [
+            CascadeWatch(self._loops[master], each)
+            for each in self._loops.values()
+            if (master := each.loop.section.master)
+        ]
 
     def run(self, emit: Callable[[Sample, Wait], None]) -> str:
         """Returns the reason for a trip, or nothing."""
@@ -97,6 +103,8 @@ class PlannedExperiment(Experiment):
     def next(self, sample: Sample) -> Next:
         self.trip = self._write_watch.check(sample.values, sample.time_s) if self._write_watch else ""
         self.trip = self.trip or next(filter(None, (each.check(sample) for each in self._leaps)), "")
+        for cascade in self._cascades:
+            cascade.check(sample)
         for name, each in self._monitor.setpoints.items():
             if each.has_stayed(sample.values[name]):
                 with self._sampler.device() as tags:

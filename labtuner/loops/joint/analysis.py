@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from labtuner.loops.blocks.blocks import PidGains
-from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
+from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative, why_not_its_output
 from labtuner.loops.design.feed_forward import best_feed_forward, no_feed_forward
 from labtuner.loops.design.joint_limits import Gains, JointLoops
 from labtuner.loops.design.joint_plant import JointPlant
 from labtuner.loops.design.process import Complex, Process
+from labtuner.loops.design.robust import CONFIDENCE
 from labtuner.loops.findings.diagnosis import find
 from labtuner.loops.joint.twin import Causes, FittedLoop, fit_loop
 from labtuner.loops.records import FeedForward, LoopFinding
@@ -73,17 +74,22 @@ class JointAnalysis:
         """Why one of the PLC's blocks is not the one that the study declares, in sentences, or nothing."""
         for loop in self.loops:
             own = [(loop.own(tuning), loop.trace(trace)) for tuning, trace in self.runs if tuning]
+            if problem := why_not_its_output(loop, loop.tagged({"OP": own[-1][1].columns["OP"][0]})):
+                return f"The search has stopped, since {loop.tag('OP')} {problem}."
             if problem := why_block_differs(block_of(loop.study), own):
                 return f"In the loop {loop.name}: {problem.replace('[loop]', f'[loops.{loop.name}]')}"
         return ""
 
     def findings(self, loop: int) -> list[LoopFinding]:
         """A fault between OP and PV is looked for only where no other loop or signal could pass for one."""
-        own, analysis = self.loops[loop], self.analyses[loop]
+        own, analysis, twin = self.loops[loop], self.analyses[loop], self.analyses[loop].twin
         traces = [own.trace(trace) for _, trace in self.runs]
-        shown = analysis.model.dead_time_s, analysis.twin.two_gains
+        # The test for stiction expects a set-point that mostly rests, so in a slave the fit must agree.
+        is_plain = not (own.slave or self.fits[loop].others) and not (
+            own.section.master and not twin.valve.band
+        )
         return find(
-            traces, analysis.design.block.op_range, *shown, hidden=not (own.slave or self.fits[loop].others)
+            traces, analysis.design.block.op_range, analysis.model.dead_time_s, twin.two_gains, is_plain
         )
 
     def feed_forward(self, loop: int, gains: Gains) -> FeedForward | None:
@@ -190,10 +196,13 @@ def _together(
 def _as_it_has_run(analysis: JointAnalysis) -> JointAnalysis:
     """Without the models on which the plant would drift away under the tuning that it was found with.
 
-    Experiments are too short to tell steady gains well, but a plant in operation has shown that much.
+    Experiments are too short to tell steady gains well, but a plant in operation has shown that much. No
+    tuning mends a model that drifts only with a loop in manual, so up to one in ten of those go too.
     """
-    tuning = next(each for each, _ in analysis.runs if each)
-    possible = np.flatnonzero(~analysis.joint.drifts_away(analysis.gains(tuning)))
+    drifts = analysis.joint.drifts_away(analysis.gains(next(each for each, _ in analysis.runs if each)))
+    in_any_mode = drifts.any(axis=1) & ~drifts[:, -1]
+    are_few = in_any_mode.mean() <= 1 - CONFIDENCE and not in_any_mode[0]
+    possible = np.flatnonzero(~drifts[:, -1] & ~(in_any_mode & are_few))
     if len(possible) in (0, _MODELS):
         return analysis
     return replace(

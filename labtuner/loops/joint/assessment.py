@@ -140,7 +140,8 @@ class JointAssessment(Assessed):
 
     def write_order(self, tuning: Tuning) -> list[str]:
         order = safest_order(self.home.sides, self.gains(self.evidence.present or tuning), self.gains(tuning))
-        return [self.loops[at].name for at in order[0]]
+        present, loops = self.evidence.present or {}, [self.loops[at] for at in order[0]]
+        return [each.name for each in loops if each.own(tuning) != each.own(present)]
 
     @property
     def doubt(self) -> str:

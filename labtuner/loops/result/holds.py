@@ -47,7 +47,7 @@ def with_holds(evidence: Evidence, advice: Advice) -> Advice:
         neighbours = {tag: others[tag] for tag in evidence.study.space.names if tag in others}
         tags = {role: loop.tag(role) for role in ("SP", "PV", "OP")}
         tests = _tests(loop, evidence.trials) if report.model else []
-        holds = holds_of(tests, report, tags, neighbours, is_master=loop.slave is not None)
+        holds = holds_of(tests, report, tags, neighbours if name else None, is_master=loop.slave is not None)
         done[name] = replace(report, holds=holds)
     return replace(advice, loop=done.pop("", None), loops=done)
 
@@ -61,7 +61,7 @@ def holds_of(
 ) -> Holds | None:
     """For the result in `report`. `traces` have PV, OP if that is known, and SP if they were in automatic.
 
-    `tags` has the study's names for those three, where they differ.
+    `tags` has the study's names for those three, where they differ. `neighbours` is None for a single loop.
     """
     level = "SP" if any("SP" in trace.columns for trace in traces) else "PV"
     lag_s = 0.0 if is_master else _lag_s(report.model)
@@ -83,7 +83,7 @@ def holds_of(
         {named[role]: size for role, size in scatter.items()},
         points,
         dict(neighbours or {}),
-        f"{_range_in_words(stretches, points)} {_neighbours_in_words(neighbours or {})}",
+        f"{_range_in_words(stretches, points)} {_neighbours_in_words(neighbours)}",
     )
 
 
@@ -198,8 +198,10 @@ def _range_in_words(stretches: Sequence[_Ranges], points: Sequence[float]) -> st
     return f"The result holds where it was tested{where}: for {ranges}.{between}"
 
 
-def _neighbours_in_words(neighbours: Mapping[str, float]) -> str:
-    if not neighbours:
+def _neighbours_in_words(neighbours: Mapping[str, float] | None) -> str:
+    if neighbours is None:
         return _ALONE
+    if not neighbours:
+        return "It relies on the plant's other loops staying as they were."
     settings = ", ".join(f"{tag} = {value:.6g}" for tag, value in neighbours.items())
     return f"It relies on {settings}, and on any loop outside the study staying as it was."

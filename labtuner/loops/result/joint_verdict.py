@@ -36,7 +36,7 @@ def joint_comparison(reports: Mapping[str, LoopReport], interaction: Interaction
         verdict, words = _aim_by_aim(reports)
     text = f"The present tuning has a joint peak of {present.peak:.2f}{words}"
     if present.peak > max(each.robustness or present.peak for each in reports.values()):
-        return Comparison("better", gain, noise, f"{text} It is less robust than the study allows.")
+        return Comparison("better", gain, noise, f"{text} That peak is higher than the study allows.")
     return Comparison(verdict, gain, noise, text)
 
 

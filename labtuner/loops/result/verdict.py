@@ -25,15 +25,21 @@ _COMPARED = {
 
 def loop_headline(report: LoopReport | Interaction) -> str:
     """The recommendation in a sentence, or why there is none."""
+    findings = report.findings if isinstance(report, Interaction) else []
+    pairing = " But see the finding on the loops' pairing." * bool(findings)
     if (best := report.recommended) is not None:
         peak = "joint peak" if isinstance(report, Interaction) else "peak"
         headline = f"Trial {best.trial} is recommended, with a {peak} of {best.peak:.2f}."
         if isinstance(report, LoopReport) and (unknown := _without_a_model(report)):
             return f"{headline} That says nothing of SP {unknown}, where it may be unstable."
-        return headline
+        return headline + pairing
     if report.untried is not None:
         return "No tuning that has been run keeps the limits. The model's best has not yet been run."
-    return "No tuning is recommended yet."
+    return (
+        "No tuning is recommended: see the finding on the loops' pairing."
+        if pairing
+        else "No tuning is recommended yet."
+    )
 
 
 def _without_a_model(report: LoopReport) -> str:
@@ -80,7 +86,7 @@ def loop_comparison(report: LoopReport, sign: float = 1.0) -> Comparison:
     if present.keeps_aim is False:
         return Comparison("better", gain, noise, f"{text} It does not keep the study's limits.")
     if present.peak and report.robustness and present.peak > report.robustness:
-        return Comparison("better", gain, noise, f"{text} It is less robust than the study allows.")
+        return Comparison("better", gain, noise, f"{text} That peak is higher than the study allows.")
     return Comparison(
         "within_noise" if abs(gain) <= noise else "better" if gain > 0 else "worse", gain, noise, text
     )

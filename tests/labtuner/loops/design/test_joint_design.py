@@ -96,7 +96,8 @@ def test_under_a_negative_relative_gain_no_tuning_is_stable_both_together_and_al
     as_alone, reversed_ = matrix(crossed), matrix(crossed, actions=[-1, -1])
     assert np.isfinite(as_alone.peaks(gentle)[0, 0]).tolist() == [True, True, False]
     assert np.isfinite(reversed_.peaks(gentle)[0, 0]).tolist() == [True, False, True]
-    assert (as_alone.drifts_away(gentle)[0], reversed_.drifts_away(gentle)[0]) == (True, False)
+    assert as_alone.drifts_away(gentle)[0].tolist() == [False, False, True]
+    assert reversed_.drifts_away(gentle)[0].tolist() == [False, True, False]
     assert JointDesign([as_alone]).best is None
 
 

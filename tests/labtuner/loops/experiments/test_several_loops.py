@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from labtuner.sim.plc import simulated_tags
 from planned_trials import as_if_real, run_planned
 
-from labtuner.errors import StudyError, VoidError
+from labtuner.campaign.kind import tags_rig
+from labtuner.campaign.plausibility import doubts
+from labtuner.errors import RigError, StudyError, VoidError
 from labtuner.loops.records import Plan
 from labtuner.scoring.scores import trial_result
 from labtuner.study import load_study
@@ -102,3 +105,22 @@ def test_a_measured_disturbance_that_fails_does_not_spoil_the_experiment():
     study = load_study("column")
     tags = as_if_real(study, lambda time_s, values: values | ({"top_DV": np.nan} if time_s > 9 else {}))
     assert not run_planned(study, TOGETHER, tags)[1]
+
+
+def test_a_slave_on_a_local_set_point_voids_the_experiment_before_its_master_winds_up():
+    study = load_study("cascade")
+    tags = as_if_real(study, lambda _, values: values | {"jacket_SP": 50.0})
+    with pytest.raises(
+        VoidError, match=r"jacket_SP stayed at 50 while reactor_OP moved.*is the cascade closed"
+    ):
+        run_planned(study, tags=tags)
+
+
+def test_a_scaled_set_point_cannot_stand_in_for_its_masters_output():
+    overrides = {"rig.options.loops.jacket.setpoint_span": [0, 500], "rig.initial.jacket_SP": 250}
+    plc = simulated_tags(load_study("cascade", overrides))
+    url = {"rig.driver": "tags", "rig.url": "modbus://127.0.0.1:5020", "rig.options": None}
+    study = load_study("cascade", url | {"rig.tags.reactor_OP": None})
+    rig = tags_rig(study, plc)
+    with pytest.raises(RigError, match=r"nothing was written.*jacket_SP reads 250.*give reactor_OP a tag"):
+        doubts(study, rig, rig.read())
