@@ -21,6 +21,8 @@ _ROUGH = 0.2
 _ERRORS = 1.5
 # A correlation below this shows an oscillation. Filtered noise alone passes it in at most 2% of watches.
 _SWINGING = -0.55
+# A transmitter is damped by seconds, and seldom by more than this. What wanders more slowly is a load.
+_LONGEST_DAMPING_S = 30.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class RestingNoise:
         if correlations.min() < _SWINGING:
             return cls(sensor, sensor.noise, 0.0, reading_s, watched_s, False)
         correlation_s = watched_s * float(np.argmax(correlations < 1 / math.e)) / len(pv)
+        if correlation_s > _LONGEST_DAMPING_S:
+            return cls(sensor, sensor.noise, 0.0, reading_s, watched_s, enough)
         is_known = enough and watched_s >= _CORRELATION_TIMES * correlation_s
         return cls(sensor, max(deviation, sensor.noise), correlation_s, reading_s, watched_s, is_known)
 

@@ -213,8 +213,12 @@ class StepTest:
             return
 
         self._hold_s, self._noise, self._period_s = time_s, noise, period_s
-        self._rest = float(pv[times_s >= time_s / 2].mean())
-        self._wander = max(np.abs(pv - self._rest).max() - 3 * noise.deviation, 0.0)
+        # A load wanders further the longer it is watched, and would then hide any answer of a sluggish loop.
+        # So only the end of a watch counts, unless that was prolonged for filtered noise or an oscillation.
+        lately_s = time_s if noise.correlation_s or period_s else self._noise_known_s
+        self._rest = float(pv[times_s >= time_s - lately_s / 2].mean())
+        strayed = np.abs(pv[times_s >= time_s - lately_s] - self._rest).max()
+        self._wander = max(strayed - 3 * noise.deviation, 0.0)
         if self._plan.moves == "SP":
             room = (self._band - np.abs(pv).max()) / _ROOM_PER_STEP
             saturated = self._op <= self._op_range[0] or self._op >= self._op_range[1]
