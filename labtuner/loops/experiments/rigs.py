@@ -19,8 +19,9 @@ from labtuner.scoring.wandering import wandering
 from labtuner.study import Study
 from labtuner.study.each_loop import loops_of
 
-# How often a simulated plant is looked at while it recovers from a trip.
-_RECOVERY_LOOKS = 200
+# A simulated plant recovers from a trip for at most so many of the longest experiments, with so many looks in
+# each. It must stay calm for one.
+_RECOVERY_EXPERIMENTS, _LOOKS = 10, 20
 
 
 class PidRig(TagsRig):
@@ -45,7 +46,7 @@ class LoopRig(PidRig):
 
     follows_plans = True
     _planned: PlannedExperiment | None = None
-    _tripped_after_s = 0.0
+    _has_tripped, _longest_s = False, 0.0
 
     def __init__(self, study: Study, tags: Tags) -> None:
         self._loop_tags = LoopTags(study, tags)
@@ -74,18 +75,19 @@ class LoopRig(PidRig):
     def _let_a_simulation_recover(self) -> None:
         """A real plant comes back from a trip while the campaign waits, and a simulated one stands still.
 
-        So it runs on under its own settings until each PV is near its set-point, for at most as long again.
+        So it runs on under its own settings until each PV has stayed near its set-point for a while.
         """
-        ran_s, self._tripped_after_s = self._tripped_after_s, 0.0
-        if not ran_s or not isinstance(device := self._tags.device, SteppedTags):
+        has_tripped, self._has_tripped = self._has_tripped, False
+        if not has_tripped or not isinstance(device := self._tags.device, SteppedTags):
             return
-        loops = loops_of(self._study).values()
-        for _ in range(_RECOVERY_LOOKS):
+        loops, calm = loops_of(self._study).values(), 0
+        for _ in range(_LOOKS * _RECOVERY_EXPERIMENTS):
             readings = [(each.own(self._tags.read_signals()), each.study.step_and_band[0]) for each in loops]
-            if all(abs(own["PV"] - own.get("SP", own["PV"])) < step / 2 for own, step in readings):
+            is_near = all(abs(own["PV"] - own.get("SP", own["PV"])) < step / 2 for own, step in readings)
+            if (calm := (calm + 1) * is_near) > _LOOKS:
                 return
             with self._tags.lock:
-                device.advance(ran_s / _RECOVERY_LOOKS)
+                device.advance(self._longest_s / _LOOKS)
 
     def _settings_to_put_back(self) -> Settings:
         """In their order, since a device's own process writes them as they come if labtuner dies."""
@@ -102,18 +104,16 @@ class LoopRig(PidRig):
         first = study.first_plan()
         plan = plan if plan and plan.moves == first.moves else first
         self._planned = PlannedExperiment(study, sampler, plan, found, watch)
-        latest_s = 0.0
 
         def emitted(sample: Sample, wait: Wait) -> None:
-            nonlocal latest_s
-            latest_s = sample.time_s
+            self._longest_s = max(self._longest_s, sample.time_s)
             self._emit_with_wait(emit, sample, wait)
 
         try:
             trip = self._planned.run(emitted)
         finally:
             self._planned = None
-        self._tripped_after_s = latest_s if trip else 0.0
+        self._has_tripped = bool(trip)
         return trip
 
     def turn_back(self) -> bool:

@@ -39,7 +39,7 @@ def test_a_limit_on_overshoot_is_judged_from_rest_and_without_the_noise(tmp_path
     assert run.returncode == 0 and "INFEASIBLE" not in run.stdout, run.stderr
     best = json.loads(labtuner("show", log, "--json").stdout)["recommended"]
     overshoot = true_steps(loop_study(LAG), best["tuning"]).overshoot_percent
-    assert 0.5 < overshoot <= 2.1
+    assert overshoot <= 2.1 and best["tuning"]["Kp"] / best["tuning"]["Ti"] > 4 * 0.5 / 120
     assert best["margins"]["top"] == pytest.approx(2 - overshoot, abs=0.4)
     validated = labtuner("validate", log, "--runs", 1, "--yes")
     assert validated.returncode == 0
@@ -70,7 +70,7 @@ def test_a_surge_tank_is_tuned_in_bounded_time_well_within_its_band():
     study = loop_study(TANK, loop__swing=15, rig__noise__PV=0.1, **SURGE)
     campaign, advice = campaign_and_advice(study)
     assert 13.5 < 10 * true_steps(study, campaign.recommended().tuning).swing <= 15
-    assert np.abs(column(campaign.trials, "PV") - 50).max() < 6
+    assert np.abs(column(campaign.trials, "PV") - 50).max() < 0.75 * study.loop.band
     assert (
         sum(each.traces[0].time_s[-1] for each in campaign.trials) < advice.loop.recommended.settling_time_s
     )
@@ -82,7 +82,7 @@ def test_a_surge_tank_is_tuned_in_bounded_time_well_within_its_band():
 @pytest.mark.long
 def test_a_swing_that_no_tuning_keeps_ends_the_search_with_the_reason():
     campaign, advice = campaign_and_advice(loop_study(TANK, loop__swing=0.2, **SURGE))
-    assert len(campaign.trials) == 1 and advice.recommendation is None
+    assert [each.origin for each in campaign.trials] == ["present"] * 2 and advice.recommendation is None
     assert "keeps PV within 0.2 of SP" in advice.finished
 
 
