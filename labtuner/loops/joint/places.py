@@ -8,8 +8,8 @@ import numpy as np
 from labtuner.loops.design.joint_limits import Gains, JointLoops
 from labtuner.loops.experiments.journey_trace import at_the_point, turned_back
 from labtuner.loops.joint.analysis import JointAnalysis, Run
+from labtuner.loops.operating_range.itinerary import RANGEABILITY, SURPRISE
 from labtuner.loops.operating_range.journeys import AFTER_AN_OSCILLATION
-from labtuner.loops.operating_range.route import RANGEABILITY, SURPRISE
 from labtuner.loops.operating_range.survey import MOST_JOURNEYS, SAME_POINT
 from labtuner.records import Trial
 from labtuner.strategy import Evidence

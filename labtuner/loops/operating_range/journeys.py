@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from labtuner.loops.operating_range.route import Leg, cautious_settings
+from labtuner.loops.operating_range.itinerary import Leg, cautious_settings
 from labtuner.loops.operating_range.survey import MOST_JOURNEYS, Survey
 from labtuner.loops.records import Plan
 from labtuner.loops.search.planning import livelier, plan_for
@@ -26,10 +26,10 @@ def next_journey(found: Survey, evidence: Evidence, writable: Writable) -> Propo
     """
     if not (wanted := found.wanted):
         return ""
-    route, refused = found.route, turned_down(evidence)
-    leg = route.leg_to(point := route.next_point(wanted))
+    itinerary, refused = found.itinerary, turned_down(evidence)
+    leg = itinerary.leg_to(point := itinerary.next_point(wanted))
     if len(found.causes(leg.setpoint)) >= MOST_JOURNEYS:
-        leg = route.leg_to(point, may_stop=False)
+        leg = itinerary.leg_to(point, may_stop=False)
     causes = found.causes(leg.setpoint)
     # A loop that truly rang has left a model of where it did, from which the leg now starts. Swings from a
     # moving load leave none, and more caution lets them grow. So only a second turning back counts.

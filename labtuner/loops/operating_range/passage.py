@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from labtuner.loops.design.process import Process
-from labtuner.loops.operating_range.route import rounded
+from labtuner.loops.operating_range.itinerary import rounded
 from labtuner.records import Array, Trace
 from labtuner.twin.linear.two_gains import NOTABLE
 

@@ -9,8 +9,8 @@ from statistics import geometric_mean
 import numpy as np
 
 from labtuner.loops.design.robust import Elsewhere
+from labtuner.loops.operating_range.itinerary import hardness
 from labtuner.loops.operating_range.passage import Hump, hump_between
-from labtuner.loops.operating_range.route import hardness
 from labtuner.loops.records import GainSchedule, LoopFinding, OperatingPoint, ScheduledTuning
 from labtuner.loops.search.analysis import Analysis
 from labtuner.records import Trace, Tuning

@@ -9,9 +9,9 @@ import numpy as np
 
 from labtuner.loops.blocks.study_block import block_of, has_unknown_derivative
 from labtuner.loops.experiments.journey_trace import at_the_point, turned_back
+from labtuner.loops.operating_range.itinerary import Itinerary, rounded
 from labtuner.loops.operating_range.kept_fits import KeptFits
 from labtuner.loops.operating_range.points import Point, Points
-from labtuner.loops.operating_range.route import Route, rounded
 from labtuner.loops.search.analysis import Analysis
 from labtuner.loops.search.planning import in_manual
 from labtuner.records import Trace, Trial, Tuning
@@ -50,11 +50,11 @@ class Survey:
         return at_home.analysis if at_home.problem else self.points.together
 
     @cached_property
-    def route(self) -> Route:
+    def itinerary(self) -> Itinerary:
         analyses = self.points.analyses
         known = {at: each.design.process for at, each in analyses.items()}
         design = analyses[self.home].design
-        return Route(
+        return Itinerary(
             self.home,
             self.study.step_and_band[0],
             known,

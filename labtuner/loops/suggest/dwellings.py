@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from labtuner.loops.operating_range.route import rounded
+from labtuner.loops.operating_range.itinerary import rounded
 from labtuner.loops.suggest.excitation import shows_only_feedback
 from labtuner.records import Trace
 from labtuner.study.loop_section import MOST_OPERATING_POINTS

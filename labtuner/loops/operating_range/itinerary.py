@@ -42,7 +42,7 @@ class Leg:
 
 
 @dataclass(frozen=True)
-class Route:
+class Itinerary:
     home: float
     step: float
     known: Mapping[float, Process]

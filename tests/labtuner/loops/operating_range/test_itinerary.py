@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from labtuner.loops.design.process import Process
+from labtuner.loops.operating_range.itinerary import Itinerary
 from labtuner.loops.operating_range.passage import hump_between
-from labtuner.loops.operating_range.route import Route
 from labtuner.records import Trace
 
 
@@ -11,23 +11,23 @@ def lag(gain):
     return Process.of(gain / 10, 1 / 10, 2)
 
 
-def route(gains, direction=1):
-    return Route(50, 5, {at: lag(gain) for at, gain in gains.items()}, direction, 100)
+def itinerary(gains, direction=1):
+    return Itinerary(50, 5, {at: lag(gain) for at, gain in gains.items()}, direction, 100)
 
 
 def test_the_points_are_visited_outwards_and_first_where_op_is_higher():
-    assert route({50: 1}).next_point([45, 90, 70]) == 70
-    assert route({50: 1}, direction=-1).next_point([10, 55, 30]) == 30
+    assert itinerary({50: 1}).next_point([45, 90, 70]) == 70
+    assert itinerary({50: 1}, direction=-1).next_point([10, 55, 30]) == 30
 
 
 def test_the_first_journey_allows_for_an_equal_percentage_valve():
     # A valve with a rangeability of 50 whose flow is PV - 30: its gain is in proportion to that flow.
-    leg = route({50: np.log(50) / 100 * 20}).leg_to(130)
+    leg = itinerary({50: np.log(50) / 100 * 20}).leg_to(130)
     assert leg.feared == pytest.approx(100 / 20)
 
 
 def test_a_falling_trend_spares_caution_and_a_steep_one_adds_a_stop():
-    known = route({50: 1, 60: 3})
+    known = itinerary({50: 1, 60: 3})
     assert known.leg_to(35).feared == 1
     leg = known.leg_to(130)
     assert (leg.start, leg.setpoint, leg.expected) == pytest.approx((60, 105, 4))
