@@ -34,6 +34,8 @@ _RUNS, _ITERATIONS, _SETTLED, _DIFFERENCE = 5, 25, 1e-3, 1e-3
 _DETUNINGS = np.geomspace(1, 200, 24)
 # A peak under this share of its limit is not worked out exactly.
 _FAR_FROM_LIMIT = 0.8
+# A run heeds so many models, those nearest to the limit at its start. The next run chooses anew.
+_WATCHED = 12
 _UNSTABLE = 1e3
 
 
@@ -75,9 +77,11 @@ class JointDesign:
     @cached_property
     def if_certain(self) -> Array | None:
         """The best settings [loops, 4], were the likeliest model the true one. None if none is stable."""
-        found = [self._improved(start, robust=False) for start in self._starts()]
+        found = [self._improved(start, robust=False, runs=1) for start in self._starts()]
         merit, best = min(found, key=lambda each: each[0], default=(np.inf, None))
-        return None if best is None or merit >= _UNSTABLE else self.settings_at(best)
+        if best is None or merit >= _UNSTABLE:
+            return None
+        return self.settings_at(self._improved(best, robust=False)[1])
 
     @cached_property
     def best(self) -> Array | None:
@@ -134,10 +138,10 @@ class JointDesign:
                 starts.append(start)
         return starts
 
-    def _improved(self, start: Array, robust: bool) -> tuple[float, Array]:
+    def _improved(self, start: Array, robust: bool, runs: int = _RUNS) -> tuple[float, Array]:
         """The penalised cost and the coordinates [loops, 4] that the optimiser comes to."""
         merit = np.inf
-        for _ in range(_RUNS):
+        for _ in range(runs):
             start = _coordinates(self.settings_at(start))
             before, merit, start = _Run(self, start, robust).result()
             if not before - merit > WORTH_A_TERM / 2:
@@ -165,16 +169,17 @@ class _Run:
     """One run of the optimiser. A last variable says how far the limits are passed, at a price."""
 
     def __init__(self, design: JointDesign, start: Array, robust: bool) -> None:
-        self._design, self._start, self._models = design, start, slice(None if robust else 1)
+        self._design, self._start = design, start
         gains = design.gains(design.settings_at(start))
         self._durations_s = [each.durations_s(gains) for each in design.points]
-        self._weights, self._spares = [], []
+        self._models, self._weights, self._spares = [], [], []
         for point, durations_s in zip(design.points, self._durations_s, strict=True):
-            shares = (point.peaks(gains, self._models)[0] / point.limits).max(axis=-1)
+            shares = (point.peaks(gains, slice(None if robust else 1))[0] / point.limits).max(axis=-1)
             weights = np.ones(len(shares))
             weights[np.argsort(shares)[int(np.ceil(CONFIDENCE * len(shares))) :]] = 1 / WORST_MEMBER
             weights[0] = 1
-            self._weights.append(weights[:, None, None])
+            self._models.append(watched := np.union1d(0, np.argsort(-shares * weights)[:_WATCHED]))
+            self._weights.append(weights[watched, None, None])
             spare = np.array([each.limits.spare for each in point.designs])
             if robust:
                 spare += point.aims(gains, durations_s).margin[0] - point.likely_margins(gains)
@@ -228,7 +233,7 @@ class _Run:
         costs, margins, unstable = [], [], np.zeros(len(rows), bool)
         for at, point in enumerate(design.points):
             limits = 1 + design.strictness * (design.peak_margin * point.limits - 1)
-            peaks = point.band_peaks(gains, self._models, _FAR_FROM_LIMIT * limits.min())
+            peaks = point.band_peaks(gains, self._models[at], _FAR_FROM_LIMIT * limits.min())
             peaks = (peaks * self._weights[at]).max(axis=1)
             unstable |= np.isinf(peaks).any(axis=(1, 2))
             # Unlike the peak itself, its inverse is a distance, and so nearly linear in the gains.

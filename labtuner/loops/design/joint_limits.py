@@ -91,7 +91,7 @@ class JointLoops:
         decades = np.log10(np.maximum(self.omega / (1e5 * self.omega[1]), 1))
         return np.asarray(np.unique(decades // _BAND_DECADES, return_inverse=True)[1])
 
-    def band_peaks(self, gains: Gains, models: slice = slice(None), negligible: float = 1.0) -> Array:
+    def band_peaks(self, gains: Gains, models: slice | NDArray[np.int64], negligible: float = 1.0) -> Array:
         """[tunings, models, sets, bands]. Infinite for a set that is unstable."""
         feedback, _, links = self.plant.controllers(gains, self._s)
         runaways = self.plant.runaways(self._s[0].real)[models]
