@@ -165,10 +165,12 @@ def test_a_preset_that_is_known_to_leap_is_stepped_but_never_retuned(campaign_on
     ("kind", "lands_at"), [({"resets_on": ("SP",)}, "2."), ({"on_off_beyond": 3}, "100")]
 )
 def test_a_leap_at_a_new_set_point_ends_the_campaign_at_once(campaign_on, kind, lands_at):
-    loop = OddLoop(**kind)
+    setpoints = []
+    loop = OddLoop(**kind, at_scan=lambda loop: setpoints.append(loop.values["SP"]))
     campaign, _ = campaign_on(loop, PRESENT)
     assert campaign.halted and f"OP leapt from 40 to {lands_at}" in campaign.outcome
-    assert sum(abs(op - 40) > 20 for _, op, *_ in loop.seen) <= 2, "scans, until the set-point is back"
+    assert 1 <= sum(setpoint != 50 for setpoint in setpoints) <= 2, "scans, until the set-point is back"
+    assert loop.values["SP"] == 50
     campaign.run_tuning(PRESENT)
     assert campaign.halted and len(campaign.log.trials()) == 1
 
