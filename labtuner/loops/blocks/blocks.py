@@ -206,6 +206,10 @@ class Block:
             tuning[FILTER] = max(float(gains.pv_filter_s) - self.section.pv_filter_s, 0.0)
         return tuning
 
+    def rounded_tuning(self, gains: PidGains, like: Mapping[str, float] | None = None) -> Tuning:
+        """As `tuning`, rounded to what a person would type."""
+        return {name: float(f"{value:.4g}") for name, value in self.tuning(gains, like).items()}
+
     @property
     def _term_scale(self) -> float:
         """As `_scale`, for a parallel block's other two terms. Beside a band they are on percent."""

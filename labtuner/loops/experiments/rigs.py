@@ -82,7 +82,8 @@ class LoopRig(PidRig):
             return
         loops, calm = loops_of(self._study).values(), 0
         for _ in range(_LOOKS * _RECOVERY_EXPERIMENTS):
-            readings = [(each.own(self._tags.read_signals()), each.study.step_and_band[0]) for each in loops]
+            signals = self._tags.read_signals()
+            readings = [(each.own(signals), each.study.step_and_band[0]) for each in loops]
             is_near = all(abs(own["PV"] - own.get("SP", own["PV"])) < step / 2 for own, step in readings)
             if (calm := (calm + 1) * is_near) > _LOOKS:
                 return

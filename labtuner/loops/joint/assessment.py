@@ -25,6 +25,7 @@ from labtuner.loops.search.assessed import (
     SURE,
     TOLERANCE,
     Assessed,
+    robustness_for,
 )
 from labtuner.loops.search.writable import Writable
 from labtuner.records import Array, Prediction, Trace, Trial, Tuning
@@ -134,8 +135,7 @@ class JointAssessment(Assessed):
         for loop, design, writable, own in zip(
             self.loops, self.limits.designs, self.writables, gains, strict=True
         ):
-            values = design.block.tuning(own, writable.present)
-            tuning |= loop.tagged(writable.nearest({name: float(f"{v:.4g}") for name, v in values.items()}))
+            tuning |= loop.tagged(writable.nearest(design.block.rounded_tuning(own, writable.present)))
         return tuning
 
     def write_order(self, tuning: Tuning) -> list[str]:
@@ -172,7 +172,7 @@ class JointAssessment(Assessed):
             peak = self.peaks(gains)[:, 0].max()
             return (
                 f"No tuning within the study's limits keeps the joint peak; the nearest has {peak:.2f}. To "
-                f"try that one, resume with each loop's robustness set to {math.ceil(10.5 * peak) / 10:g}."
+                f"try that one, resume with each loop's robustness set to {robustness_for(peak):g}."
             )
         for point in self.limits.points:
             noisy = point.output_noise(gains)[0] > OUT_OF_REACH * point.most_noise

@@ -41,8 +41,8 @@ def next_journey(found: Survey, evidence: Evidence, writable: Writable) -> Propo
     analysis = found.points.between(found.home, leg.setpoint).together
     start = found.points.analyses[leg.start].design.process
     if (settings := cautious_settings(analysis.design, start, feared)) is not None:
-        values = analysis.design.block.tuning(analysis.design.gains(settings), writable.present)
-        tuning = writable.nearest({name: float(f"{value:.4g}") for name, value in values.items()})
+        values = analysis.design.block.rounded_tuning(analysis.design.gains(settings), writable.present)
+        tuning = writable.nearest(values)
         if tuning not in refused and not is_not_held(evidence, tuning):
             return Proposal(tuning, plan=_plan(found, leg, tuning))
     return (

@@ -99,8 +99,7 @@ class Analysis:
         """In the block's own units, with the signs of `like`, and rounded to what a person would type."""
         if self.best_settings is None:
             return None
-        tuning = self.design.block.tuning(self.design.gains(self.best_settings), like)
-        return {name: float(f"{value:.4g}") for name, value in tuning.items()}
+        return self.design.block.rounded_tuning(self.design.gains(self.best_settings), like)
 
     def gains(self, tuning: Tuning) -> PidGains:
         return self.design.scanned(self.design.block.gains(tuning))

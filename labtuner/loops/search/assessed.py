@@ -39,6 +39,11 @@ _PLANT_TIME = 13.0
 _WORTH_OVERTIME = 0.2
 
 
+def robustness_for(peak: float) -> float:
+    """A round limit, 5% or a little more above this peak."""
+    return math.ceil(10.5 * peak) / 10
+
+
 @dataclass(frozen=True)
 class Assessed(ABC):
     """A campaign's trials on its twin."""

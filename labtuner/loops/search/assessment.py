@@ -17,7 +17,15 @@ from labtuner.loops.records import LoopFinding, LoopReport, Performance
 from labtuner.loops.search import unknown_derivative
 from labtuner.loops.search.aim_report import aim_of, scores_on_the_model, why_aim_is_missed
 from labtuner.loops.search.analysis import ROUGH, Analysis, analyse
-from labtuner.loops.search.assessed import GAIN_REACH, INTEGRAL_REACH, OUT_OF_REACH, SURE, TOLERANCE, Assessed
+from labtuner.loops.search.assessed import (
+    GAIN_REACH,
+    INTEGRAL_REACH,
+    OUT_OF_REACH,
+    SURE,
+    TOLERANCE,
+    Assessed,
+    robustness_for,
+)
 from labtuner.loops.search.description import why_no_model
 from labtuner.loops.search.planning import in_manual
 from labtuner.loops.search.stated import resting, with_what_the_study_states
@@ -95,8 +103,7 @@ class Assessment(Assessed):
         nearer = replace(gains, kp=share * gains.kp, ki=ki, kd=share * gains.kd)
         if nearer == gains:
             return tuning
-        values = design.block.tuning(nearer, tuning)
-        gentler = self.writable.nearest({name: float(f"{value:.4g}") for name, value in values.items()})
+        gentler = self.writable.nearest(design.block.rounded_tuning(nearer, tuning))
         allowed = max(float(design.likely_peak(gains)), design.limits.peak)
         return gentler if design.likely_peak(analysis.gains(gentler)) <= allowed else tuning
 
@@ -108,7 +115,7 @@ class Assessment(Assessed):
         if self.analysis.twin.uncertainty > SURE:
             return ""
         if (peak := self.analysis.peak(gains)) > OUT_OF_REACH * limit:
-            enough = math.ceil(10.5 * peak) / 10
+            enough = robustness_for(peak)
             whose = "the study's and the PLC's" if self.writable.limits else "the study's"
             return (
                 f"No tuning within {whose} limits keeps a peak of {limit:g} on this process; the "

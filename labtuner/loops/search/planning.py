@@ -219,7 +219,7 @@ def livelier(study: Study, trial: Trial) -> Tuning | None:
         return None
     gains, factor = block.gains(trial.tuning), min(_LIVELY * stepped / spanned, _LIVELIER)
     higher = replace(gains, kp=factor * gains.kp, ki=factor * gains.ki, kd=factor * gains.kd)
-    tuning = {name: float(f"{value:.4g}") for name, value in block.tuning(higher, trial.tuning).items()}
+    tuning = block.rounded_tuning(higher, trial.tuning)
     tuning |= {each.name: each.fixed for each in study.space.dimensions if each.fixed == 0}
     return None if study.space.problem(tuning) else tuning
 

@@ -75,8 +75,7 @@ def gentle_to_fast(
 
     offered: list[Performance] = []
     for settings in _with_steps_between(found, steps):
-        tuning = design.block.tuning(design.gains(settings), like)
-        tuning = writable.nearest({name: float(f"{value:.4g}") for name, value in tuning.items()})
+        tuning = writable.nearest(design.block.rounded_tuning(design.gains(settings), like))
         each = _performance(evaluation, tuning, None)
         if not each.load_error or not each.peak or each.peak > _PEAK_EXCESS * peaks[-1]:
             continue
